@@ -6,21 +6,23 @@ Only the names in `__all__` are public. They load on first use, so that `--help`
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import nimble_lib.core.released  # noqa: F401 (it answers for the files that have moved)
+
 if TYPE_CHECKING:
-    from nimble_lib.combining import combine
     from nimble_lib.core.errors import InputError
     from nimble_lib.fitting import fit
-    from nimble_lib.result import Result, load
+    from nimble_lib.results.combining import combine
+    from nimble_lib.results.result import Result, load
 
 __version__ = "2.0.0"
 __all__ = ["InputError", "Result", "combine", "fit", "load"]
 
 _HOMES = {
     "InputError": "core.errors",
-    "Result": "result",
-    "combine": "combining",
+    "Result": "results.result",
+    "combine": "results.combining",
     "fit": "fitting",
-    "load": "result",
+    "load": "results.result",
 }
 
 

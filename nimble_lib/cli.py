@@ -12,7 +12,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline import options
 
 if TYPE_CHECKING:
-    from nimble_lib.result import Result
+    from nimble_lib.results.result import Result
 
 CHECKPOINT = ".chain-in-progress.h5"
 WRITTEN = (
@@ -78,6 +78,33 @@ def build_parser() -> argparse.ArgumentParser:
     add("--streaming", action="store_true", help="fit rotation about a free axis")
     add("--reflex", action="store_true", help="fit a bulk motion of the halo, such as the LMC causes")
     add("--outliers", action="store_true", help="allow for stars at wrong distances, and write outliers.ecsv")
+    add(
+        "--sun",
+        nargs=4,
+        type=float,
+        metavar=("R0", "U", "V", "W"),
+        help="kpc from the centre, and the whole Galactocentric velocity in km/s",
+    )
+    add(
+        "--distance-scale",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "SIGMA"),
+        help="the prior on the factor that the distances need; a SIGMA of 0 fixes it",
+    )
+    add(
+        "--slope-prior",
+        nargs=2,
+        type=float,
+        metavar=("MEAN", "SIGMA"),
+        help="the prior on d ln v_c / d ln r at 25 kpc",
+    )
+    add(
+        "--speed-limit",
+        type=float,
+        metavar="KMS",
+        help="the table was cut at this measured Galactocentric speed",
+    )
     add("--seed", type=int, default=0, metavar="N", help="the same seed and input give the same output")
     about = "join saved fits, and perhaps the disc's rotation curve, into one mass profile"
     add = commands.add_parser("combine", help=about, description=about, allow_abbrev=False).add_argument
@@ -147,6 +174,10 @@ def _fit(args: argparse.Namespace) -> int:
         reflex=args.reflex,
         outliers=args.outliers,
         seed=args.seed,
+        sun=args.sun,
+        distance_scale=args.distance_scale,
+        slope_prior=args.slope_prior,
+        speed_limit=args.speed_limit,
         checkpoint=out / CHECKPOINT,
     )
     result.save(out)
@@ -158,7 +189,7 @@ def _combine(args: argparse.Namespace) -> int:
     out, inputs = Path(args.out), [Path(name) for name in args.results]
     curve = [Path(args.rotation_curve)] if args.rotation_curve else []
     _check_folder(out, [*inputs, *(folder / "fit.h5" for folder in inputs), *curve])
-    from nimble_lib.combining import combine
+    from nimble_lib.results.combining import combine
 
     result = combine(inputs, rotation_curve=args.rotation_curve, seed=args.seed)
     result.save(out)

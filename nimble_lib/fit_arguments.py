@@ -10,6 +10,11 @@ from nimble_lib.core.errors import InputError
 
 METHODS = ("direct", "df", "paper")
 MOST_KNOTS = 20
+# V is the whole velocity, so the Sun's peculiar 12 km/s is refused.
+SUN = {"R0": (6, 11, "kpc"), "U": (-60, 60, "km/s"), "V": (150, 350, "km/s"), "W": (-60, 60, "km/s")}
+DISTANCE_SCALE = {"MEAN": (0.2, 5, ""), "SIGMA": (0, 0.5, "")}
+SLOPE_PRIOR = {"MEAN": (-0.5, 1, ""), "SIGMA": (0.001, 10, "")}
+SPEED_LIMIT = {"a speed": (100, 10_000, "km/s")}
 
 
 def check_selection_options(method: str | None, survey: bool, complete: bool, density: bool) -> None:
@@ -23,6 +28,35 @@ def check_selection_options(method: str | None, survey: bool, complete: bool, de
             "--method df uses no density, so --density would be ignored. Leave it out, or use "
             "--method direct."
         )
+
+
+def only_on_sky(flag: str) -> InputError:
+    return InputError(
+        f"--{flag} applies to sky observables, but this table has x, y, z, vx, vy and vz, which are taken as "
+        f"error-free and complete. Leave --{flag} out, or give the stars' sky coordinates."
+    )
+
+
+def checked_numbers(flag: str, values: Any, limits: dict[str, tuple[float, float, str]]) -> Any:
+    """One number for each of `limits`, which gives its name, its range and its unit. None passes."""
+    if values is None:
+        return None
+    wanted = ", ".join(
+        f"{name} from {low:g} to {high:g} {unit}".rstrip() for name, (low, high, unit) in limits.items()
+    )
+    refusal = InputError(f"--{flag} is {values!r}. Give {wanted}.")
+    try:
+        numbers = tuple(
+            float(value.to_value(unit) if hasattr(value, "unit") else value)
+            for value, (*_, unit) in zip(values, limits.values(), strict=True)
+        )
+    except (TypeError, ValueError) as error:
+        raise refusal from error
+    if not all(
+        low <= number <= high for number, (low, high, _) in zip(numbers, limits.values(), strict=True)
+    ):
+        raise refusal
+    return numbers
 
 
 def check_seed(seed: int) -> None:

@@ -1,12 +1,11 @@
 """`fit`: from a table of stars to a checked mass profile."""
 
-import hashlib
 import json
 import platform
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,35 +14,26 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nimble_lib import __version__, fit_arguments
+from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.findings import Finding, ranked
 from nimble_lib.core.frames import Sun, angles
-from nimble_lib.core.storage import file_hash
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
-from nimble_lib.diagnostics.error_budget import add_systematic, widen_by_patches
 from nimble_lib.diagnostics.profile_checks import check_estimate
-from nimble_lib.diagnostics.summary import summarise
-from nimble_lib.diagnostics.symptoms import mistakes_first
 from nimble_lib.estimators.estimate import LEAST_STARS, Estimate, Settings
-from nimble_lib.estimators.sampler import UNDETERMINED, Checkpoint
-from nimble_lib.fit_file import RemovedStars
-from nimble_lib.result import Result
+from nimble_lib.estimators.jeans.sampler import UNDETERMINED, Checkpoint
+from nimble_lib.results.error_budget import add_systematic, widen_by_patches
+from nimble_lib.results.fit_file import RemovedStars
+from nimble_lib.results.result import Result
+from nimble_lib.results.summary import summarise
+from nimble_lib.samples import Sample, prepare
 from nimble_lib.survey.selection import Survey
-from nimble_lib.tables.cuts import conditions_given
-from nimble_lib.tables.density import read_density
-from nimble_lib.tables.read import Reading, read_sample
-from nimble_lib.tables.survey_file import read_survey
 
 STARS_PER_KNOT = 5
 MOSTLY_CLUMPS = 0.5
-Fitted = tuple[Estimate, list[Comparison], list[str]]
-NO_SELECTION = (
-    "This table has sky observables, so by this method the mass depends on which stars could have been in "
-    "it. Choose one: --survey NAME or FILE.toml if the selection is known (the density is then fitted); "
-    "--complete if there is no selection at all; or --density, such as broken:-2.05,-4.47,18, if the "
-    "selection is unknown. Or use --method df, which needs none of them."
-)
+Fitted = tuple[Estimate, list[Comparison], list[Any]]
 
 
 def fit(
@@ -63,6 +53,10 @@ def fit(
     outliers: bool = False,
     seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
+    sun: tuple[float, float, float, float] | None = None,
+    distance_scale: tuple[float, float] | None = None,
+    slope_prior: tuple[float, float] | None = None,
+    speed_limit: float | None = None,
 ) -> Result:
     """Fit the enclosed mass M(<r) to a table of halo tracers.
 
@@ -94,6 +88,14 @@ def fit(
         The same seed and input give the same result.
     checkpoint : path, optional
         A file in which a long fit keeps its chain, and from which it resumes.
+    sun : (R0, U, V, W), optional
+        The Sun's distance from the centre, in kpc, and its whole Galactocentric velocity, in km/s.
+    distance_scale : (mean, sigma), optional
+        The prior on the factor by which the table's distances must be multiplied. A sigma of 0 fixes it.
+    slope_prior : (mean, sigma), optional
+        The prior on d ln v_c / d ln r at 25 kpc.
+    speed_limit : float, optional
+        The table was cut at this measured Galactocentric speed, in km/s.
 
     Returns
     -------
@@ -105,68 +107,88 @@ def fit(
     InputError
         For bad input, with the cause and the remedy.
     """
-    switches = {"complete": complete, "streaming": streaming, "reflex": reflex, "outliers": outliers}
-    switches["keep_clumps"] = keep_clumps
-    fit_arguments.check_arguments(method, slope_error, seed, switches)
-    fit_arguments.check_selection_options(method, survey is not None, complete, density is not None)
-    knots, cuts = fit_arguments.checked_knots(knots), conditions_given(where)
-    given = None if density is None else read_density(fit_arguments.as_text(density))
-    if not (survey is None or isinstance(survey, Survey)):
-        survey = read_survey(fit_arguments.as_text(survey))
-    known = (survey is not None or complete) and given is None and method != "df"
-    reading = _read(source, columns, survey, known, cuts, bool(complete), method == "df")
-    if isinstance(reading.sample, Particles):
-        kind = "particles"
-    else:
-        kind = "survey" if known else "sky" if given is None else "density"
-    method = method or ("df" if kind == "sky" else "direct")
-    settings = Settings(
-        method, knots, given, float(slope_error), bool(streaming), bool(reflex), bool(outliers)
+    switches = {"streaming": streaming, "reflex": reflex, "outliers": outliers}
+    fit_arguments.check_arguments(
+        method, slope_error, seed, switches | {"complete": complete, "keep_clumps": keep_clumps}
     )
-    _check_sample(reading.sample, settings, survey is not None, complete)
+    numbers = fit_arguments.checked_numbers
+    limit = (
+        None if speed_limit is None else numbers("speed-limit", [speed_limit], fit_arguments.SPEED_LIMIT)[0]
+    )
+    settings = Settings(
+        knots=fit_arguments.checked_knots(knots),
+        slope_error=float(slope_error),
+        streaming=bool(streaming),
+        reflex=bool(reflex),
+        outliers=bool(outliers),
+        slope_prior=numbers("slope-prior", slope_prior, fit_arguments.SLOPE_PRIOR),
+        distance_scale=numbers("distance-scale", distance_scale, fit_arguments.DISTANCE_SCALE)
+        or DISTANCE_SCALE,
+        speed_limit=limit,
+    )
+    sample = prepare(
+        source,
+        method=method,
+        survey=survey,
+        complete=bool(complete),
+        density=density,
+        columns=columns,
+        where=where,
+        sun=numbers("sun", sun, fit_arguments.SUN),
+    )
+    return fit_sample(sample, settings, bool(keep_clumps), int(seed), checkpoint)
 
-    from_file, sun = isinstance(source, str | PathLike), (survey or Survey()).sun
-    sample, rows, clumps = reading.sample, reading.rows, None
-    found: dict[str, Any] = {}
+
+def fit_sample(
+    sample: Sample,
+    settings: Settings,
+    keep_clumps: bool = False,
+    seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Result:
+    """Remove substructure, fit, and check. The method and the density are the sample's."""
+    settings = replace(settings, method=sample.method, density=sample.density)
+    stars, rows, sun, method = sample.stars, sample.rows, sample.survey.sun, sample.method
+    if isinstance(stars, Particles) and settings.outliers:
+        raise fit_arguments.only_on_sky("outliers")
+    _check_size(stars, settings)
+    clumps, found = None, {}
     # The matrices are small, and threads would make sums depend on the machine.
     with threadpool_limits(1), _refusing_breakdowns():
         if method != "paper" and not keep_clumps:
-            sample, rows, clumps, found = _without_clumps(reading, sun)
-            _check_size(sample, settings, " outside satellites and streams (see --keep-clumps)")
-        record: dict[str, Any] = {
-            "source": Path(source).name if from_file else "a table in memory",
-            "input_hash": file_hash(source) if from_file else _sample_hash(reading.sample),
-            "stars": len(sample),
-            "method": method,
-            "kind": kind,
-            "knots": knots and list(knots),
-            "survey": survey and asdict(replace(survey, mask=None)) | {"mask": survey.mask is not None},
-            "density": given and asdict(given),
-            "slope_error": settings.slope_error,
-            "columns": dict(columns or {}),
-            "where": list(cuts),
-            "seed": int(seed),
-            **{name: bool(value) for name, value in switches.items()},
-        }
+            stars, rows, clumps, found = _without_substructure(sample)
+            _check_size(stars, settings, " outside satellites and streams (see --keep-clumps)")
+        record = (
+            asdict(settings) | sample.record | {"stars": len(stars), "seed": seed, "keep_clumps": keep_clumps}
+        )
         rng = np.random.default_rng(seed)
         if method == "df":
-            estimate, comparisons, misfits = _fit_distribution(sample, sun, settings, rng)
-        elif isinstance(sample, Particles):
-            estimate, comparisons, misfits = _fit_particles(sample, settings, rng)
+            estimate, comparisons, misfits = _fit_distribution(stars, sun, settings, rng)
+        elif isinstance(stars, Particles):
+            estimate, comparisons, misfits = _fit_particles(stars, settings, rng)
         else:
             kept = (
                 None
                 if checkpoint is None
                 else Checkpoint(Path(checkpoint), json.dumps([__version__, record]))
             )
-            estimate, comparisons, misfits = _fit_catalogue(sample, survey or Survey(), settings, rng, kept)
-    estimate = add_systematic(widen_by_patches(estimate, rising=method != "paper"), method, kind)
+            estimate, comparisons, misfits = _fit_catalogue(stars, sample.survey, settings, rng, kept)
+    estimate = add_systematic(widen_by_patches(estimate, rising=method != "paper"), method, sample.kind)
     estimate.diagnostics.update(summarise(estimate), **found)
-    warnings = mistakes_first([*reading.warnings, *check_estimate(estimate, sample, settings), *misfits])
-    if (share := 1 - len(sample) / len(reading.sample)) > MOSTLY_CLUMPS:
-        warnings.append(
-            f"{share:.0%} of the stars were in satellites and streams, and were removed. A halo so lumpy "
-            "may be far from equilibrium in the rest too. Look at the clumps on the sky, in mass_profile.png."
+    texts: list[Any] = [*check_estimate(estimate, stars, settings), *misfits]
+    findings = [
+        *sample.findings,
+        *(Finding("check", text) if isinstance(text, str) else text for text in texts),
+    ]
+    if (share := 1 - len(stars) / len(sample.stars)) > MOSTLY_CLUMPS:
+        findings.append(
+            Finding(
+                "much_substructure",
+                f"{share:.0%} of the stars were in satellites and streams, and were removed. The rest "
+                "of such a halo may be far from equilibrium too.",
+                "Look at what was removed on the sky, in mass_profile.png.",
+                numbers={"share": share},
+            )
         )
     loaded = [name for name in ("numpy", "scipy", "numba", "emcee") if name in sys.modules]
     record["versions"] = {"nimble_lib": __version__, "python": platform.python_version()}
@@ -174,50 +196,29 @@ def fit(
     return Result(
         estimate,
         json.loads(json.dumps(record)),
-        tuple(warnings),
-        tuple(reading.report),
+        ranked(findings),
+        sample.report,
         tuple(comparisons),
-        rows if outliers else None,
-        _sky(sample),
+        rows,
+        _sky(stars),
         clumps,
+        stars if isinstance(stars, Catalogue) else None,
     )
 
 
-def _read(
-    source: Any,
-    columns: Mapping[str, str] | None,
-    survey: Survey | None,
-    selection_known: bool,
-    cuts: Sequence[str],
-    complete: bool,
-    velocities_only: bool,
-) -> Reading:
-    if not isinstance(source, Particles | Catalogue):
-        checked = selection_known and survey is not None
-        complete = selection_known and complete
-        return read_sample(
-            source, columns, survey, checked, where=cuts, complete=complete, velocities_only=velocities_only
-        )
-    if cuts:
-        raise InputError(
-            "--where cuts the rows of a table. For a mock's stars in memory, use their select()."
-        )
-    return Reading(source, np.arange(len(source)), (), ())
-
-
-def _without_clumps(
-    reading: Reading, sun: Sun
+def _without_substructure(
+    sample: Sample,
 ) -> tuple[Particles | Catalogue, np.ndarray, RemovedStars | None, dict[str, Any]]:
     """The stars that stay, their rows, those that go, and an entry for the diagnostics."""
-    from nimble_lib.diagnostics.clumps import describe_clumps, find_clumps
+    from nimble_lib.substructure.finder import describe_clumps, find_clumps
 
-    sample, rows = reading.sample, reading.rows
-    group = find_clumps(sample, sun)
+    stars, rows, sun = sample.stars, sample.rows, sample.survey.sun
+    group = find_clumps(stars, sun)
     if not (gone := group > 0).any():
-        return sample, rows, None, {"clumps": {"removed": 0, "groups": []}}
-    found = {"clumps": {"removed": int(gone.sum()), "groups": describe_clumps(sample, sun, group)}}
-    removed = RemovedStars(rows[gone], group[gone], _sky(sample.select(gone)))
-    return sample.select(~gone), rows[~gone], removed, found
+        return stars, rows, None, {"clumps": {"removed": 0, "groups": []}}
+    found = {"clumps": {"removed": int(gone.sum()), "groups": describe_clumps(stars, sun, group)}}
+    removed = RemovedStars(rows[gone], group[gone], _sky(stars.select(gone)))
+    return stars.select(~gone), rows[~gone], removed, found
 
 
 @contextmanager
@@ -242,7 +243,7 @@ def _fit_distribution(
 
 def _fit_particles(particles: Particles, settings: Settings, rng: np.random.Generator) -> Fitted:
     from nimble_lib.diagnostics.particle_checks import check_particles
-    from nimble_lib.estimators.error_free import ErrorFreeFit
+    from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 
     fitted = ErrorFreeFit(particles, settings)
     return fitted.estimate(rng), *check_particles(fitted)
@@ -257,7 +258,7 @@ def _fit_catalogue(
 ) -> Fitted:
     from nimble_lib.diagnostics.count_checks import check_counts
     from nimble_lib.diagnostics.velocity_checks import check_velocities
-    from nimble_lib.estimators.deconvolution import Deconvolution
+    from nimble_lib.estimators.jeans.deconvolution import Deconvolution
 
     problem = Deconvolution(stars, survey, settings)
     best = problem.find_peak()
@@ -265,24 +266,6 @@ def _fit_catalogue(
     counts, count_warnings = check_counts(problem.likelihood, best)
     velocities, velocity_warnings = check_velocities(problem.likelihood, best, settings, rng)
     return estimate, counts + velocities, count_warnings + velocity_warnings
-
-
-def _check_sample(sample: Particles | Catalogue, settings: Settings, survey: bool, complete: bool) -> None:
-    if isinstance(sample, Particles):
-        for flag, used in (
-            ("survey", survey),
-            ("density", settings.density),
-            ("outliers", settings.outliers),
-        ):
-            if used:
-                raise InputError(
-                    f"--{flag} applies to sky observables, but this table has x, y, z, vx, vy and vz, which "
-                    f"are taken as error-free and complete. Leave --{flag} out, or give the stars' sky "
-                    "coordinates."
-                )
-    elif not (survey or complete or settings.density or settings.method == "df"):
-        raise InputError(NO_SELECTION)
-    _check_size(sample, settings)
 
 
 def _check_size(sample: Particles | Catalogue, settings: Settings, when: str = "") -> None:
@@ -298,11 +281,3 @@ def _check_size(sample: Particles | Catalogue, settings: Settings, when: str = "
 def _sky(sample: Particles | Catalogue) -> Array:
     """(N, 2): l and b, which for particles are as seen from the centre."""
     return np.stack(angles(sample.position) if isinstance(sample, Particles) else (sample.l, sample.b), 1)
-
-
-def _sample_hash(sample: Particles | Catalogue) -> str:
-    digest = hashlib.sha256()
-    for column in fields(sample):
-        if (values := getattr(sample, column.name)) is not None:
-            digest.update(np.ascontiguousarray(values).data)
-    return digest.hexdigest()

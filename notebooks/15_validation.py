@@ -191,7 +191,7 @@ Scores(rows).save(work.product(f"evidence/validation_{batch}.ecsv"))
 
 # %%
 from nimble_lib.core import replacing
-from nimble_lib.diagnostics import density_spread
+from nimble_lib.results import density_spread
 from nimble_lib.paper import probe_fits
 
 outside, borrowed = [], "broken:-2.05,-4.47,18"
@@ -226,7 +226,7 @@ print(f"batch {batch}: {len(rows)} fits of mock galaxies, and {len(outside)} of 
 
 # %%
 from nimble_lib.core import replacing
-from nimble_lib.diagnostics import systematic_fraction, systematics_table
+from nimble_lib.results import systematic_fraction, systematics_table
 from nimble_lib.paper import Scores, mean_and_error, measure_systematics, needed_systematic, stale_entries
 
 products = [work.data / f"evidence/validation_{each}.ecsv" for each in range(batches)]
@@ -251,7 +251,7 @@ complete = not quick and measured["galaxies"] >= library["galaxies"]
 stale = stale_entries(library, measured if complete else {"probes": measured["probes"]})
 assert not stale, (
     f"The library's systematic errors are stale: {'; '.join(stale)}. Run with --calibrate, copy "
-    "data/evidence/systematics.json to nimble_lib/diagnostics/, and run again."
+    "data/evidence/systematics.json to nimble_lib/results/, and run again."
 )
 print("The library's systematic errors are up to date.")
 

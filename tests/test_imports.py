@@ -18,13 +18,14 @@ PACKAGE = Path(__file__).resolve().parents[1] / "nimble_lib"
 LAYERS = [
     ["core"],
     ["survey"],
-    ["estimators"],
+    ["estimators", "substructure"],
     ["tables"],
     ["diagnostics"],
     ["plots"],
-    ["fit_arguments", "fit_file"],
-    ["result"],
-    ["combining", "fitting"],
+    ["fit_arguments"],
+    ["results"],
+    ["samples"],
+    ["fitting"],
     ["__init__"],
     ["mocks"],
     ["paper"],
@@ -46,7 +47,7 @@ def imported_names(tree, package):
             case ast.ImportFrom(module, names, level):
                 base = importlib.util.resolve_name("." * level + (module or ""), package)
                 yield from (f"{base}.{alias.name}" for alias in names)
-            case ast.Call(ast.Name("attach") | ast.Attribute(attr="attach"), [_, *tables], keywords):
+            case ast.Call(ast.Name("attach"), [_, *tables], keywords):
                 for table in (*tables, *(keyword.value for keyword in keywords)):  # each must be a literal
                     yield from (f"{package}.{name}" for name in ast.literal_eval(table) or ())
             case ast.Call(function, [ast.Constant(str(name)), *_]):
@@ -108,14 +109,14 @@ def test_no_modules_import_each_other(graph):
     [
         (upward, {"estimators/a": "def f():\n    from ..tables import b", "tables/b": ""}),
         (upward, {"fitting": "import nimble_lib.mocks.b", "mocks/b": ""}),
-        (upward, {"result": "import_module('nimble_lib.paper.b')", "paper/b": ""}),
+        (upward, {"results/a": "import_module('nimble_lib.paper.b')", "paper/b": ""}),
         (upward, {"fitting": "from nimble_lib.pipeline import Workspace", "pipeline/__init__": ""}),
-        (upward, {"combining": "from .paper import b", "paper/b": ""}),
+        (upward, {"samples": "from .paper import b", "paper/b": ""}),
         (upward, {"fit_arguments": "from .mocks import Halo", "mocks/__init__": ""}),
-        (upward, {"fit_file": "from nimble_lib.result import Result", "result": ""}),
-        (upward, {"result": "from nimble_lib import fit", "__init__": ""}),
+        (upward, {"plots/a": "from nimble_lib.results.b import Result", "results/b": ""}),
+        (upward, {"results/a": "from nimble_lib import fit", "__init__": ""}),
         (circle, {"core/a": "from .b import f", "core/b": "from .c import f", "core/c": "from . import a"}),
-        (circle, {"core/x/a": "from .. import B", "core/__init__": "lazy.attach(__name__, [], {'x.a': []})"}),
+        (circle, {"core/x/a": "from .. import B", "core/__init__": "attach(__name__, [], {'x.a': []})"}),
         (circle, {"core/a": "from .b import f", "core/b": "if TYPE_CHECKING:\n    from .a import A"}),
         (circle, {"core/a": "from . import B", "core/__init__": "attach(__name__, submod_attrs={'a': []})"}),
     ],

@@ -1,8 +1,8 @@
 """What every stage shares: the data classes, frames, splines, errors and storage."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "data": ["Particles"],

@@ -100,6 +100,8 @@ class MassProfile:
     formal_error: Array | None = None
     # (R,), Msun: the 1σ error that all patches share, which the draws leave out
     systematic: Array | None = None
+    # (R,), from 0 to 1: how much of the answer is the prior's
+    prior_share: Array | None = None
 
     @property
     def circular_velocity(self) -> Array:

@@ -22,6 +22,9 @@ class SpeedLikelihood:
     # (K, M): how `a` moves for 1σ of each slope of a given density. The information leaves this error out,
     # since every sample that was given that density shares it.
     slope_errors: Array | None = None
+    # Further parameters that follow the K knots in `a`, so that the information is (K + C, K + C). Those in
+    # `calibration.SHARED` are without their prior, like the knots. The table's own keep theirs.
+    names: tuple[str, ...] = ()
 
     @classmethod
     def of_posterior(

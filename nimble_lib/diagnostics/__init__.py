@@ -1,11 +1,5 @@
-"""Model checks, clumps, the error budget and M200."""
+"""Model checks. They read a fit and return findings, and change nothing."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
-    __name__,
-    submod_attrs={
-        "error_budget": ["density_spread"],
-        "systematics": ["systematic_fraction", "systematics_table"],
-    },
-)
+__getattr__, __dir__, __all__ = attach(__name__, submod_attrs={})

@@ -6,8 +6,8 @@ from nimble_lib.core.frames import angles, direction
 from nimble_lib.core.units import distance_from_modulus
 from nimble_lib.diagnostics.comparison import Comparison, count_mismatch
 from nimble_lib.estimators.estimate import STEP
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.likelihood import Likelihood
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.likelihood import Likelihood
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.patches import BANDS, PATCHES, SECTORS
 

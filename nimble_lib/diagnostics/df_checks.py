@@ -8,7 +8,7 @@ from nimble_lib.diagnostics.comparison import FALSE_ALARM, Comparison, binned_me
 from nimble_lib.diagnostics.velocity_checks import CLIP, RADIUS, check_motions
 from nimble_lib.estimators.df.estimator import LEAST_GAIN, DFFit
 from nimble_lib.estimators.df.predictive import predicted_velocities
-from nimble_lib.estimators.nodes import Placement
+from nimble_lib.estimators.jeans.nodes import Placement
 
 MOST_STARS = 20_000  # evenly thinned to this many
 LEAST_PREDICTED = 40_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from nimble_lib.diagnostics.comparison import FALSE_ALARM, Comparison, binned_mean
 from nimble_lib.diagnostics.velocity_checks import MOST_STARS, RADIUS, check_motions
-from nimble_lib.estimators.error_free import ErrorFreeFit
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 
 GROUPS = 16
 LOPSIDED = 0.15  # change in the mean of r̂ with radius; a cone that is the same at all radii does no harm

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.nodes import Placement, StarFrames
-from nimble_lib.estimators.outliers import tail_factors
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
+from nimble_lib.estimators.jeans.outliers import tail_factors
 
 
 def _mean_velocity(frames: StarFrames, at: Placement, halo: Halo, grid: Array) -> Array:

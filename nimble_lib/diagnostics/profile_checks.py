@@ -5,7 +5,7 @@ import numpy as np
 from nimble_lib.core.data import Catalogue, Particles, band
 from nimble_lib.diagnostics.symptoms import find_symptoms
 from nimble_lib.estimators.estimate import Estimate, Settings
-from nimble_lib.estimators.sampler import EFFECTIVE_SAMPLES
+from nimble_lib.estimators.jeans.sampler import EFFECTIVE_SAMPLES
 
 FEW_STARS = 100
 LEVEL_MASS = 0.04  # d ln M / d ln r; an NFW halo has over 0.3 out to its virial radius

@@ -14,9 +14,9 @@ from nimble_lib.diagnostics.symptoms import FASTEST_REFLEX, MISREAD
 from nimble_lib.estimators.estimate import Settings
 
 if TYPE_CHECKING:  # these load Numba, which an error-free fit does without
-    from nimble_lib.estimators.halo_model import Halo
-    from nimble_lib.estimators.likelihood import Likelihood
-    from nimble_lib.estimators.nodes import Placement, StarFrames
+    from nimble_lib.estimators.jeans.halo_model import Halo
+    from nimble_lib.estimators.jeans.likelihood import Likelihood
+    from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
 
 MOST_STARS = 100_000  # evenly thinned to this many
 LEAST_PREDICTED = 50_000

@@ -1,16 +1,16 @@
 """From Particles or a Catalogue to a MassProfile."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
-        "deconvolution": ["Deconvolution"],
-        "error_free": ["ErrorFreeFit"],
+        "jeans.deconvolution": ["Deconvolution"],
+        "jeans.error_free": ["ErrorFreeFit"],
         "estimate": ["Settings"],
-        "jeans": ["radial_variance"],
-        "likelihood": ["Likelihood"],
-        "nodes": ["StarFrames"],
-        "sampler": ["effective_samples"],
+        "equation": ["radial_variance"],
+        "jeans.likelihood": ["Likelihood"],
+        "jeans.nodes": ["StarFrames"],
+        "jeans.sampler": ["effective_samples"],
     },
 )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.density import TracerDensity
 from nimble_lib.core.errors import InputError
@@ -31,6 +32,14 @@ class Settings:
     slope_error : float
         1σ on each slope of `density`.
     streaming, reflex, outliers : bool
+    slope_prior : (mean, sigma), optional
+        Of d ln v_c / d ln r at 25 kpc. By default, `priors.SLOPE_PRIOR`.
+    distance_scale : (mean, sigma)
+        Of the factor by which the distances must be multiplied. A sigma of 0 fixes it.
+    speed_limit : float, optional
+        The table was cut at this measured Galactocentric speed, in km/s.
+    fixed : dict
+        Calibration parameters of "df" that are held at these values.
     """
 
     method: str = "direct"
@@ -40,6 +49,10 @@ class Settings:
     streaming: bool = False
     reflex: bool = False
     outliers: bool = False
+    slope_prior: tuple[float, float] | None = None
+    distance_scale: tuple[float, float] = DISTANCE_SCALE
+    speed_limit: float | None = None
+    fixed: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,9 @@ class Estimate:
     motions: dict[str, Array] = field(default_factory=dict)  # "rotation" and "reflex": (S, R, 3), km/s
     outlier_probability: Array | None = None  # (N,)
     likelihood: SpeedLikelihood | None = None  # for the methods that have a spline for ln v_c
+    # For each table, draws (S,) of each fitted calibration parameter, in step with those of the mass.
+    calibration: tuple[dict[str, Array], ...] = ()
+    membership: dict[str, Array] = field(default_factory=dict)  # each star's chance of each population, (N,)
 
 
 def log_grid(inner: float, outer: float) -> Array:

@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
+from nimble_lib.estimators.estimate import HALO_RADII
 
 # The least τ of the direct method's splines for ln ρ, ln v_c and ln(σ_t/σ_r). They were chosen on
 # random halos like those of notebook 09, and on none of those that it scores.
@@ -16,6 +17,9 @@ LEAST_TAU = {"density": 2.0, "speed": 0.08, "ratio": 0.2}
 # The usual d² ln v_c/ds². It is −0.1 to −0.2 across an NFW halo, less with baryons, and 0 for a flat curve.
 # A prior centred on 0 would carry the mass too high beyond the last stars.
 SPEED_BEND = -0.08
+# d ln v_c / d ln r at SLOPE_RADIUS, and its 1σ. Published models of the Milky Way run from about 0 to the
+# Keplerian −0.5; docs/method.md lists them.
+SLOPE_RADIUS, SLOPE_PRIOR = 25.0, (-0.15, 0.2)
 LOOSENINGS = 2 ** np.arange(0, 6.1, 0.25)  # the multiples of its least τ that a spline may take
 
 
@@ -29,10 +33,11 @@ class Prior:
     roughness: Array | None = None
     tau: float = np.inf
     adaptive: bool = False  # whether the evidence may raise τ
+    held: Array | float = 0.0  # a further precision, which τ does not scale
 
     @property
     def precision(self) -> Array:
-        ridge = np.eye(len(self.centre)) / self.spread**2
+        ridge = np.eye(len(self.centre)) / self.spread**2 + self.held
         return ridge if self.roughness is None else ridge + self.roughness / self.tau**2
 
 
@@ -40,6 +45,26 @@ def speed_prior(basis: SplineBasis, speed: float, middle: float) -> Prior:
     """The prior on ln v_c, about a gently concave curve that peaks near `speed` at s = `middle`."""
     centre = np.log(speed) + SPEED_BEND / 2 * (basis.knots - middle) ** 2
     return Prior("speed", centre, 2.0, basis.roughness(), LEAST_TAU["speed"], adaptive=True)
+
+
+def with_slope_prior(
+    prior: Prior, basis: SplineBasis, middle: float, slope_prior: tuple[float, float] | None = None
+) -> Prior:
+    """`speed_prior` with its slope held too: at SLOPE_RADIUS in a halo, and loosely in any other system."""
+    halo = HALO_RADII[0] < np.exp(middle) < HALO_RADII[1]
+    mean, sigma = slope_prior or (SLOPE_PRIOR if halo else (0.0, 0.5))
+    slope = basis.slope(np.array(np.log(SLOPE_RADIUS) if halo else middle))
+    centre = prior.centre + (mean - slope @ prior.centre) * (basis.knots - middle)
+    return replace(prior, centre=centre, held=np.outer(slope, slope) / sigma**2)
+
+
+def prior_share(design: Array, covariance: Array, precision: Array) -> Array:
+    """The part, from 0 to 1, of the posterior variance of each row of `design` that comes from the prior.
+
+    `covariance` is the posterior's, and `precision` the prior's, of the coefficients of ln v_c.
+    """
+    response = design @ covariance
+    return np.clip((response @ precision * response).sum(axis=1) / (response * design).sum(axis=1), 0, 1)
 
 
 def joint(priors: Sequence[Prior]) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """Galaxies of known mass, and what a survey would see of them."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "accreted": ["lumpy_galaxy", "smooth_galaxy", "stream_galaxy"],

@@ -1,8 +1,8 @@
 """Only for the notebooks: verdicts, scores, the literal recipe and the baselines."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "baselines": ["WeightedStars", "binned_jeans", "tracer_mass"],

@@ -12,8 +12,8 @@ from nimble_lib.core.data import Catalogue, MassProfile, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import to_galactocentric
 from nimble_lib.core.units import Array, G
-from nimble_lib.estimators.jeans import anisotropy, jeans_mass
-from nimble_lib.estimators.nodes import StarFrames
+from nimble_lib.estimators.equation import anisotropy, jeans_mass
+from nimble_lib.estimators.jeans.nodes import StarFrames
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.selection import Survey
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from nimble_lib.core.data import Catalogue, band
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.deconvolution import Deconvolution
 from nimble_lib.estimators.estimate import Settings
-from nimble_lib.estimators.sampler import effective_samples
+from nimble_lib.estimators.jeans.deconvolution import Deconvolution
+from nimble_lib.estimators.jeans.sampler import effective_samples
 from nimble_lib.paper.literal_recipe import departure_effects, sample_as_printed
 from nimble_lib.survey.selection import Survey
 

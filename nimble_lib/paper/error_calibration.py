@@ -14,10 +14,10 @@ from scipy.optimize import minimize
 
 from nimble_lib.core.data import band
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.systematics import systematic_correlation
 from nimble_lib.fitting import fit
 from nimble_lib.mocks.accreted import lumpy_galaxy
 from nimble_lib.paper.calibration import Scores
+from nimble_lib.results.systematics import systematic_correlation
 
 COVERAGE = 0.68
 LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's bands, so none is claimed

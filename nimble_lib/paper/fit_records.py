@@ -12,13 +12,13 @@ import numpy as np
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.storage import file_hash
-from nimble_lib.diagnostics.summary import summarise
-from nimble_lib.estimators.deconvolution import Deconvolution
-from nimble_lib.estimators.error_free import ErrorFreeFit
 from nimble_lib.estimators.estimate import Estimate, log_grid, radii_of
-from nimble_lib.estimators.sampler import Chain
-from nimble_lib.estimators.spline_fit import fit_splines
-from nimble_lib.result import Result, write_result
+from nimble_lib.estimators.jeans.deconvolution import Deconvolution
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
+from nimble_lib.estimators.jeans.sampler import Chain
+from nimble_lib.estimators.jeans.spline_fit import fit_splines
+from nimble_lib.results.result import Result, write_result
+from nimble_lib.results.summary import summarise
 
 Fit = ErrorFreeFit | Deconvolution
 

@@ -14,11 +14,11 @@ from nimble_lib.core.data import Catalogue
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import sky_basis
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus
+from nimble_lib.estimators.equation import anisotropy, jeans_mass
 from nimble_lib.estimators.estimate import STEP, log_grid, log_knots
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.jeans import anisotropy, jeans_mass
-from nimble_lib.estimators.nodes import gauss_hermite
-from nimble_lib.estimators.peak import LogDensity
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.nodes import gauss_hermite
+from nimble_lib.estimators.jeans.peak import LogDensity
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.selection import Survey
 

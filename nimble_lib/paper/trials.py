@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from nimble_lib.core.data import MassProfile, Particles, band
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.moments import Moments
+from nimble_lib.estimators.jeans.moments import Moments
 from nimble_lib.mocks.mock import Mock
-from nimble_lib.result import load
+from nimble_lib.results.result import load
 
 POINTS = 40  # radii at which a range is scored, spaced evenly in ln r
 SHELLS, SHELL_RANGE = 16, (4.5, 110.0)

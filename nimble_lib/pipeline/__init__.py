@@ -1,8 +1,8 @@
 """Runs the notebooks as a graph of jobs."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "workspace": ["Workspace"],

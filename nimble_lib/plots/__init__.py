@@ -1,8 +1,8 @@
 """Figures. Nothing that computes a result imports this package."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "mass": ["MASS_LABEL", "RADIUS_LABEL", "draw_band", "draw_mass", "log_radius_axis"],

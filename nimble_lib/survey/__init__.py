@@ -1,8 +1,8 @@
 """Which stars a survey sees, and from where."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "kernel": ["SelectionKernel"],

@@ -1,8 +1,8 @@
 """From a user's table to Particles or a Catalogue."""
 
-import lazy_loader
+from nimble_lib.core.released import attach
 
-__getattr__, __dir__, __all__ = lazy_loader.attach(
+__getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "public": ["download_catalogues", "what_is_needed"],

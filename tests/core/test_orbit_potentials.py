@@ -9,8 +9,8 @@ from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.galpy_import import import_galpy
 from nimble_lib.core.mass_models import NFW
-from nimble_lib.core.potentials import extended_mass, to_potential
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, G
+from nimble_lib.results.potentials import extended_mass, to_potential
 
 HALO = NFW(1e12, 10)
 RADIUS = np.geomspace(5, 150, 80)

@@ -7,7 +7,7 @@ import nimble_lib
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import G
-from nimble_lib.estimators import jeans
+from nimble_lib.estimators import equation
 
 MASS, SCALE, SPEED = 1e12, 20.0, 200.0
 
@@ -52,8 +52,8 @@ def test_the_equation_gives_the_mass_and_the_dispersion(sphere):
     r = np.exp(s)
     mass, density, variance, beta = sphere(r)
     slope, inside = np.gradient(np.log(density * variance), step), (r > 2) & (r < 200)
-    assert jeans.jeans_mass(r, variance, slope, beta)[inside] == pytest.approx(mass[inside], rel=1e-3)
-    solved = jeans.radial_variance(step, np.log(density), beta, G * mass / r)
+    assert equation.jeans_mass(r, variance, slope, beta)[inside] == pytest.approx(mass[inside], rel=1e-3)
+    solved = equation.radial_variance(step, np.log(density), beta, G * mass / r)
     assert solved[inside] == pytest.approx(variance[inside], rel=1e-3)
 
 

@@ -8,10 +8,10 @@ from scipy.stats import multivariate_normal
 
 from nimble_lib.core.frames import sky_basis
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, distance_from_modulus
-from nimble_lib.estimators.deconvolution import Deconvolution
 from nimble_lib.estimators.estimate import Settings
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.likelihood import Likelihood
+from nimble_lib.estimators.jeans.deconvolution import Deconvolution
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.likelihood import Likelihood
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.paper.literal_recipe import CORRECTED, LiteralRecipe
 from nimble_lib.survey.kernel import SelectionKernel

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 
-from nimble_lib.estimators import peak, sampler
+from nimble_lib.estimators.jeans import peak, sampler
 
 SHAPES = np.array([3.0, 8.0, 30.0, 100.0])
 

@@ -8,8 +8,8 @@ import pytest
 import nimble_lib
 from nimble_lib.core.data import Particles, half_band
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
-from nimble_lib.estimators.error_free import ErrorFreeFit
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.survey.patches import PATCHES, sky_patch
 
 KNOTS, RADII = (6, 90, 4), np.array([15.0, 30, 50])

@@ -148,7 +148,7 @@ def test_a_curves_units_and_order_do_not_matter(tenths, curve):
 def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, result in zip("ab", tenths, strict=False):
-        nimble_lib.result.write_result(result, f"{name}/fit.h5")
+        nimble_lib.results.result.write_result(result, f"{name}/fit.h5")
     Table(curve).write("curve.csv")
     assert main(["combine", "a", "b", "--rotation-curve", "curve.csv", "--out", "joint"]) == 0
     printed, joint = capsys.readouterr().out, nimble_lib.load("joint")

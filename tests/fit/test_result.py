@@ -8,8 +8,9 @@ import pytest
 
 import nimble_lib
 from nimble_lib import InputError
-from nimble_lib import result as result_module
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import G
+from nimble_lib.results import result as result_module
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +65,8 @@ def test_a_full_disk_leaves_the_earlier_fit_whole(everything, clean, tmp_path, m
 
 
 def test_a_files_name_stays_text(clean, tmp_path):
-    named = replace(clean, settings=clean.settings | {"source": r"$\frac{$.csv"}, warnings=("<script>",))
+    named = replace(
+        clean, settings=clean.settings | {"source": r"$\frac{$.csv"}, findings=(Finding("any", "<script>"),)
+    )
     named.save(tmp_path)
     assert "&lt;script&gt;" in named._repr_html_() and (tmp_path / "mass_profile.png").stat().st_size

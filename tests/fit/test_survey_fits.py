@@ -7,7 +7,7 @@ import pytest
 
 from nimble_lib import InputError, fit
 from nimble_lib.core.frames import direction, to_galactocentric, to_sky
-from nimble_lib.estimators import sampler
+from nimble_lib.estimators.jeans import sampler
 from nimble_lib.mocks import spherical_perturbations as perturb
 from nimble_lib.mocks.spherical import survey_mock
 from nimble_lib.mocks.spherical_df import random_mixed_halo

@@ -8,9 +8,9 @@ import nimble_lib
 from nimble_lib import InputError, fit
 from nimble_lib.cli import main
 from nimble_lib.core.frames import galactic_from_equatorial
-from nimble_lib.diagnostics.error_budget import PUBLISHED_DENSITIES, density_spread
-from nimble_lib.diagnostics.systematics import systematic_fraction
 from nimble_lib.mocks.accreted import smooth_galaxy
+from nimble_lib.results.error_budget import PUBLISHED_DENSITIES, density_spread
+from nimble_lib.results.systematics import systematic_fraction
 from nimble_lib.tables.write import write_catalogue
 
 FIELD, MEMBERS = 2500, 150

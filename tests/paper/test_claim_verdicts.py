@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from nimble_lib.core.data import MassProfile
-from nimble_lib.estimators import jeans
-from nimble_lib.estimators.error_free import ErrorFreeFit
+from nimble_lib.estimators import equation
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.mocks.mock import Mock
 from nimble_lib.mocks.spherical import SphericalHalo
 from nimble_lib.paper import claims
@@ -36,8 +36,8 @@ def verdicts(mock):
 @pytest.mark.parametrize("factor", [0.8, 1.2, np.nan])
 def test_a_wrong_estimator_is_not_reproduced(mock, factor, monkeypatch):
     assert verdicts(mock) == {"reproduced"}
-    right = jeans.jeans_mass
-    monkeypatch.setattr(jeans, "jeans_mass", lambda *terms: factor * right(*terms))
+    right = equation.jeans_mass
+    monkeypatch.setattr(equation, "jeans_mass", lambda *terms: factor * right(*terms))
     assert verdicts(mock) == {"not reproduced"}
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from nimble_lib.estimators.deconvolution import Deconvolution
-from nimble_lib.estimators.error_free import ErrorFreeFit
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.estimators.jeans.deconvolution import Deconvolution
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.mocks.mock import Mock
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.paper.fit_records import estimate_over, laplace_estimate, save_fit, with_natural_ends

@@ -76,7 +76,7 @@ def test_nothing_runs_when_nothing_has_changed(built):
         ("nimble_lib/plots/toy.py", "repr", "str", GATHER),
         ("nimble_lib/plots/nimble.mplstyle", "\n", "\n\n", GATHER),
         ("nimble_lib/core/toy.py", "2", "3", EVERY_JOB),
-        ("nimble_lib/diagnostics/systematics.json", "{", "{ ", EVERY_JOB),
+        ("nimble_lib/results/systematics.json", "{", "{ ", EVERY_JOB),
         ("nimble_lib/core/__init__.py", '"""', '""" ', EVERY_JOB),  # it says where a name comes from
         ("nimble_lib/plots/__init__.py", '"""', '""" ', GATHER),
         ("nimble_lib/pipeline/cluster.py", '"""', '""" ', set()),

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df.points import BROAD, NARROWEST, Axes, band_of, product_covariance
 from nimble_lib.estimators.df.stars import Stars
-from nimble_lib.estimators.kernel import Singles
-from nimble_lib.estimators.nodes import Placement, gauss_hermite
+from nimble_lib.estimators.jeans.kernel import Singles
+from nimble_lib.estimators.jeans.nodes import Placement, gauss_hermite
 
 # Speeds are in units of the sample's dispersion.
 SHARES = (0.55, 0.3, 0.15)  # of the BROAD Gaussian, and of two that are narrower across the radius

@@ -8,8 +8,8 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array, G
+from nimble_lib.estimators import equation
 from nimble_lib.estimators import estimate as rules
-from nimble_lib.estimators import jeans
 from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.gaussians import Gaussians
 from nimble_lib.estimators.df.likelihood import DFLikelihood
@@ -99,7 +99,7 @@ class DFFit:
         profile = MassProfile(
             rules.radii_of(grid[shown]),
             self._mass(log_speed)[:, shown],
-            jeans.anisotropy(radial, across),
+            equation.anisotropy(radial, across),
             self.constrained,
             tracer,
             None if scatter is None else scatter[shown],
@@ -192,7 +192,7 @@ class DFFit:
         """The rising mass on the grid, for ln v_c at the knots (W, K)."""
         axes = self.likelihood.axes
         pivot = int(np.searchsorted(axes.grid, axes.share @ axes.grid))
-        squared = jeans.rising_speed_squared(STEP, log_speed @ self.likelihood.basis(axes.grid).T, pivot)
+        squared = equation.rising_speed_squared(STEP, log_speed @ self.likelihood.basis(axes.grid).T, pivot)
         return np.exp(axes.grid) * squared / G
 
     def _moments(self, s: Array) -> list[tuple[Array, Array]]:

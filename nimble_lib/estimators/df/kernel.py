@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.kernel import OPTIONS, Singles
+from nimble_lib.estimators.jeans.kernel import OPTIONS, Singles
 
 # A point's columns: its place on the grid in ln r, v²/2, its angular momentum, sin² of its Galactocentric
 # latitude less 1/3, and the log of its weight.

@@ -19,7 +19,7 @@ from nimble_lib.estimators.df.draws import Block, draw_blocks
 from nimble_lib.estimators.df.points import Axes
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.estimate import STEP, log_knots, speed_knot_count, trimmed_range
-from nimble_lib.estimators.kernel import Singles
+from nimble_lib.estimators.jeans.kernel import Singles
 
 SHAPE = (12, 7)  # B-splines of ln f, in energy and in circularity
 ENERGY_RANGE = (-2.3, 3.2)  # of the knots, in standard deviations of the stars' energies

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.estimate import log_knots, trimmed_range
-from nimble_lib.estimators.halo_model import MOTION_KNOTS, MOTION_SPREAD
-from nimble_lib.estimators.mean_motion import MeanMotion
+from nimble_lib.estimators.jeans.halo_model import MOTION_KNOTS, MOTION_SPREAD
+from nimble_lib.estimators.jeans.mean_motion import MeanMotion
 
 MOST_STARS = 100_000  # evenly thinned to this many
 WILD = 5.0  # standard deviations: a star with a velocity further out is left out

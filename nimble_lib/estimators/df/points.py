@@ -11,8 +11,8 @@ from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.estimate import STEP, log_grid, reported_range
-from nimble_lib.estimators.kernel import Singles
-from nimble_lib.estimators.nodes import Placement
+from nimble_lib.estimators.jeans.kernel import Singles
+from nimble_lib.estimators.jeans.nodes import Placement
 
 # Speeds are in units of the sample's dispersion, which is about 120 km/s in the Milky Way's halo.
 BROAD = (1.6, 1.05)  # the Gaussian, radial and tangential, that keeps the draws of a poor velocity plausible

@@ -10,7 +10,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.estimators.df.kernel import TILTS
 from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.estimate import HALO_RADII
-from nimble_lib.estimators.halo_model import FALL_SPREAD
+from nimble_lib.estimators.jeans.halo_model import FALL_SPREAD
 from nimble_lib.estimators.priors import SPEED_BEND, Prior, joint, speed_prior
 
 # d ln v_c / d ln r of a galaxy like the Milky Way. Two standard deviations span a gently rising curve and one

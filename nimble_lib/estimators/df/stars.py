@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import Sun, angles, sky_basis
 from nimble_lib.core.units import Array, distance_from_modulus, modulus_from_distance
-from nimble_lib.estimators.nodes import Placement, StarFrames
+from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
 
 LEAST_VARIANCE = 1e-8  # (km/s)², so that an exact velocity is a narrow Gaussian
 

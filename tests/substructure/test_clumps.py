@@ -12,13 +12,13 @@ from scipy.spatial.transform import Rotation
 from nimble_lib import fit
 from nimble_lib.core.data import Particles
 from nimble_lib.core.frames import Sun, direction
-from nimble_lib.diagnostics.clumps import describe_clumps, find_clumps
 from nimble_lib.mocks.accreted import smooth_galaxy, stream_galaxy
 from nimble_lib.mocks.observation import observe
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.mocks.spherical_perturbations import ReflexHalo, RotatingHalo
 from nimble_lib.plots.clumps import draw_clumps
 from nimble_lib.plots.style import STYLE
+from nimble_lib.substructure.finder import describe_clumps, find_clumps
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
 

@@ -19,9 +19,9 @@ from scipy.ndimage import median_filter
 from scipy.special import gamma
 
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.kernel import OPTIONS, Indices
-from nimble_lib.estimators.nodes import StarFrames, locate
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.kernel import OPTIONS, Indices
+from nimble_lib.estimators.jeans.nodes import StarFrames, locate
 
 PRECISE, NEIGHBOURS = 0.6, 51  # too precise is under this share of the median error of so many neighbours
 TAIL_WIDTH = 2.0

@@ -8,7 +8,6 @@ from nimble_lib.core.data import Catalogue, MassProfile, half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
-from nimble_lib.estimators import peak
 from nimble_lib.estimators.estimate import (
     DRAWS,
     STEP,
@@ -18,10 +17,11 @@ from nimble_lib.estimators.estimate import (
     radii_of,
     reported,
 )
-from nimble_lib.estimators.halo_model import Halo, HaloModel
-from nimble_lib.estimators.likelihood import Likelihood
+from nimble_lib.estimators.jeans import peak
+from nimble_lib.estimators.jeans.halo_model import Halo, HaloModel
+from nimble_lib.estimators.jeans.likelihood import Likelihood
+from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint, sample
 from nimble_lib.estimators.priors import joint, loosen
-from nimble_lib.estimators.sampler import Chain, Checkpoint, sample
 from nimble_lib.survey.patches import PATCHES, resampling_offsets
 from nimble_lib.survey.selection import Survey
 

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.clump_counts import Indices, count_in_windows
-from nimble_lib.diagnostics.clump_space import PhaseSpace, split_vectors
+from nimble_lib.substructure.counts import Indices, count_in_windows
+from nimble_lib.substructure.space import PhaseSpace, split_vectors
 
 Mask = NDArray[np.bool_]
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import Sun, angles, direction
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.clump_search import Search
-from nimble_lib.diagnostics.clump_space import phase_spaces, places, split_vectors
+from nimble_lib.substructure.search import Search
+from nimble_lib.substructure.space import phase_spaces, places, split_vectors
 
 LEAST_SAMPLE = 100  # fewer stars cannot show what the smooth halo is like
 LEAST_MEMBERS = 5

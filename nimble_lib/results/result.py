@@ -13,10 +13,10 @@ from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import read_hdf5, replacing
 from nimble_lib.diagnostics.comparison import Comparison
-from nimble_lib.diagnostics.mass_table import latex_masses, standard_masses
-from nimble_lib.diagnostics.summary import summary_lines
-from nimble_lib.diagnostics.virial import fit_nfw
-from nimble_lib.fit_file import FitRecord, read_result, write_result
+from nimble_lib.results.fit_file import FitRecord, read_result, write_result
+from nimble_lib.results.mass_table import latex_masses, standard_masses
+from nimble_lib.results.summary import summary_lines
+from nimble_lib.results.virial import fit_nfw
 from nimble_lib.tables.write import write_columns
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Result(FitRecord):
 
     def potential(self, draw: int | None = None, package: str = "galpy") -> Any:
         """One draw, or the median, as a spherical potential of "galpy" or "agama", ready for orbits."""
-        from nimble_lib.core.potentials import to_potential
+        from nimble_lib.results.potentials import to_potential
 
         return to_potential(self.profile, draw, package)
 

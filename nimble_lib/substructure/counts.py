@@ -12,12 +12,12 @@ MOST_UNCOMPILED = 1500  # stars
 
 
 def count_in_windows(stars: Indices, pool_of: Indices, pools: Indices, *rest: Any) -> Any:
-    """`clump_kernel.count_in_windows`, which explains the arguments, by the quicker of two equal ways."""
+    """`kernel.count_in_windows`, which explains the arguments, by the quicker of two equal ways."""
     if len(rest[3]) <= MOST_UNCOMPILED:  # `axes`, which has a row for each star of the sample
         return count_in_numpy(stars, pool_of, pools, *rest)
-    from nimble_lib.diagnostics import clump_kernel
+    from nimble_lib.substructure import kernel
 
-    return clump_kernel.count_in_windows(stars, pool_of, pools, *rest)
+    return kernel.count_in_windows(stars, pool_of, pools, *rest)
 
 
 def count_in_numpy(

@@ -7,12 +7,6 @@ import pytest
 from astropy.table import vstack
 
 from nimble_lib import InputError
-from nimble_lib.diagnostics.systematics import (
-    shared_correlation,
-    systematic_correlation,
-    systematic_fraction,
-    systematics_table,
-)
 from nimble_lib.paper.calibration import Scores
 from nimble_lib.paper.error_calibration import (
     LEAST,
@@ -20,6 +14,12 @@ from nimble_lib.paper.error_calibration import (
     needed_systematic,
     probe_fits,
     stale_entries,
+)
+from nimble_lib.results.systematics import (
+    shared_correlation,
+    systematic_correlation,
+    systematic_fraction,
+    systematics_table,
 )
 
 PAIRS = [(method, kind) for method in ("direct", "paper") for kind in ("particles", "survey", "density")]

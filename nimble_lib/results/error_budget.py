@@ -6,8 +6,8 @@ import numpy as np
 
 from nimble_lib.core.data import MassProfile, half_band
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.systematics import systematic_fraction
 from nimble_lib.estimators.estimate import Estimate
+from nimble_lib.results.systematics import systematic_fraction
 
 # (inner slope, outer slope, break in kpc) of the Milky Way's stellar halo
 PUBLISHED_DENSITIES = {

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 from nimble_lib.core.frames import Sun
-from nimble_lib.diagnostics import clump_counts, clump_kernel, clump_search
-from nimble_lib.diagnostics.clumps import find_clumps
 from nimble_lib.mocks.accreted import stream_galaxy
 from nimble_lib.mocks.spherical import SphericalHalo
 from nimble_lib.pipeline.layout import checkout
+from nimble_lib.substructure import counts as clump_counts
+from nimble_lib.substructure import kernel as clump_kernel
+from nimble_lib.substructure import search as clump_search
+from nimble_lib.substructure.finder import find_clumps
 from nimble_lib.tables.write import write_particles
 
 
@@ -39,5 +41,5 @@ def test_a_small_error_free_fit_loads_nothing_that_it_does_not_use(tmp_path, rng
     code = "import sys; from nimble_lib.__main__ import run; assert run() == 0; print(*sys.modules)"
     command = [sys.executable, "-c", code, "fit", tmp_path / "particles.csv", "--out", tmp_path / "out"]
     loaded = set(subprocess.check_output(command, cwd=checkout(), text=True).splitlines()[-1].split())
-    assert "nimble_lib.diagnostics.clump_search" in loaded
+    assert "nimble_lib.substructure.search" in loaded
     assert not loaded & {"numba", "emcee", "astropy", "scipy.stats", "scipy.ndimage", "matplotlib.pyplot"}

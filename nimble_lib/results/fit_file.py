@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from nimble_lib.core.data import MassProfile
+from nimble_lib.core.data import Catalogue, MassProfile
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array
@@ -37,12 +38,17 @@ class FitRecord:
 
     estimate: Estimate
     settings: dict[str, Any]  # the arguments of `fit`, the input's name and hash, and package versions
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     report: tuple[str, ...] = ()  # how the table was read
     comparisons: tuple[Comparison, ...] = ()
-    rows: np.ndarray | None = None  # the input row of each outlier probability
+    rows: np.ndarray | None = None  # each fitted star's row in the input
     sky: Array | None = None  # (N, 2), degrees: l and b of the fitted stars, by which shared ones are known
     clumps: RemovedStars | None = None
+    stars: Catalogue | None = None  # the fitted stars as they were read, by which shared ones are compared
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(str, self.findings))
 
 
 Record = TypeVar("Record", bound=FitRecord)
@@ -72,7 +78,9 @@ def write_result(result: FitRecord, path: str | Path) -> None:
             file.create_group(name, track_order=True).update(arrays)
         for name, part in (("likelihood", estimate.likelihood), ("clumps", result.clumps)):
             if part is not None:
-                file.create_group(name).update({k: v for k, v in vars(part).items() if v is not None})
+                file.create_group(name).update(
+                    {k: v for k, v in vars(part).items() if v is not None and k != "names"}
+                )
         if result.sky is not None:
             file["sky"] = result.sky
         if estimate.outlier_probability is not None:
@@ -116,7 +124,7 @@ def read_result(path: str | Path, kind: type[Record]) -> Record:
         return kind(
             estimate,
             text("settings"),
-            tuple(text("warnings")),
+            tuple(Finding("stored", warning) for warning in text("warnings")),
             tuple(text("report")),
             tuple(Comparison(**check) for check in checks),
             outliers.get("row"),

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.frames import Sun, sky_basis
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus
-from nimble_lib.estimators import kernel
-from nimble_lib.estimators.kernel import BLOCK, Indices, Singles
+from nimble_lib.estimators.jeans import kernel
+from nimble_lib.estimators.jeans.kernel import BLOCK, Indices, Singles
 
 # A star whose modulus error is at most the first number gets the second number of Gauss-Hermite nodes.
 NODE_RULE = ((0.002, 1), (0.08, 3), (0.26, 5), (0.4, 9), (0.7, 15), (np.inf, 31))

@@ -15,8 +15,8 @@ from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
+from nimble_lib.estimators.equation import rising_speed_squared
 from nimble_lib.estimators.estimate import Estimate
-from nimble_lib.estimators.jeans import rising_speed_squared
 from nimble_lib.estimators.priors import loosen, speed_prior
 
 KNOT_STEP = 0.35  # in ln r: finer than any one fit's

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
-from nimble_lib.estimators import jeans
+from nimble_lib.estimators import equation
 from nimble_lib.estimators.estimate import (
     STEP,
     Settings,
@@ -89,15 +89,17 @@ class HaloModel:
             log_radial = 2 * np.clip(self._curve("sigma_r", parameters), -20, 20)
             radial = np.exp(log_radial)
             tangential = np.exp(2 * np.clip(self._curve("sigma_t", parameters), -20, 20))
-            beta = jeans.anisotropy(radial, 2 * tangential + streaming)
-            mass = jeans.jeans_mass(radius, radial, np.gradient(log_density + log_radial, STEP, axis=1), beta)
+            beta = equation.anisotropy(radial, 2 * tangential + streaming)
+            mass = equation.jeans_mass(
+                radius, radial, np.gradient(log_density + log_radial, STEP, axis=1), beta
+            )
         else:
-            speed_squared = jeans.rising_speed_squared(STEP, self._curve("speed", parameters), self._pivot)
+            speed_squared = equation.rising_speed_squared(STEP, self._curve("speed", parameters), self._pivot)
             ratio = np.exp(2 * np.clip(self._curve("ratio", parameters), -4, 2.5))
             unbalanced = np.maximum(speed_squared - streaming, 0.01 * speed_squared)
-            radial = jeans.radial_variance(STEP, log_density, 1 - ratio, unbalanced)
+            radial = equation.radial_variance(STEP, log_density, 1 - ratio, unbalanced)
             tangential = ratio * radial
-            beta = jeans.anisotropy(radial, 2 * tangential + streaming)
+            beta = equation.anisotropy(radial, 2 * tangential + streaming)
             mass = radius * speed_squared / G
         if not self.settings.outliers:
             return Halo(log_density, radial, tangential, beta, mass, motions, None, None)
@@ -110,7 +112,7 @@ class HaloModel:
     def falls(self, parameters: Array) -> Array:
         """(W, points): the prior against a falling mass is −½ Σ of their squares.
 
-        `jeans.rising_speed_squared` levels any fall. Without this cost, all the curves that it levels would
+        `rising_speed_squared` levels any fall. Without this cost, all the curves that it levels would
         fit alike, and the posterior would pile up on flat masses.
         """
         if self.settings.method == "paper":

@@ -7,8 +7,8 @@ import numpy as np
 from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.virial import fit_nfw, quote
 from nimble_lib.estimators.estimate import Estimate
+from nimble_lib.results.virial import fit_nfw, quote
 
 LISTED_CLUMPS = 6
 

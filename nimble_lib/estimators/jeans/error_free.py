@@ -11,10 +11,10 @@ from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, log_grid, log_knots
-from nimble_lib.estimators.mean_motion import fit_mean_motion
-from nimble_lib.estimators.moment_fit import fit_moments
-from nimble_lib.estimators.moments import Moments
-from nimble_lib.estimators.spline_fit import fit_splines
+from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
+from nimble_lib.estimators.jeans.moment_fit import fit_moments
+from nimble_lib.estimators.jeans.moments import Moments
+from nimble_lib.estimators.jeans.spline_fit import fit_splines
 from nimble_lib.survey.patches import resampling_offsets
 
 

@@ -13,14 +13,15 @@ from threadpoolctl import threadpool_limits
 
 from nimble_lib import __version__
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.rotation_curve import RotationCurve
 from nimble_lib.core.units import Array, G
-from nimble_lib.diagnostics.agreement import Measurements, judge_agreement, shared_stars
-from nimble_lib.diagnostics.summary import summarise
-from nimble_lib.diagnostics.systematics import shared_correlation, systematic_correlation
-from nimble_lib.estimators.joint import JointFit, Tracers, curve_errors, likelihood_of_draws
 from nimble_lib.fit_arguments import check_seed
-from nimble_lib.result import Result, load
+from nimble_lib.results.agreement import Measurements, judge_agreement, shared_stars
+from nimble_lib.results.joint import JointFit, Tracers, curve_errors, likelihood_of_draws
+from nimble_lib.results.result import Result, load
+from nimble_lib.results.summary import summarise
+from nimble_lib.results.systematics import shared_correlation, systematic_correlation
 from nimble_lib.tables.rotation_curve import read_rotation_curve
 
 MANY_SHARED = 0.1  # of the smaller sample
@@ -76,7 +77,12 @@ def combine(
         "versions": {"nimble_lib": __version__, "numpy": np.__version__},
     }
     report = [_report_line(one, fits.get(one["name"])) for one in described]
-    return Result(estimate, settings, (*disagreements, *warnings), (*report, *notes))
+    return Result(
+        estimate,
+        settings,
+        tuple(Finding("combine", text) for text in (*disagreements, *warnings)),
+        (*report, *notes),
+    )
 
 
 def _open(results: Any) -> dict[str, Result]:

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
-from nimble_lib.estimators import jeans
-from nimble_lib.estimators.moments import Moments
+from nimble_lib.estimators import equation
+from nimble_lib.estimators.jeans.moments import Moments
 
 PENALTIES = 10 ** np.arange(4, -2.5, -0.5)  # tried in turn, in units of one particle's variance
 
@@ -33,9 +33,9 @@ class SplineFit:
         number, radial, tangential = np.clip(self.curves(coefficients, s), -300, 300)
         radial_moment, tangential_moment = np.exp(radial - number), np.exp(tangential - number)
         pressure_slope = coefficients.reshape(len(coefficients), 3, -1)[:, 1] @ self.basis.slope(s).T - 3
-        beta = jeans.anisotropy(radial_moment, tangential_moment)
+        beta = equation.anisotropy(radial_moment, tangential_moment)
         return {
-            "mass": jeans.jeans_mass(np.exp(s), radial_moment, pressure_slope, beta),
+            "mass": equation.jeans_mass(np.exp(s), radial_moment, pressure_slope, beta),
             "beta": beta,
             "density": np.exp(number - 3 * s) / (4 * np.pi),
             "sigma_r": np.sqrt(radial_moment),

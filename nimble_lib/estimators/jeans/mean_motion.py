@@ -8,7 +8,7 @@ from nimble_lib.core.data import Particles
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import log_knots, trimmed_range
-from nimble_lib.estimators.halo_model import MOTION_KNOTS
+from nimble_lib.estimators.jeans.halo_model import MOTION_KNOTS
 
 MOST_PARTICLES = 200_000  # evenly thinned to this many, which measure the motion to better than 1% of σ
 

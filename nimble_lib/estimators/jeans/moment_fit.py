@@ -13,9 +13,9 @@ from scipy.special import chdtrc
 
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
+from nimble_lib.estimators.equation import rising_speed_squared
 from nimble_lib.estimators.estimate import STEP
-from nimble_lib.estimators.jeans import rising_speed_squared
-from nimble_lib.estimators.moments import Moments
+from nimble_lib.estimators.jeans.moments import Moments
 from nimble_lib.estimators.priors import Prior, loosen, speed_prior
 
 POOL = 500  # stars over which the velocities' fourth moments are averaged

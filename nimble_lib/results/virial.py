@@ -9,7 +9,7 @@ from nimble_lib.core.baryons import BARYON_ERROR, MILKY_WAY_BARYONS
 from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.mass_models import MassModel, nfw_shape, radius_200
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.systematics import systematic_correlation
+from nimble_lib.results.systematics import systematic_correlation
 
 INNERMOST = 5.0  # kpc: further in, the mass tells of the bar and the disc, not of the halo
 FITTED_RADII = 8

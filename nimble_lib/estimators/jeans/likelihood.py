@@ -13,12 +13,12 @@ import numpy as np
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.frames import direction
 from nimble_lib.core.units import Array
-from nimble_lib.estimators import kernel
 from nimble_lib.estimators.estimate import STEP, Settings, log_grid, reported_range, trimmed_range
-from nimble_lib.estimators.halo_model import Halo
-from nimble_lib.estimators.kernel import Singles
-from nimble_lib.estimators.nodes import UNMEASURED, StarFrames, pack
-from nimble_lib.estimators.outliers import OutlierTerms
+from nimble_lib.estimators.jeans import kernel
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.kernel import Singles
+from nimble_lib.estimators.jeans.nodes import UNMEASURED, StarFrames, pack
+from nimble_lib.estimators.jeans.outliers import OutlierTerms
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.patches import sky_patch
 from nimble_lib.survey.selection import Survey

@@ -9,7 +9,7 @@ import numpy as np
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.peak import LogDensity, whitening
+from nimble_lib.estimators.jeans.peak import LogDensity, whitening
 
 EFFECTIVE_SAMPLES = 1000
 MOST_STEPS = 4000

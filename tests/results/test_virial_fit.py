@@ -5,8 +5,8 @@ import pytest
 
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.mass_models import CRITICAL_DENSITY, NFW, Hernquist, PowerLaw
-from nimble_lib.diagnostics.systematics import systematic_correlation
-from nimble_lib.diagnostics.virial import MILKY_WAY_BARYONS, fit_nfw
+from nimble_lib.results.systematics import systematic_correlation
+from nimble_lib.results.virial import MILKY_WAY_BARYONS, fit_nfw
 
 RADIUS = np.geomspace(3, 200, 120)
 

@@ -1,0 +1,1 @@
+"""Finds satellites and streams, which a fit leaves out."""
