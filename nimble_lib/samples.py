@@ -43,7 +43,8 @@ class Sample:
     record: dict[str, Any]  # the input's name and hash, and these choices, as fit.h5 keeps them
     findings: tuple[Finding, ...] = ()
     report: tuple[str, ...] = ()  # how the table was read
-    metallicity: NDArray[np.float64] | None = None  # each star's [Fe/H], if the table has it
+    metallicity: NDArray[np.float64] | None = None  # each star's [Fe/H] or NaN, if the table has it
+    identifier: tuple[str, NDArray[np.str_]] | None = None  # such a column's name, and each star's cell
 
 
 def prepare(

@@ -54,7 +54,7 @@ def combine(
     """
     check_seed(seed)
     fits = _open(results)
-    curve, notes = (None, []) if rotation_curve is None else read_rotation_curve(rotation_curve)
+    curve, notes = (None, []) if rotation_curve is None else read_rotation_curve(rotation_curve)[:2]
     with threadpool_limits(1):
         weights, warnings = _independence(fits)
         samples = [_as_tracers(name, fits[name], weight) for name, weight in zip(fits, weights, strict=True)]

@@ -41,7 +41,9 @@ class Cuts:
     def __init__(
         self, table: RawTable, choices: Mapping[str, Choice], sample: Particles | Catalogue, sun: Sun
     ) -> None:
-        self.cells = Cells(table, derived_columns(sample, sun))
+        self.cells = Cells(
+            table, derived_columns(sample, sun) | {"random": np.random.default_rng(0).random(len(sample))}
+        )
         self.choices, self.sample, self.sun = choices, sample, sun
         self.parts: list[tuple[str, Node, Mask]] = []  # each condition's parts, and the rows that fail them
         self.on_velocity: set[int] = set()  # which of them `judge` found to be cuts on velocity
@@ -126,7 +128,7 @@ class Cuts:
     ) -> tuple[str, str]:
         """Whether a name is a "position", a "velocity", "chemistry" or none, and how that is known."""
         if (index := self.cells.index(name)) is None:
-            return "position", name
+            return "chemistry" if name.lower() == "random" else "position", name
         label = self.cells.table.bare_names[index]
         role = next((r for r, choice in self.choices.items() if choice.index == index), meaning(label)[0])
         if role and not role.endswith("_error") and role != "extinction":

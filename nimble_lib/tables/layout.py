@@ -129,6 +129,8 @@ def _split_header(line: str, separator: str | None) -> list[list[str]]:
     words = [word.strip('"') for word in HEADING.findall(plain(line))]
     marked = [split_line(line, mark) for mark in (separator, *SEPARATORS) if mark and mark in line]
     ways = [*marked, words, re.split(r"\s{2,}", line.strip())]
+    if line.lstrip().startswith("(1)"):  # (1) R [kpc]  (2) vc [km/s]
+        ways.insert(0, [cell.strip() for cell in re.split(r"\(\d+\)", line)[1:]])
     roles = [meaning(split_unit(word)[0])[0] for word in words] if separator is None else []
     for k in range(len(roles) - 1):
         if roles[k : k + 2] == ["ra", "dec"]:  # each may head three cells: 12 34 56.7 +12 34 56

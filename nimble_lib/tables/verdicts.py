@@ -15,7 +15,7 @@ from nimble_lib.tables.conditions import COMPARISONS, Node
 from nimble_lib.tables.missing import SENTINELS
 from nimble_lib.tables.raw import RawTable
 
-DERIVED = ("r_gc", "z_gc", "sgr_b", "l", "b", "ra", "dec")
+DERIVED = ("r_gc", "z_gc", "sgr_b", "l", "b", "ra", "dec", "random")
 EXACT = 2**53  # a float holds every whole number below this
 FLAG_WORDS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(("false", "f", "no", "n"), 0.0)
 OPERATIONS: dict[str, Callable[..., Any]] = {
