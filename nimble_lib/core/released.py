@@ -17,6 +17,7 @@ NAMES = {
 }
 MODULES = {
     "combining": "results.combining",
+    "diagnostics.clumps": "substructure.finder",
     "result": "results.result",
 }
 
