@@ -49,11 +49,11 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # $$
 # \Phi = -\frac{G M_b}{\sqrt{r^2 + c^2}}
 #        -\frac{G M_d}{\sqrt{R^2 + \left(a + \sqrt{z^2 + b^2}\right)^2}}
-#        +\Phi_\mathrm{NFW}\left(\sqrt{R^2 + z^2/q^2}\right).
+#        -\sum_{i=1}^3 \frac{G M_i}{\sqrt{R^2 + z^2/q^2} + a_i}.
 # $$
 #
 # Here $c$ is the bulge's size, $a$ and $b$ are the disc's length and thickness, and $q$ is the axis ratio of
-# the halo's *potential*.
+# the halo's *potential*. Its three Hernquist terms are fitted to an NFW profile.
 #
 # The quantity that we shall later try to recover is the mass inside a *sphere*. Gauss's theorem gives it
 # exactly, however flat the galaxy, from the inward pull averaged over that sphere:
@@ -65,9 +65,9 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # %% [markdown] tags=["illustration"]
 # ### One satellite
 #
-# A dwarf is a Plummer sphere of stars, whose size, velocity dispersion and metallicity follow from its
-# stellar mass. Each star feels the host and the dwarf. The dwarf's own pull fades over three orbits, and the
-# tides carry its stars away.
+# A dwarf's velocity dispersion and metallicity follow from its stellar mass. The tides strip it in three
+# orbits, mostly at pericentre. We release each star at such a time, within the dwarf's tidal radius and with
+# its dispersion, and follow it in the host alone. This is the *particle spray* method.
 #
 # Stars that leave with a little less energy have shorter periods and draw ahead; the others fall behind. On a
 # round orbit this makes a **stream**. On a plunging one, stars pile up where they turn round, in **shells**.

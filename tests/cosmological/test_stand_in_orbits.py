@@ -1,96 +1,66 @@
+"""The stand-ins' orbits. tests/mocks tests the integrator that they share with the random galaxies."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from nimble_lib.core.data import Particles
 from nimble_lib.core.galpy_import import import_galpy
-from nimble_lib.core.units import GYR_PER_TIME_UNIT, G
-from nimble_lib.mocks.cosmological.orbits import BLOCK, Host, Progenitor, integrate
-from nimble_lib.mocks.cosmological.satellites import plummer_sphere
+from nimble_lib.core.mass_models import NFW
+from nimble_lib.core.units import G
+from nimble_lib.mocks.cosmological.satellites import Satellite, disrupt, follow
+from nimble_lib.mocks.cosmological.stand_ins import HISTORIES
 
-HOST = Host(halo_mass=1.1e12, concentration=11, flattening=0.92)
+HOST = HISTORIES["stream"].host
 SPEED = 200.0  # galpy's unit of speed here; its unit of length is 1 kpc
 
 
-def halo_amplitude(host):
-    c = host.concentration
-    return host.halo_mass / (np.log(1 + c) - c / (1 + c))
+def energy(points):
+    return np.sum(points[:, 3:] ** 2, axis=1) / 2 + HOST.potential(points[:, :3])
 
 
-def galpy_parts(host):
-    potential, unit = import_galpy("galpy.potential", "This test"), G / SPEED**2
-    return (
-        potential.NFWPotential(amp=unit * halo_amplitude(host), a=host.scale_radius),
-        potential.MiyamotoNagaiPotential(amp=unit * host.disc_mass, a=host.disc_length, b=host.disc_height),
-        potential.PlummerPotential(amp=unit * host.bulge_mass, b=host.bulge_radius),
-    )
+@pytest.fixture
+def points(rng):
+    return np.hstack([rng.normal(0, 15, (600, 3)), rng.normal(0, 100, (600, 3))])
 
 
-def energy(stars, host):
-    planar, z = np.sum(stars.position[:, :2] ** 2, axis=1), stars.position[:, 2]
-    m = np.sqrt(planar + (z / host.flattening) ** 2)
-    halo = halo_amplitude(host) * np.log1p(m / host.scale_radius) / m
-    disc = host.disc_mass / np.sqrt(planar + (host.disc_length + np.hypot(z, host.disc_height)) ** 2)
-    bulge = host.bulge_mass / np.hypot(stars.radius, host.bulge_radius)
-    return np.sum(stars.velocity**2, axis=1) / 2 - G * (halo + disc + bulge)
-
-
-def test_forces_match_galpy(rng):
-    halo, disc, bulge = galpy_parts(HOST)
-    R, z, q = 10 ** rng.uniform(-1, 2.7, 200), 10 ** rng.uniform(-2, 2.5, 200), HOST.flattening
-    radial = halo.Rforce(R, z / q) + disc.Rforce(R, z) + bulge.Rforce(R, z)
-    vertical = halo.zforce(R, z / q) / q + disc.zforce(R, z) + bulge.zforce(R, z)
-    expected = SPEED**2 * np.column_stack([0.6 * radial, 0.8 * radial, vertical])
-    np.testing.assert_allclose(HOST.acceleration(np.column_stack([0.6 * R, 0.8 * R, z])), expected, rtol=2e-5)
+def test_the_halo_is_the_nfw_halo_that_it_stands_for():
+    r = np.geomspace(3, 500, 50)[:, None]
+    mass = (r / (r + HOST.halo_scales)) ** 2 @ HOST.halo_masses
+    np.testing.assert_allclose(mass, NFW(1.15e12, 11)(r[:, 0]), rtol=0.04)  # the best that three terms can do
 
 
 def test_an_orbit_matches_galpy():
-    host = replace(HOST, flattening=1.0)  # galpy has no NFW halo that is flattened in its potential
-    halo, disc, bulge = galpy_parts(host)
+    host = replace(HOST, halo_shape=np.eye(3))  # galpy has no halo that is flattened in its potential
+    potential, unit = import_galpy("galpy.potential", "This test"), G / SPEED**2
+    field = potential.MiyamotoNagaiPotential(unit * host.disc[0], *host.disc[1:])
+    field += potential.PlummerPotential(unit * host.bulge[0], host.bulge[1])
+    for mass, scale in zip(host.halo_masses, host.halo_scales, strict=True):
+        field += potential.HernquistPotential(2 * unit * mass, scale)
     orbit = import_galpy("galpy.orbit", "This test").Orbit([40, 0.2, 0.5, 20, 0.3, 0])
-    end = 3 / GYR_PER_TIME_UNIT * SPEED
-    orbit.integrate(np.linspace(0, end, 50), halo + disc + bulge, method="dop853")
-    ours = integrate(Particles(np.array([[40.0, 0, 20]]), SPEED * np.array([[0.2, 0.5, 0.3]])), host, 3.0)
-    # Five orbits, 500 kpc of path, by a second-order scheme.
-    np.testing.assert_allclose(ours.position[0], [orbit.x(end), orbit.y(end), orbit.z(end)], atol=0.05)
+    end = 3 * SPEED
+    orbit.integrate(np.linspace(0, end, 50), field, method="dop853")
+    ours = follow(host, np.array([[40, 0, 20, 0.2 * SPEED, 0.5 * SPEED, 0.3 * SPEED]]), 3.0)
+    # Five orbits, 500 kpc of path, by a second-order scheme in steps of a twentieth of the radius.
+    np.testing.assert_allclose(ours[0, :3], [orbit.x(end), orbit.y(end), orbit.z(end)], atol=0.5)
 
 
-def test_energy_is_kept_for_ten_gyr(rng):
-    start = Particles(rng.normal(0, 15, (600, 3)), rng.normal(0, 100, (600, 3)))
-    change = energy(integrate(start, HOST, 10.0), HOST) / energy(start, HOST) - 1
+def test_energy_is_kept_for_ten_gyr(points):
+    change = energy(follow(HOST, points, 10.0)) / energy(points) - 1
     # The worst are the few that cross the thin disc near the centre; a satellite's own spread is several %.
     assert np.median(np.abs(change)) < 1e-3
     assert np.percentile(np.abs(change), 95) < 0.02
 
 
-def test_a_star_does_not_depend_on_its_place_in_a_block(rng):
-    start = Particles(rng.normal(0, 15, (BLOCK + 9, 3)), rng.normal(0, 100, (BLOCK + 9, 3)))
-    backwards = integrate(start.select(slice(None, None, -1)), HOST, 1.0)
-    np.testing.assert_array_equal(integrate(start, HOST, 1.0).position, backwards.position[::-1])
+def test_a_star_depends_neither_on_its_neighbours_nor_on_its_last_bits(points):
+    backwards = follow(HOST, points[::-1] * (1 + 1e-15), 10.0)
+    np.testing.assert_array_equal(follow(HOST, points, 10.0), backwards[::-1])
 
 
-def test_enclosed_mass_matches_the_closed_form_of_a_round_host():
-    host, r = replace(HOST, flattening=1.0, disc_mass=0.0), np.geomspace(0.5, 500, 20)
-    u = r / host.scale_radius
-    halo = halo_amplitude(host) * (np.log1p(u) - u / (1 + u))
-    bulge = host.bulge_mass * r**3 / np.hypot(r, host.bulge_radius) ** 3
-    np.testing.assert_allclose(host.enclosed_mass(r), halo + bulge, rtol=2e-5)
-
-
-def test_enclosed_mass_of_the_disc_is_the_integral_of_its_density():
-    disc, (nodes, weights) = galpy_parts(HOST)[1], np.polynomial.legendre.leggauss(200)
-    r, cos = np.meshgrid(5 * (nodes + 1), (nodes + 1) / 2)
-    density = disc.dens(r * np.sqrt(1 - cos**2), r * cos) * SPEED**2 / G
-    expected = 4 * np.pi * 2.5 * weights @ (r**2 * density) @ weights
-    alone = replace(HOST, halo_mass=1.0, bulge_mass=0.0)
-    assert alone.enclosed_mass(np.array([10.0]))[0] == pytest.approx(expected, rel=1e-4)
-
-
-def test_a_satellite_left_alone_keeps_its_size(rng):
-    empty = Host(1.0, 10, 1.0, disc_mass=0.0, bulge_mass=0.0)
-    start = plummer_sphere(1e9, 1.0, 4000, rng)
-    end = integrate(start, empty, 2.0, Progenitor(np.zeros(3), np.zeros(3), 1e9, 1.0, np.inf))
-    # The median of 4,000 radii scatters by 1.5%.
-    assert np.median(end.radius) == pytest.approx(1.305, rel=0.05)
-    assert np.mean(end.velocity**2) == pytest.approx(np.pi / 32 * G * 1e9, rel=0.05)
+def test_a_dwarf_starts_whole_and_ends_along_its_orbit(rng):
+    dwarf = Satellite(1e7, infall=6.0, apocentre=60.0, circularity=0.6, inclination=90.0)
+    young, old = (disrupt(dwarf, HOST, 2000, rng, elapsed) for elapsed in (0.0, None))
+    np.testing.assert_allclose(young.position.mean(axis=0), [60, 0, 0], atol=0.3)  # 5 standard errors
+    assert young.velocity.std(axis=0) == pytest.approx([dwarf.dispersion] * 3, rel=0.06)
+    across, *along = old.position[:, [1, 0, 2]].std(axis=0)
+    assert min(along) > 20 > 2 * across

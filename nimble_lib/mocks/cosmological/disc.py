@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimble_lib.core.data import Particles
+from nimble_lib.mocks.accreted.host import Host
 from nimble_lib.mocks.cosmological.galaxy import SOLAR_RADIUS, Stars
-from nimble_lib.mocks.cosmological.orbits import Host, integrate
+from nimble_lib.mocks.cosmological.satellites import follow
 
-SETTLING_TIME = 1.0  # Gyr of orbits, after which the disc no longer remembers its Gaussian start
+SETTLING_TIME = 1.0  # in kpc / (km/s), about a Gyr, in which the disc forgets its Gaussian start
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,17 @@ def disc_stars(disc: Disc, host: Host, count: int, particle_mass: float, rng: np
     warmth = np.exp((SOLAR_RADIUS - radius) / (4 * disc.length))
     sigma = disc.sigma_radial * warmth
     support = sigma**2 * (1.5 * radius / disc.length - 0.5)
-    rotation = np.sqrt(np.maximum(host.circular_speed(radius) ** 2 - support, 0))
+    rotation = np.sqrt(np.maximum(host.orbital_speed(np.outer(radius, [1, 0, 0])) ** 2 - support, 0))
     outward, forward = rng.normal(0, sigma), rng.normal(rotation, sigma / np.sqrt(2))
     cos, sin = np.cos(azimuth), np.sin(azimuth)
     position = [radius * cos, radius * sin, rng.laplace(0, disc.height, count)]
     vertical = rng.normal(0, disc.sigma_vertical * warmth)
     velocity = [outward * cos + forward * sin, outward * sin - forward * cos, vertical]
-    settled = integrate(Particles(np.column_stack(position), np.column_stack(velocity)), host, SETTLING_TIME)
+    settled = follow(host, np.column_stack(position + velocity), SETTLING_TIME)
     mean_metallicity = disc.metallicity + disc.metallicity_gradient * (radius - SOLAR_RADIUS)
     return Stars(
-        settled.position,
-        settled.velocity,
+        settled[:, :3],
+        settled[:, 3:],
         np.full(count, particle_mass),
         rng.uniform(*disc.ages, count),
         rng.normal(mean_metallicity, disc.metallicity_spread),

@@ -3,23 +3,25 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
-from nimble_lib.core.data import Particles
-from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array, G
+from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array
+from nimble_lib.mocks.accreted.host import Host
+from nimble_lib.mocks.accreted.populations import TidalDebris
 from nimble_lib.mocks.cosmological.galaxy import MAX_METALLICITY, MIN_AGE, Stars
-from nimble_lib.mocks.cosmological.orbits import Host, Progenitor, integrate
 
 OLDEST_STARS = 13.2  # Gyr
 METALLICITY_SPREAD = 0.4  # dex, within one dwarf
+STRIPPINGS = 200  # the times at which a dwarf loses stars
 # The density of the Milky Way's RR Lyrae stars (Medina et al. 2024): two slopes, and the break in kpc.
 INNER_SLOPE, OUTER_SLOPE, BREAK_RADIUS = -2.05, -4.47, 18.0
 
 
 @dataclass(frozen=True)
 class Satellite:
-    """A dwarf that starts at apocentre. Its size, dispersion and metallicity follow from its stellar mass.
+    """A dwarf that starts at apocentre. Its dispersion and metallicity follow from its stellar mass.
 
     Parameters
     ----------
@@ -46,11 +48,6 @@ class Satellite:
     argument: float = 0.0
 
     @property
-    def radius(self) -> float:
-        """The half-light radius in kpc: 0.3 like Sculptor at 1e6 Msun, and 1 like the SMC at 2e8."""
-        return 0.3 * (self.stellar_mass / 1e6) ** 0.23
-
-    @property
     def dispersion(self) -> float:
         """The one-dimensional velocity dispersion in km/s: 10 at 1e6 Msun, with M ∝ σ⁴."""
         return 10 * (self.stellar_mass / 1e6) ** 0.25
@@ -72,30 +69,21 @@ class Satellite:
         age, metallicity = self.population(4000, rng)
         return self.stellar_mass * float(np.mean((age > MIN_AGE) & (metallicity < MAX_METALLICITY)))
 
-    def progenitor(self, host: Host) -> Progenitor:
-        """Its bound mass, dark matter included, which is gone after three orbits and before today."""
-        speed = float(host.circular_speed([self.apocentre])[0])
-        angles = [self.node, self.inclination, self.argument]
-        orientation = Rotation.from_euler("ZXZ", angles, degrees=True)
-        position, velocity = orientation.apply([[self.apocentre, 0, 0], [0, -self.circularity * speed, 0]])
-        mass = 32 / np.pi * self.dispersion**2 * self.radius / G  # the virial theorem for a Plummer sphere
-        radial_period = 3 * self.apocentre / speed * GYR_PER_TIME_UNIT  # 2.5 to 4.4 for a flat rotation curve
-        return Progenitor(position, velocity, mass, self.radius, min(3 * radial_period, 0.8 * self.infall))
+
+def rounded(values: ArrayLike) -> Array:
+    """Without the last bits, in which machines differ. A chaotic orbit would magnify them."""
+    return np.asarray(values, dtype=np.float32).astype(float)
 
 
-def plummer_sphere(mass: float, radius: float, count: int, rng: np.random.Generator) -> Particles:
-    """A draw from the isotropic distribution function f ∝ (−E)^(7/2), without its outermost 1%."""
-    r = radius / np.sqrt((0.99 * (1 - rng.random(count))) ** (-2 / 3) - 1)
-    speed = np.sqrt(rng.beta(1.5, 4.5, count) * 2 * G * mass / np.hypot(r, radius))
-    directions = rng.standard_normal((2, count, 3))
-    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    return Particles(r[:, None] * directions[0], speed[:, None] * directions[1])
+def follow(host: Host, points: Array, duration: Array | float) -> Array:
+    """`Host.follow`, alike on every machine: its kernel uses only + − × ÷ and √, which all round alike."""
+    return host.follow(rounded(points), rounded(duration))
 
 
 def disrupt(
     satellite: Satellite, host: Host, count: int, rng: np.random.Generator, elapsed: float | None = None
 ) -> Stars:
-    """Follow a satellite's stars as the host's tides strip them.
+    """Follow a satellite's stars, which the host's tides strip in three orbits, mostly at pericentre.
 
     Parameters
     ----------
@@ -112,12 +100,18 @@ def disrupt(
     Stars
         `position` (N, 3) in kpc, `velocity` (N, 3) in km/s, and `mass`, `age` and `metallicity`, (N,).
     """
-    progenitor = satellite.progenitor(host)
-    bound = plummer_sphere(progenitor.mass, progenitor.radius, count, rng)
-    start = Particles(bound.position + progenitor.position, bound.velocity + progenitor.velocity)
-    debris = integrate(start, host, satellite.infall if elapsed is None else elapsed, progenitor)
+    angles = [satellite.node, satellite.inclination, satellite.argument]
+    turn = Rotation.from_euler("ZXZ", angles, degrees=True)
+    speed = host.orbital_speed(np.array([satellite.apocentre, 0, 0]))
+    start = turn.apply([[satellite.apocentre, 0, 0], [0, -satellite.circularity * speed, 0]]).ravel()
+    infall = satellite.infall / GYR_PER_TIME_UNIT
+    now = infall if elapsed is None else elapsed / GYR_PER_TIME_UNIT
+    period = 3 * satellite.apocentre / speed  # 2.5 to 4.4 for a flat rotation curve
+    lost = np.minimum(np.linspace(0, min(3 * period, 0.8 * infall), STRIPPINGS), now)
+    track = follow(host, np.tile(start, (STRIPPINGS, 1)), lost)
+    points = follow(host, *TidalDebris("", track, now - lost, satellite.dispersion).launch(count, host, rng))
     mass = np.full(count, satellite.stellar_mass / max(count, 1))
-    return Stars(debris.position, debris.velocity, mass, *satellite.population(count, rng))
+    return Stars(points[:, :3], points[:, 3:], mass, *satellite.population(count, rng))
 
 
 def early_satellites(count: int, rng: np.random.Generator) -> list[Satellite]:

@@ -1,12 +1,17 @@
 """Three galaxies that stand in for Latte. Their parameters are physical choices, made before any fit."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.mass_models import NFW, radius_200
+from nimble_lib.mocks.accreted.galaxy import AccretedGalaxy
+from nimble_lib.mocks.accreted.host import Host
 from nimble_lib.mocks.cosmological.disc import THICK, THIN, disc_stars
 from nimble_lib.mocks.cosmological.galaxy import (
+    OUTER_RADIUS,
     SOLAR_RADIUS,
     STAND_IN,
     Galaxy,
@@ -14,8 +19,7 @@ from nimble_lib.mocks.cosmological.galaxy import (
     solar_observers,
     truth_radii,
 )
-from nimble_lib.mocks.cosmological.orbits import Host
-from nimble_lib.mocks.cosmological.satellites import Satellite, disrupt, early_satellites
+from nimble_lib.mocks.cosmological.satellites import Satellite, disrupt, early_satellites, rounded
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,20 @@ class History:
     late: tuple[Satellite, ...]
 
 
+def _host(halo: NFW, flattening: float, disc_mass: float) -> Host:
+    """A bulge, a disc, and the Hernquist terms nearest to an NFW halo, flattened in its potential."""
+    radius = np.geomspace(3, OUTER_RADIUS, 40)[:, None]
+    scales = radius_200(halo.mass_200) / halo.concentration * np.array([0.6, 2.5, 14.0])
+    masses = 1e12 * nnls((radius / (radius + scales)) ** 2 * 1e12 / halo(radius), np.ones(len(radius)))[0]
+    shape = np.diag(rounded([1, 1, flattening**-2]))
+    return Host((1e10, 0.6), (disc_mass, 3.0, 0.3), rounded(masses), rounded(scales), shape)
+
+
 # Satellite(stellar mass, Gyr since infall, apocentre, circularity, inclination, node, argument)
 HISTORIES = {
     # Nothing heavier than Fornax, twice over, has arrived in 9 Gyr.
     "quiet": History(
-        Host(halo_mass=1.0e12, concentration=12, flattening=0.95),
+        _host(NFW(1.0e12, 12), flattening=0.95, disc_mass=6.5e10),
         early=140,
         late=(
             Satellite(4e7, 7.5, 70, 0.10, 60, 20, 50),
@@ -41,7 +54,7 @@ HISTORIES = {
     ),
     # A heavier halo that is still assembling: three systems of shells and five streams.
     "lumpy": History(
-        Host(halo_mass=1.3e12, concentration=10, flattening=0.93, disc_mass=7e10),
+        _host(NFW(1.3e12, 10), flattening=0.93, disc_mass=7e10),
         early=110,
         late=(
             Satellite(2e8, 6.5, 60, 0.10, 50, 0, 30),
@@ -56,7 +69,7 @@ HISTORIES = {
     ),
     # One dwarf as heavy as Sagittarius was, on a rounder orbit that turns with the disc.
     "stream": History(
-        Host(halo_mass=1.15e12, concentration=11, flattening=0.92, disc_mass=7.5e10),
+        _host(NFW(1.15e12, 11), flattening=0.92, disc_mass=7.5e10),
         early=120,
         late=(
             Satellite(6e8, 6.0, 85, 0.60, 40, 60, 100),
@@ -94,15 +107,12 @@ def make_stand_in(name: str, tracers: int, rng: np.random.Generator) -> Galaxy:
     halo = [disrupt(one, host, round(one.stellar_mass / particle_mass), rng) for one in satellites]
     # At the halo's resolution the discs would take millions of particles, so they are thinned.
     discs = [disc_stars(disc, host, tracers, particle_mass, rng) for disc in (THIN, THICK)]
-    stars = join(halo + discs)
+    stars, gravity = join(halo + discs), AccretedGalaxy(host, (), np.empty(0))
     return Galaxy(
         name,
         STAND_IN,
         stars.select(rng.permutation(len(stars))),  # so that any slice is a fair sample
-        host.enclosed_mass(truth_radii()),
-        solar_observers(float(host.circular_speed([SOLAR_RADIUS])[0])),
-        {
-            "host": asdict(host),
-            "late_fraction": float(tracer_mass[history.early :].sum() / tracer_mass.sum()),
-        },
+        gravity.enclosed_mass(truth_radii()),
+        solar_observers(float(gravity.circular_speed(SOLAR_RADIUS))),
+        {"late_fraction": float(tracer_mass[history.early :].sum() / tracer_mass.sum())},
     )
