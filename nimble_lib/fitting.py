@@ -24,10 +24,9 @@ from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.diagnostics.profile_checks import check_estimate
 from nimble_lib.estimators.estimate import LEAST_STARS, Estimate, Settings
 from nimble_lib.estimators.jeans.sampler import UNDETERMINED, Checkpoint
-from nimble_lib.results.error_budget import add_systematic, widen_by_patches
+from nimble_lib.results.error_budget import with_error_budget
 from nimble_lib.results.fit_file import RemovedStars
 from nimble_lib.results.result import Result
-from nimble_lib.results.summary import summarise
 from nimble_lib.samples import Sample, prepare
 from nimble_lib.survey.selection import Survey
 
@@ -173,8 +172,7 @@ def fit_sample(
                 else Checkpoint(Path(checkpoint), json.dumps([__version__, record]))
             )
             estimate, comparisons, misfits = _fit_catalogue(stars, sample.survey, settings, rng, kept)
-    estimate = add_systematic(widen_by_patches(estimate, rising=method != "paper"), method, sample.kind)
-    estimate.diagnostics.update(summarise(estimate), **found)
+    estimate = with_error_budget(estimate, method, sample.kind, found)
     texts: list[Any] = [*check_estimate(estimate, stars, settings), *misfits]
     findings = [
         *sample.findings,

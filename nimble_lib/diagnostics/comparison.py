@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtr, pdtrc
 
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import Array
 
 # A check warns only if chance would give its mismatch less often than this, and the mismatch is large
 # enough to matter: with a million stars, everything is significant.
 FALSE_ALARM = 1e-4
+MOST_STARS = 100_000  # a larger sample is evenly thinned for a check
+CLIP = 4.0  # residuals are cut here, in standard deviations, so that the tails speak only in their own check
+RADIUS = "radius [kpc]"
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,9 @@ class Comparison:
     observed: Array
     error: Array
     expected: Array
+
+
+Checked = tuple[list[Comparison], list[Finding]]
 
 
 def count_mismatch(observed: Array, expected: Array, least: float) -> int | None:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import angles, direction
 from nimble_lib.core.units import distance_from_modulus
-from nimble_lib.diagnostics.comparison import Comparison, count_mismatch
+from nimble_lib.diagnostics.comparison import Checked, Comparison, count_mismatch
 from nimble_lib.estimators.estimate import STEP
 from nimble_lib.estimators.jeans.halo_model import Halo
 from nimble_lib.estimators.jeans.likelihood import Likelihood
@@ -14,13 +15,15 @@ from nimble_lib.survey.patches import BANDS, PATCHES, SECTORS
 MODULUS_BINS = 16
 # The mean spread in ln r of the first or last 5% of the stars. For a tail ρ ∝ r^γ it is 1/|γ + 3|.
 EDGE_WIDTH = 0.1
+CHECK_DEPTH = "Check the survey's magnitude limits and completeness, or use --density."
+CHECK_FOOTPRINT = "Check the survey's footprint, or use --density. If it is right, the halo is not round."
 
 
-def check_counts(likelihood: Likelihood, halo: Halo) -> tuple[list[Comparison], list[str]]:
+def check_counts(likelihood: Likelihood, halo: Halo) -> Checked:
     """Counts by distance and by patch of sky. A given density predicts neither."""
     if (selection := likelihood.selection) is None:
         return [], []
-    modulus, warnings = likelihood.frames.modulus, []
+    modulus, findings = likelihood.frames.modulus, []
     tracers = len(modulus) * STEP * np.exp(likelihood.scaled_density(halo)[0])
     kinds = [(tracers, likelihood.modulus_error)]
     if halo.log_odds is not None:
@@ -38,11 +41,12 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> tuple[list[Comparison], 
             where = f"nearer than {distance[0]:.3g}" if worst == 0 else f"beyond {distance[-1]:.3g}"
         else:
             where = f"at {distance[worst - 1]:.3g} to {distance[worst]:.3g}"
-        warnings.append(
+        message = (
             f"the counts by distance do not fit: {observed[worst]:.0f} stars {where} kpc from the Sun, where "
-            f"the model expects {expected[worst]:.0f}. Check the survey's magnitude limits and completeness, "
-            "or use --density. If they are right, the halo has substructure there."
+            f"the model expects {expected[worst]:.0f}."
         )
+        numbers = {"observed": observed[worst], "expected": expected[worst]}
+        findings.append(Finding("counts_by_distance", message, CHECK_DEPTH, numbers=numbers))
     inside, centres = observed[1:-1], np.sqrt(distance[1:] * distance[:-1])
     by_distance = Comparison(
         "stars by distance", "", "distance [kpc]", centres, inside, np.sqrt(inside), expected[1:-1]
@@ -53,30 +57,33 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> tuple[list[Comparison], 
     if (worst := count_mismatch(observed, expected, 0.15)) is not None:
         latitude = np.degrees(np.arcsin(2 * (worst // SECTORS + 0.5) / BANDS - 1))
         l, b = angles(direction(np.array(360 * (worst % SECTORS + 0.5) / SECTORS), latitude))
-        warnings.append(
+        message = (
             f"the counts across the sky do not fit: {observed[worst]:.0f} stars around l = {l:.0f}, b = "
-            f"{b:.0f}, where the model expects {expected[worst]:.0f}. Check the survey's footprint, or use "
-            "--density. If it is right, the halo is flattened or lumpy: compare the band with "
-            "mass_patch_scatter."
+            f"{b:.0f}, where the model expects {expected[worst]:.0f}."
         )
+        numbers = {"observed": observed[worst], "expected": expected[worst], "l": float(l), "b": float(b)}
+        findings.append(Finding("counts_across_sky", message, CHECK_FOOTPRINT, numbers=numbers))
     patches = np.arange(PATCHES, dtype=float)
     across = Comparison(
         "stars across the sky", "", "patch, south to north", patches, observed, np.sqrt(observed), expected
     )
-    return [by_distance, across], _sharp_edges(likelihood, selection) + warnings
+    return [by_distance, across], _sharp_edges(likelihood, selection) + findings
 
 
-def _sharp_edges(likelihood: Likelihood, selection: SelectionKernel) -> list[str]:
+def _sharp_edges(likelihood: Likelihood, selection: SelectionKernel) -> list[Finding]:
     """Do the stars end abruptly in radius where the selection does not? A fitted density absorbs that."""
-    s, warnings = np.log(likelihood.radius), []
+    s, findings = np.log(likelihood.radius), []
     count = max(15, len(s) // 20)
     seen = selection(likelihood.modulus_error) / np.exp(3 * likelihood.grid)
     for side, last, outward in (("inner", s[count::-1], -1), ("outer", s[-count - 1 :], 1)):
         within, beyond = np.interp([last[0], last[-1] + outward * 2 * EDGE_WIDTH], likelihood.grid, seen)
         if np.abs(last[1:] - last[0]).mean() < EDGE_WIDTH and beyond > within / 2 and count < len(s) / 4:
-            warnings.append(
-                f"the stars have a sharp {side} edge near {np.exp(np.median(last)):.3g} kpc from the centre, "
-                "which the stated selection does not explain. The fit takes it for the halo's own, so the "
-                "mass within a factor 2 of that radius is wrong. Undo the cut in radius, or use --density."
+            radius = float(np.exp(np.median(last)))
+            message = (
+                f"the stars have a sharp {side} edge near {radius:.3g} kpc from the centre, which the stated "
+                "selection does not explain. The fit takes it for the halo's own, so the mass within a "
+                "factor 2 of that radius is wrong."
             )
-    return warnings
+            remedy = "Undo the cut in radius, or use --density."
+            findings.append(Finding("sharp_edge", message, remedy, "cause", {"radius": radius}))
+    return findings

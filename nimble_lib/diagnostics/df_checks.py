@@ -4,8 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.comparison import FALSE_ALARM, Comparison, binned_mean, radial_bins
-from nimble_lib.diagnostics.velocity_checks import CLIP, RADIUS, check_motions
+from nimble_lib.diagnostics.comparison import CLIP, FALSE_ALARM, RADIUS, Comparison, binned_mean, radial_bins
 from nimble_lib.estimators.df.estimator import LEAST_GAIN, DFFit
 from nimble_lib.estimators.df.predictive import predicted_velocities
 from nimble_lib.estimators.jeans.nodes import Placement
@@ -32,11 +31,6 @@ def check_df(fitted: DFFit, rng: np.random.Generator) -> tuple[list[Comparison],
     spread = np.where(known, np.sqrt(np.fmax(np.array(intrinsic)[:, bins], least) + noise), np.inf)
     seen, simulated = at.velocity / spread, predicted / spread[:, None]
     panels, warnings = _distributions(seen, simulated, spread, bins, at, some.weight)
-    motions, of_motion = check_motions(
-        seen, simulated, spread, some.frames.basis, at.radial, at.s, fitted.settings
-    )
-    # Rotation is no fault here: f(E, L) counts the angular momentum, whichever way it points.
-    warnings += [warning for warning in of_motion if not warning.startswith("the stars rotate")]
     if (share := float(np.average(fitted.wild, weights=stars.weight))) > MANY_WILD:
         listing = "" if fitted.settings.outliers or not fitted.on_sky else " Add --outliers to list them."
         warnings.append(
@@ -50,7 +44,7 @@ def check_df(fitted: DFFit, rng: np.random.Generator) -> tuple[list[Comparison],
             f"{-fitted.gain_over_two:.0f} in ln L. Such velocities suit any potential, so the mass may be "
             f"far outside its errors. Compare it with a fit by {remedy}."
         )
-    return panels + motions, warnings
+    return panels, warnings
 
 
 def _distributions(

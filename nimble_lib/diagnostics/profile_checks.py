@@ -1,9 +1,14 @@
-"""Warnings that the estimate raises by itself: the chain, the sample's size, and the profile's shape."""
+"""What an estimate says of itself: its chain, its shape, and values that no galaxy has."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles, band
-from nimble_lib.diagnostics.symptoms import find_symptoms
+from nimble_lib.core.findings import Finding
+from nimble_lib.core.frames import Sun, sky_basis
+from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
+from nimble_lib.diagnostics.motion_checks import MOTIONS, misread
 from nimble_lib.estimators.estimate import Estimate, Settings
 from nimble_lib.estimators.jeans.sampler import EFFECTIVE_SAMPLES
 
@@ -11,62 +16,128 @@ FEW_STARS = 100
 LEVEL_MASS = 0.04  # d ln M / d ln r; an NFW halo has over 0.3 out to its virial radius
 MANY_OUTLIERS = 0.1
 STEEPEST_DENSITY = -9.0  # no stellar halo falls this fast, but the edge of a selection does
+SLOWEST, FASTEST = 100.0, 300.0  # km/s: every published circular velocity from 5 to 100 kpc lies between
+FAR = 1.1  # how far beyond them the median must lie; its credible interval must exclude them too
+SOLAR_SHARE = 0.3  # of the Sun's velocity; the LMC's reflex has under 0.2 of it along the Sun's path
 
 
-def check_estimate(estimate: Estimate, sample: Particles | Catalogue, settings: Settings) -> list[str]:
-    profile, warnings = estimate.profile, find_symptoms(estimate, sample, settings)
+def check_estimate(estimate: Estimate, sample: Particles | Catalogue, settings: Settings) -> list[Finding]:
+    """The checks that need nothing but the estimate and its stars. They suit every method."""
+    findings, on_sky = [], isinstance(sample, Catalogue)
     if (effective := estimate.diagnostics.get("effective_samples", np.inf)) < EFFECTIVE_SAMPLES:
-        warnings.append(
-            f"the chain has not converged: it has {effective:.0f} effective samples of the "
-            f"{EFFECTIVE_SAMPLES} wanted, so the bands are rough. Heed any other warning first. Then "
-            "try fewer --knots, and fit no motion or outliers that these data cannot constrain."
-        )
+        message = f"the chain has not converged: {effective:.0f} effective samples of {EFFECTIVE_SAMPLES}."
+        remedy = "Try fewer --knots, and fit no motion or outliers that these data cannot constrain."
+        findings.append(Finding("short_chain", message, remedy, "symptom", {"samples": effective}))
     if len(sample) < FEW_STARS:
-        warnings.append(
-            f"with only {len(sample)} stars, the profile's shape comes largely from the smoothing, and the "
-            "bands may be too narrow. Quote the mass only where it is best known."
-        )
-    if (chance := estimate.outlier_probability) is not None and chance.mean() > MANY_OUTLIERS:
-        warnings.append(
-            f"{chance.mean():.0%} of the stars are taken as outliers. If they are a part of the halo, the "
-            "mass is too low. Check the distances"
-            + ("." if settings.method == "df" else ", and compare with a fit without --outliers.")
-        )
-    inside = ~profile.extrapolated
-    radius, draws = profile.radius[inside], profile.mass[:, inside]
-    mass = np.median(draws, axis=0)
+        message = f"with only {len(sample)} stars, the profile's shape comes largely from the prior."
+        remedy = "Quote the mass only where it is best known."
+        findings.append(Finding("few_stars", message, remedy, numbers={"stars": len(sample)}))
+    chance = None if settings.method == "df" else estimate.outlier_probability
+    if chance is not None and (share := float(chance.mean())) > MANY_OUTLIERS:
+        message = f"{share:.0%} of the stars are taken as outliers. If they are halo, the mass is too low."
+        remedy = "Check the distances, and compare with a fit without --outliers."
+        findings.append(Finding("many_outliers", message, remedy, numbers={"share": share}))
+    if (~estimate.profile.extrapolated).sum() > 1:
+        if isinstance(sample, Catalogue):
+            findings += _circular_velocity(estimate, sample, settings)
+        findings += [*_fitted_motions(estimate, on_sky), *_shape(estimate, on_sky, settings)]
+    return findings
+
+
+def _shape(estimate: Estimate, on_sky: bool, settings: Settings) -> Iterator[Finding]:
+    profile, inside = estimate.profile, ~estimate.profile.extrapolated
+    radius, (low, mass, high) = profile.radius[inside], band(profile.mass[:, inside])
+
+    def slope(values: Array) -> Array:
+        return np.diff(values) / np.diff(np.log(radius))
+
+    def near(code: str, what: str, badness: Array, remedy: str) -> Finding:
+        at = float(radius[badness.argmax()])
+        return Finding(code, what.format(f"near {at:.3g} kpc"), remedy, numbers={"radius": at})
+
     remedy = "Try --method direct, whose mass only rises, or fewer --knots."
-    if settings.method != "paper":
-        remedy = "Try fewer --knots."
     if (mass <= 0).any():
-        warnings.append(
-            f"the mass is negative near {radius[mass.argmin()]:.3g} kpc, which is unphysical. {remedy}"
+        yield near("negative_mass", "the mass is negative {}, which is unphysical.", -mass, remedy)
+    elif ((fall := np.maximum.accumulate(mass) - mass) > (high - low) / 2).any():
+        yield near("falling_mass", "the mass falls with radius {}, which is unphysical.", fall, remedy)
+    # Error-free particles often reach past all the mass, and have the test of equilibrium instead.
+    elif on_sky and settings.method == "direct" and (rise := slope(np.log(mass))).min() < LEVEL_MASS:
+        what = "the mass stops rising {}. The stars would have it fall, so its errors are too small."
+        yield near("level_mass", what, -rise, "Remove known streams, and check the selection or the density.")
+    if on_sky and settings.density is None and settings.method != "df":
+        rise = slope(np.median(np.log(profile.tracer["density"][:, inside]), axis=0))
+        if rise.min() < STEEPEST_DENSITY:
+            what = f"the fitted density falls as r^{rise.min():.0f} {{}}, like the edge of a selection."
+            remedy = "That inflates the mass. State a limit of magnitude in --survey, or use --density."
+            yield near("steep_density", what, -rise, remedy)
+
+
+def _fitted_motions(estimate: Estimate, on_sky: bool) -> Iterator[Finding]:
+    inside = ~estimate.profile.extrapolated
+    if (reflex := estimate.motions.get("reflex")) is not None:
+        sun = np.array(Sun().velocity)
+        if (share := float(np.median(_at_least(reflex[:, inside] @ sun / (sun @ sun))))) > SOLAR_SHARE:
+            yield misread(
+                "wrong_frame", "the fitted reflex matches much of the Sun's own motion", share=share
+            )
+        elif on_sky and (speed := float(np.median(_least_speed(reflex[:, inside])))) > MOTIONS["reflex"][1]:
+            yield misread("impossible_motion", "the fitted reflex is far faster than the LMC's", speed=speed)
+    if (rotation := estimate.motions.get("rotation")) is not None:
+        orbit = np.abs(np.median(estimate.profile.circular_velocity[:, inside], axis=0))
+        speeds = _least_speed(rotation[:, inside])
+        if np.mean(speeds > FAR * np.minimum(orbit, FASTEST if on_sky else np.inf)) > 0.2:
+            what = "the fitted rotation is faster than any orbit"
+            yield misread("impossible_motion", what, speed=float(speeds.max()))
+
+
+def _at_least(draws: Array) -> Array:
+    """The size that draws (S, R) have at least, by two standard deviations."""
+    return np.abs(draws.mean(axis=0)) - 2 * draws.std(axis=0)
+
+
+def _least_speed(draws: Array) -> Array:
+    """The same for vectors (S, R, 3), along their mean direction."""
+    mean = draws.mean(axis=0)
+    return _at_least((draws * mean).sum(axis=2) / np.maximum(np.linalg.norm(mean, axis=1), 1e-300))
+
+
+def _circular_velocity(estimate: Estimate, stars: Catalogue, settings: Settings) -> Iterator[Finding]:
+    """Is it the Milky Way's? Speeds across the sky scale with the distances, which hints at the cause."""
+    profile, inside = estimate.profile, ~estimate.profile.extrapolated
+    halo = inside & (profile.radius >= 5) & (profile.radius <= 100)
+    low, vcirc, high = band(np.median(profile.circular_velocity[:, halo if halo.any() else inside], axis=1))
+    too_fast = vcirc > FAR * FASTEST and low > FASTEST
+    if not (too_fast or (vcirc < SLOWEST / FAR and high < SLOWEST)):
+        return
+    scale, solar = KMS_PER_MASYR_KPC * stars.distance, (sky_basis(stars.l, stars.b) @ Sun().velocity).T
+    along = _dispersion(stars.radial_velocity + solar[0], stars.radial_velocity_error)
+    across = _dispersion(
+        scale * [stars.pml, stars.pmb] + solar[1:], scale * [stars.pml_error, stars.pmb_error]
+    )
+    if too_fast and across > 1.6 * along:
+        cause = "distances that are too large, proper motions in a wrong unit, or understated errors"
+    elif too_fast and not along < 170:
+        cause = "velocities in a wrong unit or frame, understated errors, or objects that are not halo stars"
+    elif not too_fast and not np.fmax(along, across) > 65:
+        cause = "velocities in a wrong unit, a cut on velocity, or one satellite, one stream or the disc"
+    elif not too_fast and across < 0.35 * along:
+        cause = "distances that are too small, or proper motions in a wrong unit"
+    elif settings.density is not None:
+        cause = f"a --density that is too {'steep' if too_fast else 'shallow'}"
+    else:
+        cause = (
+            "streams or a cut on velocity" if settings.method == "df" else "a wrong selection, or satellites"
         )
-    elif len(mass) > 1:
-        fall = np.maximum.accumulate(mass) - mass
-        low, _, high = band(draws)
-        if (fall > (high - low) / 2).any():  # a smaller dip lies within the band
-            warnings.append(
-                f"the mass falls with radius near {radius[fall.argmax()]:.3g} kpc, which is unphysical. "
-                f"{remedy}"
-            )
-        slope = np.diff(np.log(mass)) / np.diff(np.log(radius))
-        # Error-free particles often reach past all the mass, and have the test of equilibrium instead.
-        if isinstance(sample, Catalogue) and settings.method == "direct" and slope.min() < LEVEL_MASS:
-            warnings.append(
-                f"the mass stops rising near {radius[slope.argmin()]:.3g} kpc. Unless no matter lies there, "
-                "the stars would have it fall, and the prior is holding it level, so the band is too narrow. "
-                "Remove known streams and shells, and check the selection or the density."
-            )
-    fitted_density = isinstance(sample, Catalogue) and settings.density is None and settings.method != "df"
-    if fitted_density and len(radius) > 1:
-        slope = np.diff(np.median(np.log(profile.tracer["density"][:, inside]), axis=0)) / np.diff(
-            np.log(radius)
-        )
-        if slope.min() < STEEPEST_DENSITY:
-            warnings.append(
-                f"the fitted density falls as r^{slope.min():.0f} near {radius[slope.argmin()]:.3g} kpc, "
-                "which looks like the edge of a selection and inflates the mass. State a limit of "
-                "magnitude in --survey; for any other cut, use --density."
-            )
-    return warnings
+    message = (
+        f"the circular velocity is about {vcirc:.0f} km/s, far {'above' if too_fast else 'below'} the Milky "
+        f"Way's {SLOWEST:.0f} to {FASTEST:.0f} km/s."
+    )
+    remedy = f"The stars' speeds along and across the line of sight point to {cause}."
+    yield Finding("implausible_vcirc", message, remedy, numbers={"vcirc": float(vcirc)})
+
+
+def _dispersion(speed: Array, error: Array) -> float:
+    """A robust dispersion without the errors, or NaN if nothing was measured."""
+    if not (known := np.isfinite(speed)).any():
+        return np.nan
+    return np.sqrt(max((1.48 * np.median(np.abs(speed[known]))) ** 2 - np.median(error[known]) ** 2, 1))

@@ -1,54 +1,39 @@
-"""Do the observed velocities look like simulated ones: their dispersions, mean motions and tails?"""
+"""Posterior predictive checks of a Jeans fit: the stars' positions and errors, with model velocities."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, pdtrc
+from scipy.special import ndtr, pdtrc
 
-from nimble_lib.core.frames import Sun
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.comparison import FALSE_ALARM, Comparison, binned_mean, radial_bins
-from nimble_lib.diagnostics.symptoms import FASTEST_REFLEX, MISREAD
+from nimble_lib.diagnostics.comparison import (
+    CLIP,
+    FALSE_ALARM,
+    MOST_STARS,
+    RADIUS,
+    Checked,
+    Comparison,
+    binned_mean,
+    radial_bins,
+)
+from nimble_lib.diagnostics.motion_checks import check_motions
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.estimators.jeans.halo_model import Halo
+from nimble_lib.estimators.jeans.likelihood import Likelihood
+from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
+from nimble_lib.estimators.jeans.outliers import tail_factors
 
-if TYPE_CHECKING:  # these load Numba, which an error-free fit does without
-    from nimble_lib.estimators.jeans.halo_model import Halo
-    from nimble_lib.estimators.jeans.likelihood import Likelihood
-    from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
-
-MOST_STARS = 100_000  # evenly thinned to this many
 LEAST_PREDICTED = 50_000
-CLIP = 4.0  # residuals are cut here, in standard deviations, so that the tails speak only in their own check
 TAIL_LEVELS = np.array([4.0, 9.0, 16.0, 25.0, 50.0, 100.0])  # of a star's summed squared residuals
-WILD = 40.0  # summed squared residuals that a Gaussian gives once in 100 million
-LEAST_MOTION = 0.1  # of the dispersion: a slower mean motion changes the mass by under 1%
-LEAST_BLEND = 0.2  # the same for motions that cannot be told apart, as an r.m.s. over all the velocities
-USUAL_MOTION = 100.0  # km/s: a prior that keeps what the data cannot see out of a quoted speed
-# km/s. Beyond these a motion is a symptom of a mistake, which a flag would only hide.
-FASTEST_MOTION = {"rotation": 300.0, "reflex": FASTEST_REFLEX, "expansion": 300.0}
-RADIUS = "radius [kpc]"
-MOTION_WARNINGS = {
-    "rotation": "the stars rotate about the Galactic centre, at up to {:.0f} km/s beyond the model.",
-    "reflex": "the stars drift together, at up to {:.0f} km/s beyond the model, as from the LMC's reflex or "
-    "a wrong solar motion.",
-    "expansion": "the stars move inward or outward together, at up to {:.0f} km/s, so they are not in "
-    "equilibrium.",
-}
-ABSURD_MOTIONS = {
-    "rotation": "the stars seem to rotate faster than any orbit",
-    "reflex": "the stars seem to drift together far faster than the LMC could make them",
-    "expansion": "the stars seem to move inward or outward together faster than any orbit",
-}
-FLAGS = {"rotation": "streaming", "reflex": "reflex"}
+OUTLIER = 40.0  # summed squared residuals that a Gaussian gives once in 100 million
 
 
 def check_velocities(
     likelihood: Likelihood, halo: Halo, settings: Settings, rng: np.random.Generator
-) -> tuple[list[Comparison], list[str]]:
-    from nimble_lib.diagnostics.posterior_predictive import residuals, simulate
-
+) -> Checked:
+    """The dispersions, the mean motions and the tails."""
     some = slice(None, None, 1 + len(likelihood.frames) // MOST_STARS)
     frames, odds_factor = likelihood.frames.select(some), np.ones(len(likelihood.frames))
     if likelihood.outliers and halo.outlier_shape is not None:
@@ -60,19 +45,67 @@ def check_velocities(
     seen = offset / spread
     simulated = residuals(predicted, halo, likelihood.grid)[0].reshape(3, copies, -1) / spread[:, None]
     judged = np.where(_resolved(frames, at), spread, np.inf)  # which gives the others no weight
-    parts = [
+    excess = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
+    panels, findings = zip(
         _dispersions(seen, simulated, spread, frames, at),
-        check_motions(seen, simulated, judged, frames.basis, at.radial, at.s, settings),
+        check_motions(excess, judged, frames.basis, at.radial, at.s, settings, on_sky=True),
         _tails(seen, simulated, settings),
-    ]
-    warnings = [text for part in parts for text in part[1]]
-    # Misplaced stars also widen the dispersions and carry a false drift, so their warning stands alone. So
-    # does that of a mistake in the table, which no flag mends.
-    if any(text.endswith(MISREAD) for text in warnings):
-        warnings = parts[1][1]
-    elif parts[2][1] and not settings.outliers:
-        warnings = parts[2][1]
-    return [panel for part in parts for panel in part[0]], warnings
+        strict=True,
+    )
+    return [*chain(*panels)], [*chain(*findings)]
+
+
+def _mean_velocity(frames: StarFrames, at: Placement, halo: Halo, grid: Array) -> Array:
+    """W × r̂ + T in each star's basis, (3, N)."""
+    mean = np.zeros_like(at.velocity)
+    for name, vector in halo.motions.items():
+        local = np.einsum("nij,jn->in", frames.basis, [np.interp(at.s, grid, part) for part in vector[0]])
+        mean += np.cross(local, at.radial, axis=0) if name == "rotation" else local
+    return mean
+
+
+def _variances(at: Placement, halo: Halo, grid: Array) -> tuple[Array, Array]:
+    return np.interp(at.s, grid, halo.radial_variance[0]), np.interp(at.s, grid, halo.tangential_variance[0])
+
+
+def simulate(
+    frames: StarFrames, halo: Halo, grid: Array, rng: np.random.Generator, odds_factor: Array
+) -> StarFrames:
+    """Draw each star's true distance given its measured one, then its velocity, then the errors."""
+    count = len(frames)
+    # ρ D³ is nearly a power law across the error, so it only shifts the Gaussian N(μ_obs | μ).
+    up, down = (frames.placed(frames.modulus + side * frames.modulus_error) for side in (1, -1))
+    rise = np.diff(np.interp([down.s, up.s], grid, halo.log_density[0]), axis=0)[0]
+    shift = np.clip((rise + 3 * np.log(up.distance / down.distance)) / 2, -3, 3)
+    modulus = frames.modulus + frames.modulus_error * (shift + rng.standard_normal(count))
+    widening = tails = np.ones(count)
+    if halo.log_odds is not None and halo.outlier_shape is not None:
+        odds = odds_factor * np.exp(np.interp(frames.placed(frames.modulus).s, grid, halo.log_odds[0]))
+        outlier, (nearer, wider, tail_share) = (
+            rng.random(count) < odds / (1 + odds),
+            halo.outlier_shape[0, :3],
+        )
+        modulus -= outlier * (5 * np.log10(nearer) + frames.modulus_error * shift)
+        widening = np.where(outlier, wider, 1)
+        tails = np.where(outlier, tail_factors(frames.known.sum(axis=1), tail_share, rng), 1)
+    at = frames.placed(modulus)
+    radial, tangential = np.sqrt(_variances(at, halo, grid)) * widening * tails
+    normal = rng.standard_normal((3, count))
+    velocity = tangential * normal + (radial - tangential) * (normal * at.radial).sum(axis=0) * at.radial
+    motion = (velocity + _mean_velocity(frames, at, halo, grid)).T - frames.project(
+        np.array(frames.sun.velocity)
+    )
+    motion[:, 1:] /= at.distance[:, None]
+    motion += tails[:, None] * np.sqrt(frames.variance) * rng.standard_normal((count, 3))
+    return replace(frames, motion=np.where(frames.known, motion, 0))
+
+
+def residuals(frames: StarFrames, halo: Halo, grid: Array) -> tuple[Array, Array, Placement]:
+    """Each velocity less the model's mean, and its expected spread, both (3, N), at the measured distance."""
+    at = frames.placed(frames.modulus)
+    radial, tangential = _variances(at, halo, grid)
+    spread = np.sqrt(tangential + (radial - tangential) * at.radial**2 + at.variance)
+    return frames.known.T * (at.velocity - _mean_velocity(frames, at, halo, grid)), spread, at
 
 
 def _resolved(frames: StarFrames, at: Placement) -> np.ndarray:
@@ -80,9 +113,7 @@ def _resolved(frames: StarFrames, at: Placement) -> np.ndarray:
     return np.exp(at.s) > 3 * at.distance * frames.modulus_error * np.log(10) / 5
 
 
-def _dispersions(
-    seen: Array, simulated: Array, spread: Array, frames: StarFrames, at: Placement
-) -> tuple[list[Comparison], list[str]]:
+def _dispersions(seen: Array, simulated: Array, spread: Array, frames: StarFrames, at: Placement) -> Checked:
     edges = radial_bins(at.s)
     bins, count, copies = np.searchsorted(edges, at.s), len(edges) + 1, simulated.shape[1]
     centre = np.exp(binned_mean(bins, at.s, count)[0])
@@ -104,113 +135,17 @@ def _dispersions(
     if not faults:
         return panels, []
     _, label, radius, excess = max(faults)
-    return panels, [
-        f"the dispersions do not fit: near {radius:.3g} kpc, that in the {label} is {excess:+.0%} off the "
-        "model. Check the stated errors and the distances, try more --knots, or remove known streams."
-    ]
+    message = f"the dispersions do not fit: near {radius:.3g} kpc, that in the {label} is {excess:+.0%} off."
+    remedy = "Check the stated errors and the distances, try more --knots, or remove known streams."
+    return panels, [Finding("dispersions", message, remedy, "symptom", {"radius": radius, "excess": excess})]
 
 
-def check_motions(
-    seen: Array,
-    simulated: Array | None,
-    spread: Array,
-    basis: Array,
-    radial: Array,
-    s: Array,
-    settings: Settings,
-) -> tuple[list[Comparison], list[str]]:
-    """Regress the residuals (3, N) on rotation, drift and expansion at once, in the inner and outer halo.
-
-    On part of the sky these mimic one another, so each is tested with the others free. Distance errors
-    turn the Sun's motion into a small false drift; the `simulated` residuals (3, copies, N) have it too.
-    """
-    ends = np.quantile(s, [0.1, 0.95])
-    outer = np.clip((s - ends[0]) / (ends[1] - ends[0]), 0, 1)
-    axes = basis.transpose(2, 1, 0)  # each Galactocentric axis in each star's basis: (axis, component, N)
-    effects = np.concatenate([np.cross(axes, radial[None], axis=1), axes, radial[None]]) / spread
-    design = (effects[:, None] * np.array([1 - outer, outer])[:, None]).reshape(14, 3, -1)
-    flat = design.reshape(14, -1)
-    response = np.linalg.pinv(flat @ flat.T, rcond=1e-10, hermitian=True)
-    excess = np.clip(seen, -CLIP, CLIP) - (
-        0 if simulated is None else np.clip(simulated, -CLIP, CLIP).mean(axis=1)
-    )
-    speeds = response @ (flat @ excess.ravel())
-    scores = (design * excess).sum(axis=1)
-    covariance = response @ (scores @ scores.T) @ response
-    panels, warnings, absurd = [], [], []
-    for name, part in (("rotation", slice(0, 6)), ("reflex", slice(6, 12)), ("expansion", slice(12, 14))):
-        # Without proper motions, say, some directions of rotation are all but unseen, and fit any speed.
-        errors = covariance[part, part]
-        shrink = np.linalg.inv(np.eye(len(errors)) + errors / USUAL_MOTION**2)
-        size = np.linalg.norm((shrink @ speeds[part]).reshape(-1, 2), axis=0)
-        variance = np.diag(shrink @ errors @ shrink).reshape(-1, 2)
-        noise = np.sqrt(variance.sum(axis=0))
-        panels.append(
-            Comparison(
-                "mean motion left [km/s]",
-                name,
-                RADIUS,
-                np.exp(ends),
-                size,
-                np.sqrt(variance.mean(axis=0)),
-                noise,
-            )
-        )
-        chi_squared = speeds[part] @ np.linalg.pinv(errors, hermitian=True) @ speeds[part]
-        if chdtrc(len(speeds[part]), chi_squared) < FALSE_ALARM and size.max() > LEAST_MOTION * np.median(
-            spread.min(axis=0)
-        ):
-            if size.max() - 2 * noise[size.argmax()] > FASTEST_MOTION[name]:
-                absurd.append(f"{ABSURD_MOTIONS[name]}, so the mass is likely wrong. {MISREAD}")
-            untried = name in FLAGS and not getattr(settings, FLAGS[name])
-            remedy = (
-                f"Add --{FLAGS[name]}."
-                if untried
-                else "Remove known streams and shells, and check the velocities."
-            )
-            warnings.append(f"{MOTION_WARNINGS[name].format(size.max())} {remedy}")
-    pattern = speeds @ flat  # the residuals that the three motions account for together
-    if (
-        not warnings
-        and pattern @ pattern > LEAST_BLEND**2 * np.isfinite(spread).sum()
-        and chdtrc(len(speeds), speeds @ np.linalg.pinv(covariance, hermitian=True) @ speeds) < FALSE_ALARM
-    ):
-        warnings.append(
-            "the stars rotate, drift or expand together, and these data cannot tell which. Check that the "
-            "velocities are in the frame that is assumed, and remove known streams and disc stars."
-        )
-    if _follow_the_sun(excess, effects):
-        absurd = [
-            "the stars drift together at much of the Sun's own speed, along its path. That is the mark of a "
-            f"wrong frame or wrong distances, and no halo's motion, so the mass is likely wrong. {MISREAD}"
-        ]
-    return panels, absurd[:1] or warnings
-
-
-def _follow_the_sun(excess: Array, effects: Array) -> bool:
-    """Does either kind of velocity have half of the Sun's motion too much or too little, rotation allowed?"""
-    solar = np.tensordot(Sun().velocity, effects[3:6], 1)
-    kinds = solar * np.array([[1, 0, 0], [0, 1, 1]])[..., None]
-    design = np.concatenate([kinds, USUAL_MOTION * effects[:3]])
-    flat = design.reshape(5, -1)
-    response = np.linalg.inv(flat @ flat.T + np.eye(5))
-    share, error = (response @ flat @ excess.ravel())[:2], np.sqrt(np.diag(response))[:2]
-    return bool(np.any((np.abs(share) > 0.45) & (2 * 2 * ndtr(-np.abs(share) / error) < FALSE_ALARM)))
-
-
-def _tails(seen: Array, simulated: Array, settings: Settings) -> tuple[list[Comparison], list[str]]:
+def _tails(seen: Array, simulated: Array, settings: Settings) -> Checked:
     copies = simulated.shape[1]
     observed = ((seen**2).sum(axis=0) > TAIL_LEVELS[:, None]).sum(axis=1).astype(float)
     predicted = ((simulated**2).sum(axis=0).ravel() > TAIL_LEVELS[:, None]).sum(axis=1)
-    panel = Comparison(
-        "stars in the tails",
-        "",
-        "squared residual above",
-        TAIL_LEVELS,
-        observed,
-        np.sqrt(observed),
-        predicted / copies,
-    )
+    axis, expected = "squared residual above", predicted / copies
+    panel = Comparison("stars in the tails", "", axis, TAIL_LEVELS, observed, np.sqrt(observed), expected)
     generous = (predicted + 2 * np.sqrt(predicted) + 1) / copies  # the predicted count is uncertain
     weighty = (observed - generous) * TAIL_LEVELS > 0.02 * seen.shape[1]  # about 1% of the kinetic energy
     off = (
@@ -218,19 +153,19 @@ def _tails(seen: Array, simulated: Array, settings: Settings) -> tuple[list[Comp
         & (observed > 1.5 * generous)
         & (len(TAIL_LEVELS) * pdtrc(np.maximum(observed - 1, 0), generous) < FALSE_ALARM)
     )
+    squares = (seen**2).sum(axis=0)
+    extreme = squares[squares > max(OUTLIER, 1.5 * (simulated**2).sum(axis=0).max())]
+    if off.any():
+        worst = np.flatnonzero(off)[-1]
+        stars, level, expected = observed[worst], TAIL_LEVELS[worst], expected[worst]
+    elif extreme.sum() >= 0.02 * len(squares):  # in a small sample, one outlier is enough to move the mass
+        stars, level, expected = len(extreme), np.floor(np.sqrt(extreme.min())) ** 2, 0.0
+    else:
+        return [panel], []
+    message = (
+        f"the velocities have heavy tails: {stars:.0f} of the stars lie more than {np.sqrt(level):.0f} sigma "
+        f"out, where the model expects {expected:.0f}. They inflate the mass, and may be at wrong distances."
+    )
     remedy = "Clean the sample, and check the stated errors." if settings.outliers else "Add --outliers."
-    if not off.any():  # in a small sample, one wild star is enough to move the mass
-        squares = (seen**2).sum(axis=0)
-        wild = squares[squares > max(WILD, 1.5 * (simulated**2).sum(axis=0).max())]
-        if wild.sum() < 0.02 * len(squares):
-            return [panel], []
-        return [panel], [
-            f"the velocities have heavy tails: the wildest star lies {np.sqrt(wild.max()):.0f} sigma out, "
-            f"beyond all the simulated ones, and inflates the mass. {remedy}"
-        ]
-    worst = np.flatnonzero(off)[-1]
-    return [panel], [
-        f"the velocities have heavy tails: {observed[worst]:.0f} stars lie more than "
-        f"{np.sqrt(TAIL_LEVELS[worst]):.0f} sigma out, where the model expects "
-        f"{predicted[worst] / copies:.0f}. Some may be at wrong distances. {remedy}"
-    ]
+    numbers = {"observed": stars, "expected": expected, "sigma": np.sqrt(level)}
+    return [panel], [Finding("heavy_tails", message, remedy, "cause", numbers)]

@@ -1,12 +1,15 @@
-"""The errors that a fit's own likelihood does not know of: lumps, and what all patches of sky share."""
+"""The errors that a fit's likelihood does not know of: substructure, and what all patches of sky share."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nimble_lib.core.data import MassProfile, half_band
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate
+from nimble_lib.results.summary import summarise
 from nimble_lib.results.systematics import systematic_fraction
 
 # (inner slope, outer slope, break in kpc) of the Milky Way's stellar halo
@@ -18,11 +21,12 @@ PUBLISHED_DENSITIES = {
 BREAK_WIDTH = 0.25  # in ln r: the smoothing of ln v_c spreads a break over about this much
 
 
-def widen_by_patches(estimate: Estimate, rising: bool) -> Estimate:
-    """Stretch the draws about their median wherever patches of sky scatter more than the formal error.
+def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping[str, Any] = {}) -> Estimate:
+    """An estimator's answer as it is reported: with its whole error budget, its summary and these `notes`.
 
-    The draws themselves are widened, so that v_c, M200 and the potentials inherit the band. With `rising`
-    they are stretched in ln M, and still rise.
+    Wherever the spatial jackknife exceeds the formal error, the draws are stretched about their median, so
+    that v_c, M200 and the potentials inherit it. The systematic error is the one that was calibrated for
+    this method and kind of input, with the spread of a given density.
     """
     profile = estimate.profile
     median, width = np.median(profile.mass, axis=0), half_band(profile.mass)
@@ -30,14 +34,20 @@ def widen_by_patches(estimate: Estimate, rising: bool) -> Estimate:
     patches = 0 * formal if profile.patch_scatter is None else np.nan_to_num(profile.patch_scatter)
     excess = np.sqrt(np.maximum(patches**2 - formal**2, 0))
     stretch = np.hypot(1, excess / np.maximum(width, 1e-9 * np.abs(median)))
-    if rising:
+    if method != "paper":
         mass = np.exp(_rising(np.log(median) + stretch * np.log(profile.mass / median)))
     else:
         mass = median + stretch * (profile.mass - median)
     if (likelihood := estimate.likelihood) is not None:
         extra = np.interp(np.log(likelihood.knots), np.log(profile.radius), excess / median) / 2  # in ln v_c
         likelihood = likelihood.widened(np.outer(extra, extra) * np.corrcoef(estimate.parameters["speed"].T))
-    return replace(estimate, profile=replace(profile, mass=mass, formal_error=formal), likelihood=likelihood)
+    fraction = systematic_fraction(method, kind, profile.radius)
+    if kind == "density":
+        fraction = np.hypot(fraction, density_spread(profile))
+    systematic = fraction * np.abs(np.median(mass, axis=0))
+    profile = replace(profile, mass=mass, formal_error=formal, systematic=systematic)
+    diagnostics = {**estimate.diagnostics, **summarise(estimate, profile), **notes}
+    return replace(estimate, profile=profile, likelihood=likelihood, diagnostics=diagnostics)
 
 
 def _rising(log_mass: Array) -> Array:
@@ -46,16 +56,6 @@ def _rising(log_mass: Array) -> Array:
     level = log_mass - ramp
     above, below = np.maximum.accumulate(level, axis=1), np.minimum.accumulate(level[:, ::-1], axis=1)
     return (above + below[:, ::-1]) / 2 + ramp
-
-
-def add_systematic(estimate: Estimate, method: str, kind: str) -> Estimate:
-    """The error that was calibrated for this method and kind of input, and the spread of a given density."""
-    profile = estimate.profile
-    fraction = systematic_fraction(method, kind, profile.radius)
-    if kind == "density":
-        fraction = np.hypot(fraction, density_spread(profile))
-    systematic = fraction * np.abs(np.median(profile.mass, axis=0))
-    return replace(estimate, profile=replace(profile, systematic=systematic))
 
 
 def density_spread(profile: MassProfile) -> Array:

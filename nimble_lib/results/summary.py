@@ -40,9 +40,9 @@ def describe_vector(draws: Array, radius: float) -> dict[str, float]:
     }
 
 
-def summarise(estimate: Estimate) -> dict[str, Any]:
+def summarise(estimate: Estimate, profile: MassProfile | None = None) -> dict[str, Any]:
     """Rotation is quoted where the mass is best known, and the reflex far out, where it is largest."""
-    profile = estimate.profile
+    profile = profile or estimate.profile
     summary: dict[str, Any] = {"best_radius": best_radius(profile)}
     inner, outer = profile.constrained
     for name, draws in estimate.motions.items():

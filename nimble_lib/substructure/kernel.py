@@ -3,20 +3,18 @@
 Neighbouring stars share a pool, which is laid out in single precision so that the loop over it vectorises.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from nimble_lib.core.compiling import jit
 
 Singles = NDArray[np.float32]
 Indices = NDArray[np.intp]
 
-OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
 single = np.float32
 
 
-@njit(**OPTIONS)
+@jit(fastmath=False)
 def _carry(vector: Singles, start: Singles, end: Singles) -> tuple[np.float32, np.float32, np.float32]:
     """A vector, turned by the smallest rotation that takes the direction `start` to `end`."""
     x, y, z = start[0] + end[0], start[1] + end[1], start[2] + end[2]
@@ -31,7 +29,7 @@ def _carry(vector: Singles, start: Singles, end: Singles) -> tuple[np.float32, n
     )
 
 
-@njit(**OPTIONS)
+@jit(fastmath=False)
 def count_in_windows(
     stars: Indices,
     pool_of: Indices,

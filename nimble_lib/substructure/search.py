@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from nimble_lib.core.units import Array
-from nimble_lib.substructure.counts import Indices, count_in_windows
+from nimble_lib.substructure.kernel import Indices, count_in_windows
 from nimble_lib.substructure.space import PhaseSpace, split_vectors
 
 Mask = NDArray[np.bool_]

@@ -2,16 +2,15 @@
 
 A "pair" is one star at one of its distance nodes. `nodes.pack` sorts the pairs of each block of stars
 into runs that share a grid cell, so that the loop over a run reads memory in order, holds one cubic per
-profile in registers, and vectorises. Pairs are in single precision and sums in double. Only fused
-multiply-adds are allowed to the compiler, so results do not depend on vector width or on threads.
+profile in registers, and vectorises. Pairs are in single precision and sums in double.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from nimble_lib.core.compiling import jit
 from nimble_lib.core.units import Array
 
 Singles = NDArray[np.float32]
@@ -28,12 +27,12 @@ MOTION_ROWS = 9  # the working rows of `_subtract_motion`
 
 OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 # Compiling is most of the first fit after an install. Functions that Python never calls need no wrappers.
-OUTER: dict[str, Any] = OPTIONS | {"no_cfunc_wrapper": True}
+OUTER: dict[str, Any] = {"no_cfunc_wrapper": True}
 INNER: dict[str, Any] = OUTER | {"no_cpython_wrapper": True}
 single, index = np.float32, np.uint64  # an unsigned index needs no test for wrapping around
 
 
-@njit(**INNER)
+@jit(**INNER)
 def _cubic(table: Array, row: np.int64, cell: int) -> Cubic:
     """The cubic through the four grid points around a cell, in the place 0 to 1 within it."""
     a, b, c, d = table[row, cell - 1], table[row, cell], table[row, cell + 1], table[row, cell + 2]
@@ -45,12 +44,12 @@ def _cubic(table: Array, row: np.int64, cell: int) -> Cubic:
     return single(b), single(linear), single(square), single(cube)
 
 
-@njit(inline="always", **OPTIONS)
+@jit(inline="always")
 def _at(cubic: Cubic, t: np.float32) -> np.float32:
     return cubic[0] + t * (cubic[1] + t * (cubic[2] + t * cubic[3]))
 
 
-@njit(**INNER)
+@jit(**INNER)
 def _subtract_motion(pairs: Singles, runs: Indices, table: Array, out: Singles) -> None:
     """Each pair's velocity less the model's mean, W × r̂ + T, into rows 0 to 2 of `out`."""
     first = index(runs[0, 0])
@@ -79,7 +78,7 @@ def _subtract_motion(pairs: Singles, runs: Indices, table: Array, out: Singles) 
             out[axis, j] = seen[i] - (x[i] * out[6, j] + y[i] * out[7, j] + z[i] * out[8, j])
 
 
-@njit(**INNER)
+@jit(**INNER)
 def _gaussians(
     pairs: Singles,
     runs: Indices,
@@ -123,7 +122,7 @@ def _gaussians(
             inverse[target + j] = reciprocal
 
 
-@njit(**INNER)
+@jit(**INNER)
 def _exponentiate(exponent: Singles, inverse: Singles, power: Indices, out: Array) -> None:
     """√inverse · exp(exponent), to single precision with a double's range. libm's would not vectorise."""
     for j in range(len(out)):
@@ -139,7 +138,7 @@ def _exponentiate(exponent: Singles, inverse: Singles, power: Indices, out: Arra
         out[j] = np.float64(inverse[j]) * np.int64((np.int64(power[j]) + 1023) << 52).view(np.float64)
 
 
-@njit(**INNER)
+@jit(**INNER)
 def _sum_of_logs(values: Array) -> float:
     """Σ ln(values), with one logarithm: exponents are added and mantissas multiplied."""
     product, power = 1.0, 0
@@ -152,7 +151,7 @@ def _sum_of_logs(values: Array) -> float:
     return np.log(product) + power * np.log(2.0)
 
 
-@njit(**OUTER)
+@jit(**OUTER)
 def sum_over_nodes(
     pairs: Singles,
     star: NDArray[np.uint16],

@@ -13,14 +13,14 @@ of being too precise.
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 from scipy.special import gamma
 
+from nimble_lib.core.compiling import jit
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.jeans.halo_model import Halo
-from nimble_lib.estimators.jeans.kernel import OPTIONS, Indices
+from nimble_lib.estimators.jeans.kernel import Indices
 from nimble_lib.estimators.jeans.nodes import StarFrames, locate
 
 PRECISE, NEIGHBOURS = 0.6, 51  # too precise is under this share of the median error of so many neighbours
@@ -114,7 +114,7 @@ def tail_factors(measured: NDArray[np.intp], tail_share: float, rng: np.random.G
     return np.where(in_tail, TAIL_WIDTH * np.sqrt(freedom / rng.chisquare(freedom)), 1)
 
 
-@njit(**OPTIONS)
+@jit()
 def _terms(stars: Array, cell: Indices, tables: Array, shape: Array, out: Array) -> None:
     """tables (models, 3, grid): the outliers' ρ, σ_r² and σ_t². shape (models, 3): k, b and ε."""
     local = np.empty((3, 1024))

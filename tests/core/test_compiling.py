@@ -1,0 +1,34 @@
+"""Kernels run where Numba can keep no cache, as on a cluster whose home and installation are read-only."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nimble_lib
+from nimble_lib.mocks.spherical import SphericalHalo
+from nimble_lib.tables.write import write_particles
+
+PACKAGE = Path(nimble_lib.__file__).parent
+SCRIPT = """
+import sys, nimble_lib.estimators.jeans.likelihood
+from nimble_lib.__main__ import run
+assert run() == 0
+from nimble_lib.substructure.kernel import count_in_windows
+assert count_in_windows.signatures and count_in_windows.stats.cache_path is None
+assert not sys.modules.keys() & {"emcee", "astropy", "matplotlib.pyplot"}, "an error-free fit needs none"
+"""
+
+
+def test_a_fit_needs_no_folder_for_compiled_code(tmp_path, rng):
+    """A file stands where each cache folder would go, which stops even a user who may write anywhere."""
+    copy = shutil.copytree(PACKAGE, tmp_path / "nimble_lib", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in copy.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    blocked = str(copy / "__pycache__")
+    environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
+    write_particles(SphericalHalo().sample(300, rng), tmp_path / "particles.csv")
+    command = [sys.executable, "-c", SCRIPT, "fit", "particles.csv", "--out", "out"]
+    subprocess.run(command, cwd=tmp_path, env=environment | {"PYTHONPATH": str(tmp_path)}, check=True)
+    assert (tmp_path / "out" / "mass_profile.ecsv").exists()
