@@ -14,6 +14,7 @@ GALACTIC_FROM_ICRS = np.array(
         [-0.8676661375596576, -0.19807633727300059, 0.45598381368730156],
     ]
 )
+SAGITTARIUS_POLE = (273.75, -13.46)  # (l, b) of the pole of the stream's plane (Majewski et al. 2003)
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,11 @@ def galactic_from_equatorial(ra: Array, dec: Array) -> tuple[Array, Array]:
 
 def equatorial_from_galactic(l: Array, b: Array) -> tuple[Array, Array]:
     return angles(direction(l, b) @ GALACTIC_FROM_ICRS)
+
+
+def sagittarius_latitude(l: Array, b: Array) -> Array:
+    """Degrees from the plane of the Sagittarius stream, as seen from the Sun."""
+    return np.degrees(np.arcsin(np.clip(direction(l, b) @ direction(*np.array(SAGITTARIUS_POLE)), -1, 1)))
 
 
 def proper_motion_rotation(l: Array, b: Array) -> Array:

@@ -1,17 +1,24 @@
-"""Files that are whole or absent, and HDF5 files that say what they are."""
+"""Files that are whole or absent, tables of text, and HDF5 files that say what they are."""
 
 import hashlib
+import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
 
 from nimble_lib.core.errors import InputError
 
-FORMAT_VERSIONS = {"fit": 2}  # every other kind is of version 1
+FORMAT_VERSIONS = {"fit": 3}  # every other kind is of version 1
+PARTIAL = ".partial-"  # how the name of a file begins while it is being written
+
+Columns = dict[str, tuple[np.ndarray, str]]  # name: (values, unit)
 
 
 @contextmanager
@@ -25,7 +32,7 @@ def replacing(path: str | Path) -> Iterator[Path]:
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name}")
+    temporary = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}-{path.name}")
     try:
         yield temporary
         os.replace(temporary, path)
@@ -39,13 +46,51 @@ def file_hash(path: str | Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def write_columns(columns: Columns, path: Path, meta: dict[str, Any] | None = None) -> None:
+    """Write ECSV or CSV, with twelve figures a number. This is many times faster than through astropy."""
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".ecsv"):
+        raise InputError(f"{path} must end in .ecsv or .csv. Rename it.")
+    header, formats, cells = ["%ECSV 1.0", "---", "datatype:"], [], []
+    for name, (values, unit) in columns.items():
+        kind = {"b": "bool", "i": "int64", "U": "string"}.get(values.dtype.kind, "float64")
+        header.append(f"- {{name: {name}, {f'unit: {unit}, ' if unit else ''}datatype: {kind}}}")
+        formats.append({"float64": "%.12g", "string": '"%s"'}.get(kind, "%s"))
+        cells.append((np.char.replace(values, '"', '""') if kind == "string" else values).tolist())
+    if meta:  # JSON is YAML too, and keeps any text on one line
+        header += ["meta:", *(f"  {key}: {json.dumps(value)}" for key, value in meta.items())]
+    header += ["delimiter: ','", "schema: astropy-2.0"]
+    line = ",".join(formats) + "\n"
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="\n") as file:
+        file.writelines(f"# {text}\n" for text in header if suffix == ".ecsv")
+        file.write(",".join(columns) + "\n")
+        file.writelines(line % row for row in zip(*cells, strict=True))
+
+
+def _checksum(file: h5py.File) -> int:
+    """The CRC-32 of all the datasets. HDF5 itself reads zeroed numbers without complaint."""
+    total = 0
+
+    def add(name: str, item: Any) -> None:
+        nonlocal total
+        if isinstance(item, h5py.Dataset):
+            values = np.ascontiguousarray(item[()])
+            content = b"".join(values.flat) if values.dtype == object else values.data
+            total ^= zlib.crc32(content, zlib.crc32(name.encode()))
+
+    file.visititems(add)
+    return total
+
+
 @contextmanager
 def write_hdf5(path: str | Path, kind: str) -> Iterator[h5py.File]:
-    """Write a product, stamped with its kind and the format version."""
+    """Write a product, stamped with its kind, the format version and a checksum."""
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs["kind"] = kind
         file.attrs["format_version"] = FORMAT_VERSIONS.get(kind, 1)
+        file.attrs["checksum"] = 0  # so that it lies at the start of the file
         yield file
+        file.attrs.modify("checksum", _checksum(file))
 
 
 @contextmanager
@@ -62,6 +107,10 @@ def read_hdf5(path: str | Path, kind: str) -> Iterator[h5py.File]:
                     f"{path} has format version {version}, and this release reads up to {newest}. "
                     "Upgrade nimble_lib to open it."
                 )
+            if "checksum" in file.attrs and file.attrs["checksum"] != _checksum(file):
+                raise OSError("its content does not match its checksum")
             yield file
-    except (OSError, KeyError) as error:
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:  # h5py raises all of these
         raise InputError(f"{path} is damaged or is not a {kind} file ({error}). Make it again.") from error

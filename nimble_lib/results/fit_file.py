@@ -1,22 +1,25 @@
 """What a fit keeps, and its form in fit.h5. docs/formats.md describes the file."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, is_dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from nimble_lib.core.data import Catalogue, MassProfile
 from nimble_lib.core.findings import Finding
+from nimble_lib.core.frames import Sun
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.estimators.estimate import Estimate
-
-ERRORS = ("patch_scatter", "formal_error", "systematic")  # a profile's optional arrays
+from nimble_lib.results.virial import NFWFit, fit_nfw
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,7 @@ class RemovedStars:
     row: NDArray[np.intp]  # (M,), in the input, from 0
     group: NDArray[np.intp]  # (M,), from 1
     sky: Array  # (M, 2): l and b in degrees
-
-    def columns(self) -> dict[str, tuple[np.ndarray, str]]:
-        l, b = self.sky.T
-        return {"row": (self.row, ""), "group": (self.group, ""), "l": (l, "deg"), "b": (b, "deg")}
+    table: NDArray[np.intp] | None = None  # (M,): which input, if there are several
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,46 +45,68 @@ class FitRecord:
     sky: Array | None = None  # (N, 2), degrees: l and b of the fitted stars, by which shared ones are known
     clumps: RemovedStars | None = None
     stars: Catalogue | None = None  # the fitted stars as they were read, by which shared ones are compared
+    star_table: NDArray[np.intp] | None = None  # which input each star is from, if there are several
+
+    @property
+    def profile(self) -> MassProfile:
+        return self.estimate.profile
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        return self.estimate.diagnostics
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(map(str, self.findings))
 
+    @property
+    def inputs(self) -> dict[str, dict[str, Any]]:
+        """The settings of each table of stars, by its name."""
+        return self.settings.get("inputs") or {self.settings["source"]: self.settings}
+
+    @cached_property
+    def halo(self) -> NFWFit | None:
+        """NFW plus the Milky Way's baryons, fitted to each draw; None for another galaxy."""
+        sun = next(iter(self.inputs.values())).get("sun") or {"distance": Sun.distance}
+        return fit_nfw(self.profile, solar_radius=sun["distance"])
+
 
 Record = TypeVar("Record", bound=FitRecord)
 
 
-def write_result(result: FitRecord, path: str | Path) -> None:
-    """Write a fit.h5 alone, without the tables and the picture of `Result.save`.
+def write_result(result: FitRecord, path: str | Path, beside: Iterable[str] = ()) -> None:
+    """Write a fit.h5 alone, without the tables and the figures of `Result.save`.
 
     Parameters
     ----------
     result : Result
     path : str or Path
+    beside : list of str
+        The files that are written with it.
     """
-    estimate, profile = result.estimate, result.estimate.profile
+    estimate, chance = result.estimate, result.estimate.outlier_probability
+    texts = {
+        "settings": result.settings,
+        "diagnostics": estimate.diagnostics,
+        "warnings": result.warnings,
+        "findings": [asdict(finding) for finding in result.findings],
+        "report": result.report,
+    }
+    content = {name: json.dumps(value, default=float) for name, value in texts.items()} | {
+        "profile": vars(estimate.profile) | {"tracer": None},
+        "tracer": estimate.profile.tracer,
+        "samples": estimate.parameters,
+        "motions": estimate.motions,
+        "calibration": dict(enumerate(estimate.calibration)),
+        "membership": estimate.membership,
+        "likelihood": estimate.likelihood,
+        "outliers": None if chance is None else {"row": result.rows, "probability": chance},
+        **{name: getattr(result, name) for name in ("rows", "sky", "clumps", "stars", "star_table")},
+    }
     with write_hdf5(path, "fit") as file:
-        file["settings"], file["diagnostics"] = json.dumps(result.settings), json.dumps(estimate.diagnostics)
-        file["warnings"], file["report"] = json.dumps(result.warnings), json.dumps(result.report)
         file.attrs["input_hash"] = result.settings["input_hash"]
-        for name in ("radius", "constrained", "mass", "beta", *ERRORS):
-            if (values := getattr(profile, name)) is not None:
-                file[f"profile/{name}"] = values
-        for name, arrays in (
-            ("tracer", profile.tracer),
-            ("samples", estimate.parameters),
-            ("motions", estimate.motions),
-        ):
-            file.create_group(name, track_order=True).update(arrays)
-        for name, part in (("likelihood", estimate.likelihood), ("clumps", result.clumps)):
-            if part is not None:
-                file.create_group(name).update(
-                    {k: v for k, v in vars(part).items() if v is not None and k != "names"}
-                )
-        if result.sky is not None:
-            file["sky"] = result.sky
-        if estimate.outlier_probability is not None:
-            file["outliers/row"], file["outliers/probability"] = result.rows, estimate.outlier_probability
+        file.attrs["files"] = json.dumps(sorted(beside))
+        _store(file, content)
         checks = file.create_group("checks", track_order=True)
         for index, comparison in enumerate(result.comparisons):
             group = checks.create_group(str(index))
@@ -92,42 +114,57 @@ def write_result(result: FitRecord, path: str | Path) -> None:
                 (group.attrs if isinstance(value, str) else group)[name] = value
 
 
+def _store(group: h5py.Group, content: Mapping[Any, Any]) -> None:
+    """A dict or a data class becomes a group, and None is left out."""
+    for name, value in content.items():
+        if isinstance(value, Mapping) or is_dataclass(value):
+            inner = value if isinstance(value, Mapping) else vars(value)
+            _store(group.create_group(str(name), track_order=True), inner)
+        elif value is not None:
+            group[name] = value
+
+
+def _restore(item: h5py.Group | h5py.Dataset) -> Any:
+    """The reverse of `_store`, with groups as dicts and lists of text as tuples."""
+    if isinstance(item, h5py.Group):
+        return {**item.attrs, **{name: _restore(item[name]) for name in item}}
+    return tuple(item.asstr()[()]) if item.dtype == object and item.shape else item[()]
+
+
 def read_result(path: str | Path, kind: type[Record]) -> Record:
-    """Open a fit.h5. Version 2 only added to version 1, so what an older file lacks is None."""
+    """Open a fit.h5. Each version only added to the last, so what an older file lacks is None or empty."""
     with read_hdf5(path, "fit") as file:
+        stored = _restore(file)
 
-        def arrays(name: str) -> dict[str, Any]:
-            return {key: values[()] for key, values in file.get(name, {}).items()}
+        def part(name: str, make: type) -> Any:
+            return make(**stored[name]) if name in stored else None
 
-        def text(name: str) -> Any:
-            return json.loads(file[name][()])
-
-        stored, outliers = arrays("profile"), arrays("outliers")
-        inner, outer = stored["constrained"].tolist()
-        profile = MassProfile(
-            stored["radius"],
-            stored["mass"],
-            stored["beta"],
-            (inner, outer),
-            arrays("tracer"),
-            **{name: stored.get(name) for name in ERRORS},
-        )
+        profile, outliers = stored["profile"], stored.get("outliers", {})
+        profile |= {"constrained": tuple(profile["constrained"].tolist()), "tracer": stored["tracer"]}
+        if "likelihood" in stored:
+            stored["likelihood"]["names"] = tuple(stored["likelihood"].get("names", ()))
         estimate = Estimate(
-            profile,
-            text("diagnostics"),
-            arrays("samples"),
-            arrays("motions"),
+            MassProfile(**profile),
+            json.loads(stored["diagnostics"]),
+            stored["samples"],
+            stored["motions"],
             outliers.get("probability"),
-            SpeedLikelihood(**arrays("likelihood")) if "likelihood" in file else None,
+            part("likelihood", SpeedLikelihood),
+            tuple(stored.get("calibration", {}).values()),
+            stored.get("membership", {}),
         )
-        checks = [{**group.attrs, **arrays(group.name)} for group in file["checks"].values()]
+        findings = [Finding("stored", warning) for warning in json.loads(stored["warnings"])]
+        if "findings" in stored:
+            findings = [Finding(**finding) for finding in json.loads(stored["findings"])]
         return kind(
             estimate,
-            text("settings"),
-            tuple(Finding("stored", warning) for warning in text("warnings")),
-            tuple(text("report")),
-            tuple(Comparison(**check) for check in checks),
-            outliers.get("row"),
-            file["sky"][()] if "sky" in file else None,
-            RemovedStars(**arrays("clumps")) if "clumps" in file else None,
+            json.loads(stored["settings"]),
+            tuple(findings),
+            tuple(json.loads(stored["report"])),
+            tuple(Comparison(**check) for check in stored["checks"].values()),
+            stored.get("rows", outliers.get("row")),
+            stored.get("sky"),
+            part("clumps", RemovedStars),
+            part("stars", Catalogue),
+            stored.get("star_table"),
         )

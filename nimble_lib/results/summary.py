@@ -4,13 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from nimble_lib.core.data import MassProfile, band
+from nimble_lib.core.calibration import REFLEX
+from nimble_lib.core.data import MassProfile, band, half_band
 from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate
-from nimble_lib.results.virial import fit_nfw, quote
+from nimble_lib.results.fit_file import FitRecord
+from nimble_lib.results.virial import quote
 
 LISTED_CLUMPS = 6
+SHARES = {
+    "disc_share": "thick disc",
+    "wrong_distance_share": "at a wrong distance",
+    "outlier_share": "outliers",
+}
 
 
 def best_radius(profile: MassProfile) -> float:
@@ -54,9 +61,10 @@ def summarise(estimate: Estimate, profile: MassProfile | None = None) -> dict[st
     return summary
 
 
-def summary_lines(estimate: Estimate, method: str, stars: int) -> list[str]:
+def summary_lines(result: FitRecord) -> list[str]:
     """A fit in a few lines of plain text."""
-    profile, found = estimate.profile, estimate.diagnostics
+    profile, found = result.profile, result.diagnostics
+    method, stars = result.settings["method"], result.settings["stars"]
     inner, outer = profile.constrained
     joint = "inputs" in found
     how = f"in a combination of {len(found['inputs'])} inputs" if joint else f"by the {method} method"
@@ -74,18 +82,20 @@ def summary_lines(estimate: Estimate, method: str, stars: int) -> list[str]:
         unit = 10.0 ** (power := int(np.log10(max(abs(np.median(draws)), 1))))
         error = float(profile.systematic_at(radius))
         line = f"M(<{radius:.3g} kpc) = {quote(draws / unit, error / unit)} x 1e{power} Msun"
-        if profile.patch_scatter is not None and profile.formal_error is None:  # the band leaves it out
+        if profile.patch_scatter is not None and profile.formal_error is None:  # the interval leaves it out
             line += f", patch scatter {np.interp(radius, profile.radius, profile.patch_scatter) / unit:.2f}"
         lines.append(line + (" (best known here)" if radius == best else ""))
-    if (halo := fit_nfw(profile)) is not None:
-        lines += [str(halo), *(halo.details() if joint and not halo.failure else ())]
-    for name, towards in (("rotation", "about the axis"), ("reflex", "of the halo towards")):
-        if motion := found.get(name):
-            lines.append(
-                "{name} at {radius:.3g} kpc: {speed:.0f} +- {speed_error:.0f} km/s {towards} l = {l:.0f}, b "
-                "= {b:.0f} "
-                "(+- {direction_error:.0f} deg)".format(name=name.capitalize(), towards=towards, **motion)
-            )
+    if (halo := result.halo) is not None:
+        lines += [str(halo), *(() if halo.failure else halo.details())]
+    tables = result.estimate.calibration
+    for name, table in zip(result.inputs, tables, strict=False):
+        lines += [f"{name}: " * (len(tables) > 1) + line for line in _calibration_lines(table)]
+    if rotation := found.get("rotation"):
+        lines.append(f"Rotation at {rotation['radius']:.3g} kpc: {_motion(rotation, 'about the axis')}")
+    if tables and set(REFLEX) <= tables[0].keys() and (draws := np.c_[*map(tables[0].get, REFLEX)]).any():
+        lines.append(_reflex_line(describe_vector(draws, np.inf), "far out"))
+    elif reflex := found.get("reflex"):
+        lines.append(_reflex_line(reflex, f"at {reflex['radius']:.3g} kpc"))
     if outliers := found.get("outliers"):
         lines.append(
             f"Outliers: {outliers['fraction']:.1%} of the stars, of which {outliers['likely']} are more "
@@ -100,7 +110,55 @@ def summary_lines(estimate: Estimate, method: str, stars: int) -> list[str]:
         )
     if "effective_samples" in found:
         lines.append(f"Chain: {found['effective_samples']:,.0f} effective samples")
+    return lines + _robustness_lines(found.get("robustness", []))
+
+
+def _calibration_lines(table: dict[str, Array]) -> list[str]:
+    """What the stars say of their own catalogue. A parameter that was held is not mentioned."""
+    fitted = {name: draws for name, draws in table.items() if np.ptp(draws) > 0}
+    lines = []
+
+    def value(draws: Array, digits: int) -> str:
+        return f"{np.median(draws):.{digits}f} +- {half_band(draws):.{digits}f}"
+
+    if (scale := fitted.get("distance_scale")) is not None:
+        excess, way = (1 / scale - 1, "long") if np.median(scale) < 1 else (1 - 1 / scale, "short")
+        lines.append(
+            f"By the stars' own motions, your distances are {value(100 * excess, 1)}% too {way}; "
+            f"the fit multiplied them by {np.median(scale):.3f}"
+        )
+    if "pm_error_scale" in fitted:
+        lines.append(f"Proper-motion errors: {value(fitted['pm_error_scale'], 2)} times those stated")
+    if shares := [
+        f"{value(100 * fitted[key], 1)}% {words}" for key, words in SHARES.items() if key in fitted
+    ]:
+        lines.append(f"Not halo stars: {', '.join(shares)}")
+    if "rotation" in fitted:
+        lines.append(f"The halo's rotation: {value(fitted['rotation'], 1)} km/s, positive with the disc")
     return lines
+
+
+def _motion(vector: dict[str, float], towards: str) -> str:
+    form = "{speed:.0f} +- {speed_error:.0f} km/s {} l = {l:.0f}, b = {b:.0f} (+- {direction_error:.0f} deg)"
+    return form.format(towards, **vector)
+
+
+def _reflex_line(reflex: dict[str, float], where: str) -> str:
+    """Papers quote the disc's travel through the outer halo, which is the opposite of the halo's motion."""
+    apex = f"l = {(reflex['l'] + 180) % 360:.0f}, b = {-reflex['b']:.0f}"
+    return (
+        f"Reflex {where}: {_motion(reflex, 'of the halo towards')}; the apex of the disc's travel is {apex}"
+    )
+
+
+def _robustness_lines(variations: list[dict[str, Any]]) -> list[str]:
+    fitted = [one for one in variations if one.get("shifts")]
+    named = ", ".join(one["name"] for one in fitted if one["named"]) or "none"
+    return [
+        f"Robustness: {len(fitted)} variations were fitted. Shifts that chance does not explain: {named}"
+    ] * bool(variations) + [
+        f"  {one['name']}: refused. {one['refused']}" for one in variations if "refused" in one
+    ]
 
 
 def _clump_lines(removed: int, groups: list[dict[str, Any]], kept: int) -> list[str]:

@@ -5,13 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles
-from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import equatorial_from_galactic, proper_motion_rotation, rotate_errors
-from nimble_lib.core.storage import replacing
-from nimble_lib.core.units import Array
+from nimble_lib.core.storage import Columns, write_columns
 from nimble_lib.survey.selection import Survey
-
-Columns = dict[str, tuple[Array, str]]  # name: (values, unit)
 
 
 def catalogue_columns(catalogue: Catalogue, survey: Survey | None = None) -> Columns:
@@ -79,22 +75,3 @@ def write_particles(particles: Particles, path: str | Path) -> None:
     if particles.weight is not None:
         columns["weight"] = particles.weight, ""
     write_columns(columns, Path(path))
-
-
-def write_columns(columns: Columns, path: Path) -> None:
-    """Twelve figures a number. Writing the rows here is many times faster than through astropy."""
-    suffix = path.suffix.lower()
-    if suffix not in (".csv", ".ecsv"):
-        raise InputError(f"{path} must end in .ecsv or .csv. Rename it.")
-    header = []
-    if suffix == ".ecsv":
-        header = ["# %ECSV 1.0", "# ---", "# datatype:"]
-        for name, (values, unit) in columns.items():
-            kind = {"b": "bool", "i": "int64"}.get(values.dtype.kind, "float64")
-            header.append(f"# - {{name: {name}, {f'unit: {unit}, ' if unit else ''}datatype: {kind}}}")
-        header += ["# delimiter: ','", "# schema: astropy-2.0"]
-    header.append(",".join(columns))
-    rows = np.rec.fromarrays([values for values, _ in columns.values()])
-    formats = ["%s" if values.dtype.kind in "bi" else "%.12g" for values, _ in columns.values()]
-    with replacing(path) as temporary:
-        np.savetxt(temporary, rows, fmt=formats, delimiter=",", header="\n".join(header), comments="")

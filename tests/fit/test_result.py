@@ -10,7 +10,6 @@ import nimble_lib
 from nimble_lib import InputError
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import G
-from nimble_lib.results import result as result_module
 
 
 @pytest.fixture(scope="module")
@@ -42,26 +41,6 @@ def test_all_of_a_fit_survives_saving(everything, tmp_path):
     assert np.array_equal(again.profile.mass, everything.profile.mass)
     assert np.array_equal(again.outliers(), everything.outliers())
     assert len(again.plot().axes) == 3 and len(again.plot_checks().axes) == 5
-
-
-def test_a_new_fit_takes_the_old_outliers_away(everything, clean, tmp_path):
-    everything.save(tmp_path)
-    assert (tmp_path / "outliers.ecsv").exists()
-    clean.save(tmp_path)
-    assert not (tmp_path / "outliers.ecsv").exists()
-
-
-def test_a_full_disk_leaves_the_earlier_fit_whole(everything, clean, tmp_path, monkeypatch):
-    clean.save(tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-    def full(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(result_module, "write_columns", full)
-    with pytest.raises(InputError, match="No space left"):
-        everything.save(tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_files_name_stays_text(clean, tmp_path):

@@ -2,11 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
+from nimble_lib.core.baryons import plane_excess
 from nimble_lib.core.data import MassProfile
-from nimble_lib.core.mass_models import CRITICAL_DENSITY, NFW, Hernquist, PowerLaw
+from nimble_lib.core.mass_models import CRITICAL_DENSITY, NFW, Hernquist, PowerLaw, nfw_shape, radius_200
+from nimble_lib.core.units import G
 from nimble_lib.results.systematics import systematic_correlation
-from nimble_lib.results.virial import MILKY_WAY_BARYONS, fit_nfw
+from nimble_lib.results.virial import GEV_PER_CM3, MILKY_WAY_BARYONS, fit_nfw
 
 RADIUS = np.geomspace(3, 200, 120)
 
@@ -22,33 +25,37 @@ def profile_of(masses, rng, error=0.02, constrained=(10, 100), radius=RADIUS):
 def test_an_nfw_halo_is_recovered(rng, mass, concentration):
     fit = fit_nfw(profile_of((NFW(mass, concentration), *MILKY_WAY_BARYONS), rng, error=0.005))
     # The prior pulls a concentration 0.8σ from its centre by about 1%.
-    assert np.median(fit.halo_mass_200) == pytest.approx(mass, rel=0.02)
-    assert np.median(fit.concentration) == pytest.approx(concentration, rel=0.02)
+    assert np.median(fit.draws["m200_dark"]) == pytest.approx(mass, rel=0.02)
+    assert np.median(fit.draws["concentration"]) == pytest.approx(concentration, rel=0.02)
     assert "extrapolation" in str(fit)
     assert "poor" not in str(fit)
 
 
 def test_the_total_mass_includes_the_baryons_and_has_200_times_the_critical_density(rng):
     fit = fit_nfw(profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng))
-    assert fit.mass_200 / (4 / 3 * np.pi * fit.radius_200**3) == pytest.approx(200 * CRITICAL_DENSITY)
-    halo = NFW(fit.halo_mass_200, fit.concentration)(fit.radius_200)
-    assert fit.mass_200 - halo == pytest.approx(6.25e10, rel=0.01)
+    assert fit.draws["m200"] / (4 / 3 * np.pi * fit.draws["r200"] ** 3) == pytest.approx(
+        200 * CRITICAL_DENSITY
+    )
+    halo = NFW(fit.draws["m200_dark"], fit.draws["concentration"])(fit.draws["r200"])
+    assert fit.draws["m200"] - halo == pytest.approx(6.25e10, rel=0.01)
 
 
 def test_a_halo_without_baryons(rng):
     fit = fit_nfw(profile_of((NFW(1.8e12, 16),), rng, error=0.005), baryons=())
-    assert np.median(fit.mass_200) == pytest.approx(1.8e12, rel=0.02)
+    assert np.median(fit.draws["m200"]) == pytest.approx(1.8e12, rel=0.02)
 
 
 def test_wider_draws_give_a_wider_mass(rng):
     galaxy = (NFW(1e12, 10), *MILKY_WAY_BARYONS)
-    narrow, wide = (np.log(fit_nfw(profile_of(galaxy, rng, error)).mass_200).std() for error in (0.02, 0.06))
+    narrow, wide = (
+        np.log(fit_nfw(profile_of(galaxy, rng, error)).draws["m200"]).std() for error in (0.02, 0.06)
+    )
     assert 2.3 < wide / narrow < 3.3  # three times, less what the prior takes
 
 
 def test_a_short_noisy_profile_leaves_the_concentration_as_uncertain_as_the_prior(rng):
     fit = fit_nfw(profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng, error=0.3, constrained=(20, 32)))
-    assert 0.3 < np.log(fit.concentration).std() < 0.7
+    assert 0.3 < np.log(fit.draws["concentration"]).std() < 0.7
 
 
 def test_a_profile_unlike_nfw_is_called_a_poor_fit(rng):
@@ -65,20 +72,21 @@ def test_a_dwarf_galaxy_has_no_milky_way_fit(rng, constrained):
 def test_a_failed_fit_withholds_its_mass(rng, galaxy):
     fit = fit_nfw(profile_of(galaxy, rng))
     assert fit.failure and str(fit).startswith("M200 is withheld") and "1e12" not in str(fit)
+    assert np.isnan(fit.draws["m200"]).all() and np.isfinite(fit.draws["vcirc_sun"]).all()
 
 
 def test_the_dark_matter_at_the_sun_and_the_baryons_share_of_its_error(rng):
     halo = NFW(1e12, 10)
     profile = profile_of((halo, *MILKY_WAY_BARYONS), rng, error=0.005)
     fit, shell = fit_nfw(profile), np.array([8.112, 8.132])
-    density = np.diff(halo(shell))[0] / np.diff(4 / 3 * np.pi * shell**3)[0] / 1e9
-    assert np.median(fit.local_density) == pytest.approx(density, rel=0.02)
+    density = np.diff(halo(shell))[0] / np.diff(4 / 3 * np.pi * shell**3)[0] / 1e9 * GEV_PER_CM3
+    assert np.median(fit.draws["dark_density_sun"]) == pytest.approx(density, rel=0.02)
     refits = [
         fit_nfw(profile, tuple(replace(part, mass=scale * part.mass) for part in MILKY_WAY_BARYONS))
         for scale in (0.8, 1.2)
     ]
-    change = np.ptp([np.median(refit.local_density) for refit in refits]) / 2
-    assert fit.from_baryons["local_density"] == pytest.approx(change, rel=0.05)
+    change = np.ptp([np.median(refit.draws["dark_density_sun"]) for refit in refits]) / 2
+    assert fit.from_baryons["dark_density_sun"] == pytest.approx(change, rel=0.05)
 
 
 def test_the_systematic_error_of_m200_is_the_scatter_of_profiles_that_have_it(rng):
@@ -86,8 +94,36 @@ def test_the_systematic_error_of_m200_is_the_scatter_of_profiles_that_have_it(rn
     fit = fit_nfw(known := replace(profile, systematic=0.05 * np.median(profile.mass, axis=0)))
     errors = rng.multivariate_normal(0 * RADIUS, 0.05**2 * systematic_correlation(RADIUS), 60, method="eigh")
     masses = [
-        np.median(fit_nfw(replace(known, mass=profile.mass[:100] * np.exp(e))).mass_200) for e in errors
+        np.median(fit_nfw(replace(known, mass=profile.mass[:100] * np.exp(e))).draws["m200"]) for e in errors
     ]
-    expected = np.hypot(np.std(masses), fit.from_baryons["mass_200"])
-    assert fit.systematic["mass_200"] == pytest.approx(expected, rel=0.25)  # 60 draws give 9%
+    expected = np.hypot(np.std(masses), fit.from_baryons["m200"])
+    assert fit.systematic["m200"] == pytest.approx(expected, rel=0.25)  # 60 draws give 9%
     assert "systematic" in str(fit) and "systematic" not in str(fit_nfw(profile))
+
+
+def test_the_escape_speed_of_an_nfw_halo_with_a_bulge_is_the_closed_form(rng):
+    halo, bulge = NFW(1e12, 10), Hernquist(5e10, 1.0)
+    fit = fit_nfw(profile_of((halo,), rng, error=0.002), baryons=(), solar_radius=8.0)
+    scale = radius_200(1e12) / 10
+    ends = np.array([8.0, 20 * scale])
+    potential = -G * 1e12 / nfw_shape(10) * np.log1p(ends / scale) / ends
+    assert np.median(fit.draws["escape_speed_sun"]) == pytest.approx(np.sqrt(2 * np.ptp(potential)), rel=2e-3)
+    assert np.median(fit.draws["vcirc_sun"]) == pytest.approx(np.sqrt(G * halo(8.0) / 8), rel=2e-3)
+    assert "2 R200, which is 42" in " ".join(fit.notes())
+
+    fit = fit_nfw(profile_of((halo, bulge), rng, error=0.002), (bulge,), 8.0)
+    ends[1] = 2 * np.median(fit.draws["r200"])
+    potential = -G * 1e12 / nfw_shape(10) * np.log1p(ends / scale) / ends - G * 5e10 / (ends + 1)
+    flatness = quad(lambda r: plane_excess(np.array([r]))[0] / r, *ends)[0]
+    expected = np.sqrt(2 * (np.ptp(potential) + flatness))
+    assert np.median(fit.draws["escape_speed_sun"]) == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize(("inner", "beyond"), [(6, False), (10, True)])
+def test_what_is_extrapolated_is_marked(rng, inner, beyond):
+    fit = fit_nfw(profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng, constrained=(inner, 100)))
+    assert [fit.extrapolated(name) for name in ("m200", "escape_speed_sun", "vcirc_sun")] == [
+        True,
+        True,
+        beyond,
+    ]

@@ -1,0 +1,1 @@
+"""What is written beside fit.h5. docs/formats.md describes each file."""

@@ -1,0 +1,114 @@
+"""Tables to paste into a paper. They need no LaTeX package, and fit one column of a journal."""
+
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nimble_lib.core.data import band
+from nimble_lib.results.files.tables import standard_masses
+from nimble_lib.results.fit_file import FitRecord
+
+HALO_ROWS = {  # the label, the unit, and the digits
+    "m200": (r"$M_{200}$ [$10^{12}\,M_\odot$]", 1e12, 2),
+    "concentration": (r"$c_{200}$", 1, 1),
+    "vcirc_sun": (r"$v_\mathrm{c}(R_0)$ [km\,s$^{-1}$]", 1, 0),
+    "escape_speed_sun": (r"$v_\mathrm{esc}(R_0)$ [km\,s$^{-1}$]", 1, 0),
+    "dark_density_sun": (r"$\rho_\mathrm{DM}(R_0)$ [GeV\,cm$^{-3}$]", 1, 2),
+}
+SPECIAL = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "−": "-", "σ": r"$\sigma$", "±": r"$\pm$"}
+SPECIAL |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"${{{sign}}}$" for sign in "<>|*[]"}
+MOST_RADII = 4  # in the table of robustness
+
+
+def escape(text: str) -> str:
+    """Any text, such as a file's name, as ASCII that LaTeX sets as it is written."""
+    plain = "".join(SPECIAL.get(sign, sign) for sign in text if not unicodedata.combining(sign))
+    return re.sub(r"[^ -~]", "?", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", plain)))
+
+
+def with_warnings(result: FitRecord, lines: Iterable[str]) -> str:
+    """A LaTeX file that begins with the result's warnings, as comments."""
+    comments = [f"% warning: {' '.join(warning.split())}" for warning in result.warnings]
+    return "\n".join([*comments, *lines]) + "\n"
+
+
+def latex_tables(result: FitRecord) -> dict[str, str]:
+    """The text of masses.tex and, if there are variations, of robustness.tex."""
+    tables = {"masses.tex": _masses(result)}
+    if variations := result.diagnostics.get("robustness"):
+        tables["robustness.tex"] = _robustness(variations)
+    return {name: with_warnings(result, lines) for name, lines in tables.items()}
+
+
+def interval(low: float, middle: float, high: float, digits: int) -> str:
+    return f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
+
+
+def _tabular(align: str, blocks: Sequence[Sequence[Sequence[str]]], note: str) -> list[str]:
+    """Blocks of rows between rules, and a note below them."""
+    lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline"]
+    for block in filter(None, blocks):
+        lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
+    notes = [
+        rf"\multicolumn{{{len(align)}}}{{l}}{{\footnotesize {line}}} \\" for line in textwrap.wrap(note, 56)
+    ]
+    return [*lines, *notes, r"\end{tabular}"]
+
+
+def _row(label: str, percentiles: Any, systematic: float, extrapolated: bool, digits: int) -> list[str]:
+    error = "--" if np.isnan(systematic) else f"${systematic:.{digits}f}$"
+    return [
+        label + "$^*$" * bool(extrapolated),
+        rf"\rule{{0pt}}{{2.6ex}}${interval(*percentiles, digits)}$",
+        error,
+    ]  # type: ignore[call-arg]
+
+
+def _masses(result: FitRecord) -> list[str]:
+    radius, *masses, systematic, extrapolated = (
+        values for values, _ in standard_masses(result.profile).values()
+    )
+    power = min(int(np.log10(max(np.abs(masses[1]).max(), 1))), 11)
+    unit, rows = 10.0**power, []
+    for r, percentiles, error, beyond in zip(
+        radius, np.array(masses).T / unit, systematic, extrapolated, strict=True
+    ):
+        digits = int(np.clip(1 - np.floor(np.log10(abs(percentiles[1]) + 1e-9)), 2, 6))
+        label = rf"$M({{<}}{r:g}\,\mathrm{{kpc}})$ [$10^{{{power}}}\,M_\odot$]"
+        rows.append(_row(label, percentiles, error / unit, beyond, digits))
+    derived, note = [], "$^*$Extrapolated. " * bool(extrapolated.any())
+    if (halo := result.halo) is not None and not halo.failure:
+        note = "$^*$Extrapolated. " + " ".join(halo.notes()).replace("R200", "$R_{200}$")
+        for name, (label, unit, digits) in HALO_ROWS.items():
+            error = halo.systematic.get(name, np.nan) / unit
+            derived.append(_row(label, band(halo.draws[name]) / unit, error, halo.extrapolated(name), digits))
+    return _tabular("lcc", [[["Quantity", "Value", "Systematic"]], rows, derived], note)
+
+
+def _robustness(variations: list[dict[str, Any]]) -> list[str]:
+    radii = sorted({r for one in variations for r, _, _ in one.get("shifts", ())})
+    radii = (
+        radii
+        if len(radii) <= MOST_RADII
+        else [r for r in radii if r in (10, 20, 30, 50)] or radii[:MOST_RADII]
+    )
+    rows = []
+    for one in variations:
+        cells = {r: f"{100 * shift:+.0f}" for r, shift, _ in one.get("shifts", ())}
+        cells = {
+            r: rf"$\mathbf{{{cell}}}$" if r in one["named_radii"] else f"${cell}$"
+            for r, cell in cells.items()
+        }
+        mark = r"$^\dagger$" * ("refused" in one) + r"$^\ddagger$" * one.get("named_scale", False)
+        rows.append([escape(one["name"]) + mark, *(cells.get(r, "--") for r in radii)])
+    note = (
+        r"Shifts of $M({<}r)$ in per cent, at radii in kpc. Chance does not explain those in bold."
+        + r" $^\dagger$Refused." * any("refused" in one for one in variations)
+        + r" $^\ddagger$These stars need another distance scale."
+        * any(one.get("named_scale") for one in variations)
+    )
+    return _tabular("l" + "r" * len(radii), [[["Variation", *(f"{r:g}" for r in radii)]], rows], note)

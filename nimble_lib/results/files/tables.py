@@ -1,0 +1,118 @@
+"""The columns of each table of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from nimble_lib.core.data import MassProfile, band, half_band
+from nimble_lib.core.storage import Columns
+from nimble_lib.results.fit_file import FitRecord
+from nimble_lib.results.virial import QUANTITIES, NFWFit
+
+PERCENTILES = ("p16", "p50", "p84")
+STANDARD_RADII = np.array([0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 50, 70, 100, 150, 200])
+CALIBRATION_UNITS = {"km / s": ("sun_", "reflex_", "rotation", "vlos_zero"), "mas / yr": ("pmra_", "pmdec_")}
+
+
+def all_tables(result: FitRecord) -> dict[str, tuple[Columns, dict[str, Any]]]:
+    """The columns and the header of each table that applies. Every header lists the warnings."""
+    estimate, removed, halo = result.estimate, result.clumps, result.halo
+    tables = {"mass_profile": profile_columns(result.profile), "masses": standard_masses(result.profile)}
+    notes: dict[str, dict[str, Any]] = {}
+    if halo is not None:
+        tables["quantities"], notes["quantities"] = _quantities(halo), {"notes": halo.notes()}
+    if any(estimate.calibration):
+        tables["calibration"] = _calibration(estimate.calibration)
+    if result.rows is not None and result.sky is not None and estimate.membership:
+        chances = {f"p_{part}": (chance, "") for part, chance in estimate.membership.items()}
+        tables["membership"] = _stars(result.star_table, result.rows, result.sky) | chances
+    if result.rows is not None and (chance := estimate.outlier_probability) is not None:
+        tables["outliers"] = _stars(result.star_table, result.rows) | {"outlier_probability": (chance, "")}
+    if removed is not None:
+        tables["clumps"] = _stars(removed.table, removed.row, removed.sky, group=removed.group)
+    if variations := result.diagnostics.get("robustness"):
+        tables["robustness"] = _robustness(variations)
+        notes["robustness"] = {
+            "refused": {one["name"]: one["refused"] for one in variations if "refused" in one}
+        }
+    header = {"warnings": list(result.warnings)}
+    return {name: (columns, header | notes.get(name, {})) for name, columns in tables.items()}
+
+
+def profile_columns(profile: MassProfile) -> Columns:
+    columns: Columns = {"r": (profile.radius, "kpc")}
+    columns |= _percentiles("mass_", profile.mass, "solMass")
+    columns |= _percentiles("vcirc_", profile.circular_velocity, "km / s")
+    columns |= _percentiles("beta_", profile.beta, "")
+    columns["extrapolated"] = (profile.extrapolated, "")
+    for name, values, unit in (
+        ("mass_patch_scatter", profile.patch_scatter, "solMass"),
+        ("mass_systematic", profile.systematic, "solMass"),
+        ("prior_share", profile.prior_share, ""),
+    ):
+        columns[name] = (profile.radius * np.nan if values is None else values, unit)
+    return columns
+
+
+def standard_radii(profile: MassProfile) -> np.ndarray:
+    """Those that the data constrain, and up to 100 kpc for a halo; or else the middle of the data."""
+    inner, outer = profile.constrained
+    reach = min(max(outer, 100 * (outer > 25)), profile.radius[-1])
+    radius = STANDARD_RADII[(inner <= STANDARD_RADII) & (reach >= STANDARD_RADII)]
+    return radius if np.any(radius <= outer) else np.array([float(f"{np.sqrt(inner * outer):.2g}")])
+
+
+def standard_masses(profile: MassProfile) -> Columns:
+    radius = standard_radii(profile)
+    return {
+        "r": (radius, "kpc"),
+        **_percentiles("mass_", profile.mass_at(radius), "solMass"),
+        "mass_systematic": (profile.systematic_at(radius), "solMass"),
+        "extrapolated": (radius > profile.constrained[1], ""),
+    }
+
+
+def calibration_unit(parameter: str) -> str:
+    return next((unit for unit, starts in CALIBRATION_UNITS.items() if parameter.startswith(starts)), "")
+
+
+def _percentiles(prefix: str, draws: np.ndarray, unit: str) -> Columns:
+    return {prefix + level: (row, unit) for level, row in zip(PERCENTILES, band(draws), strict=True)}
+
+
+def _from_rows(names: str, rows: list[tuple]) -> Columns:
+    return {name: (np.array([row[i] for row in rows]), "") for i, name in enumerate(names.split())}
+
+
+def _quantities(halo: NFWFit) -> Columns:
+    rows = [
+        (name, unit, *band(halo.draws[name]), halo.systematic.get(name, np.nan), halo.extrapolated(name))
+        for name, unit in QUANTITIES.items()
+    ]
+    return _from_rows("quantity unit p16 p50 p84 systematic extrapolated", rows)
+
+
+def _calibration(tables: tuple[dict[str, np.ndarray], ...]) -> Columns:
+    rows = [
+        (index, name, np.median(draws), half_band(draws), calibration_unit(name))
+        for index, table in enumerate(tables)
+        for name, draws in table.items()
+    ]
+    return _from_rows("table parameter value error unit", rows)
+
+
+def _stars(table: np.ndarray | None, row: np.ndarray, sky: np.ndarray | None = None, **more: Any) -> Columns:
+    """The columns by which a user finds stars in their own table."""
+    whole = {"table": table, "row": row} | more
+    columns: Columns = {name: (values, "") for name, values in whole.items() if values is not None}
+    return columns if sky is None else columns | {"l": (sky[:, 0], "deg"), "b": (sky[:, 1], "deg")}
+
+
+def _robustness(variations: list[dict[str, Any]]) -> Columns:
+    rows = [
+        (one["name"], *at, one["stars"], *(one.get("scale") or (np.nan, np.nan)))
+        for one in variations
+        for at in one.get("shifts", ())
+    ]
+    columns = _from_rows("variation r shift significance stars scale_shift scale_significance", rows)
+    return columns | {"r": (columns["r"][0], "kpc")}
