@@ -5,25 +5,14 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import Any, NoReturn
 
-from nimble_lib import __version__
+import nimble_lib
 from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline import options
-
-if TYPE_CHECKING:
-    from nimble_lib.results.result import Result
+from nimble_lib.results.files.names import WRITTEN
 
 CHECKPOINT = ".chain-in-progress.h5"
-WRITTEN = (
-    "fit.h5",
-    "mass_profile.ecsv",
-    "mass_profile.png",
-    "outliers.ecsv",
-    "clumps.ecsv",
-    "masses.ecsv",
-    "masses.tex",
-)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,12 +23,38 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     about = "Milky Way mass profiles from halo stars."
     parser = _Parser(prog="python -m nimble_lib", description=about, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--version", action="version", version=nimble_lib.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    about = "fit a mass profile to a table of stars"
-    add = commands.add_parser("fit", help=about, description=about, allow_abbrev=False).add_argument
-    add("catalogue", metavar="CATALOGUE", help="x y z vx vy vz, or sky positions, distances and motions")
-    add("--out", metavar="DIR", required=True, help="where mass_profile.ecsv, mass_profile.png and fit.h5 go")
+
+    def command(name: str, about: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+
+    fit = command("fit", "fit one mass profile to one or more tables of stars")
+    combine = command("combine", "join saved fits, and perhaps the disc's rotation curve, into one profile")
+    options.add_arguments(command("reproduce", "run the notebooks and rebuild the figures"))
+    combine.add_argument("results", nargs="+", metavar="RESULT", help="a folder that fit wrote")
+    for add in (fit.add_argument, combine.add_argument):
+        add("--out", metavar="DIR", required=True, help="where fit.h5, the tables and the figures go")
+        add(
+            "--rotation-curve",
+            metavar="eilers2019|FILE",
+            help="join the disc's: a table of r, vcirc, vcirc_error and perhaps vcirc_systematic",
+        )
+        add(
+            "--column",
+            action="append",
+            default=[],
+            metavar="ROLE=NAME[:UNIT]",
+            help="name a column; may repeat",
+        )
+        add("--seed", type=int, default=0, metavar="N", help="the same seed and input give the same output")
+    add = fit.add_argument
+    add(
+        "tables",
+        nargs="+",
+        metavar="TABLE",
+        help="x y z vx vy vz, or sky positions, distances and motions; or a TOML list of tables and options",
+    )
     add(
         "--method",
         choices=("df", "direct", "paper"),
@@ -66,7 +81,6 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="X",
         help="1 sigma on each slope of --density (default: 0.15)",
     )
-    add("--column", action="append", default=[], metavar="ROLE=NAME[:UNIT]", help="name a column; may repeat")
     add(
         "--where",
         action="append",
@@ -105,19 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="KMS",
         help="the table was cut at this measured Galactocentric speed",
     )
-    add("--seed", type=int, default=0, metavar="N", help="the same seed and input give the same output")
-    about = "join saved fits, and perhaps the disc's rotation curve, into one mass profile"
-    add = commands.add_parser("combine", help=about, description=about, allow_abbrev=False).add_argument
-    add("results", nargs="+", metavar="RESULT", help="a folder that fit wrote")
-    add("--out", metavar="DIR", required=True, help="where the same three files, and a table of masses, go")
-    add(
-        "--rotation-curve",
-        metavar="eilers2019|FILE",
-        help="a table of r, vcirc, vcirc_error and perhaps vcirc_systematic, in the plane, in kpc and km/s",
-    )
-    add("--seed", type=int, default=0, metavar="N", help="the same seed and inputs give the same output")
-    about = "run the notebooks and rebuild the figures"
-    options.add_arguments(commands.add_parser("reproduce", help=about, description=about, allow_abbrev=False))
+    add("--robustness", action="store_true", help="refit under each variation, and write robustness.ecsv")
     return parser
 
 
@@ -127,10 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(arguments)
-        if args.command == "fit":
-            return _fit(args)
-        if args.command == "combine":
-            return _combine(args)
+        if args.command != "reproduce":
+            return _weigh(**vars(args))
         from nimble_lib.pipeline import reproduce
 
         return reproduce.main(args)
@@ -147,57 +147,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _fit(args: argparse.Namespace) -> int:
-    out, columns = Path(args.out), {}
-    for option in args.column:
+def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
+    """Run `fit` or `combine`, whose keywords are the flags' names, and save and print the result."""
+    folder, columns = Path(out), {}
+    for option in column:
         role, equals, name = option.partition("=")
         if not (role and equals and name) or role in columns:
             raise InputError(
                 f"--column {option} is not understood. Give ROLE=NAME or ROLE=NAME:UNIT, once for each role."
             )
         columns[role] = name
-    _check_folder(out, [Path(args.catalogue)])
-    from nimble_lib.fitting import fit
-
-    result = fit(
-        args.catalogue,
-        method=args.method,
-        knots=args.knots,
-        survey=args.survey,
-        complete=args.complete,
-        density=args.density,
-        slope_error=args.slope_error,
-        columns=columns,
-        where=args.where,
-        keep_clumps=args.keep_clumps,
-        streaming=args.streaming,
-        reflex=args.reflex,
-        outliers=args.outliers,
-        seed=args.seed,
-        sun=args.sun,
-        distance_scale=args.distance_scale,
-        slope_prior=args.slope_prior,
-        speed_limit=args.speed_limit,
-        checkpoint=out / CHECKPOINT,
-    )
-    result.save(out)
-    (out / CHECKPOINT).unlink(missing_ok=True)
-    return _report(result, out)
-
-
-def _combine(args: argparse.Namespace) -> int:
-    out, inputs = Path(args.out), [Path(name) for name in args.results]
-    curve = [Path(args.rotation_curve)] if args.rotation_curve else []
-    _check_folder(out, [*inputs, *(folder / "fit.h5" for folder in inputs), *curve])
-    from nimble_lib.results.combining import combine
-
-    result = combine(inputs, rotation_curve=args.rotation_curve, seed=args.seed)
-    result.save(out)
-    return _report(result, out)
-
-
-def _report(result: "Result", out: Path) -> int:
-    print(*result.report, "", result, f"Written to {out}", sep="\n", flush=True)
+    inputs = keywords.pop("tables" if command == "fit" else "results")
+    paths = [Path(name) for name in (*inputs, keywords["rotation_curve"]) if name]
+    _check_folder(folder, [*paths, *(path / "fit.h5" for path in paths)])
+    if command == "fit":
+        keywords = {
+            name: value for name, value in keywords.items() if value is not None and value is not False
+        }
+        source = inputs if len(inputs) > 1 else inputs[0]
+        result = nimble_lib.fit(source, columns=columns, checkpoint=folder / CHECKPOINT, **keywords)
+    else:
+        result = nimble_lib.combine(inputs, columns=columns, **keywords)
+    result.save(folder)
+    for checkpoint in folder.glob(f"{CHECKPOINT}*"):
+        checkpoint.unlink()
+    print(*result.report, "", result, f"Written to {folder}", sep="\n", flush=True)
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return 0

@@ -25,6 +25,7 @@ LAYERS = [
     ["fit_arguments"],
     ["results"],
     ["samples"],
+    ["joint_fit"],
     ["fitting"],
     ["__init__"],
     ["mocks"],

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
@@ -12,40 +13,53 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nimble_lib import __version__
+from nimble_lib.core.calibration import SUN_ERROR
+from nimble_lib.core.data import half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
-from nimble_lib.core.rotation_curve import RotationCurve
-from nimble_lib.core.units import Array, G
+from nimble_lib.core.frames import Sun, direction
+from nimble_lib.core.rotation_curve import WORST_ERROR, RotationCurve
+from nimble_lib.core.units import Array
 from nimble_lib.fit_arguments import check_seed
-from nimble_lib.results.agreement import Measurements, judge_agreement, shared_stars
-from nimble_lib.results.joint import JointFit, Tracers, curve_errors, likelihood_of_draws
+from nimble_lib.results.agreement import Measurements, judge_agreement
+from nimble_lib.results.joint import JointFit, Tie, Tracers, beyond, span
 from nimble_lib.results.result import Result, load
+from nimble_lib.results.shared_stars import compare_stars, describe_shared, match_positions, match_stars
 from nimble_lib.results.summary import summarise
-from nimble_lib.results.systematics import shared_correlation, systematic_correlation
+from nimble_lib.results.systematics import shared_correlation
 from nimble_lib.tables.rotation_curve import read_rotation_curve
 
-MANY_SHARED = 0.1  # of the smaller sample
+MOSTLY_SHARED = 0.5  # of the smaller sample
 RADII_PER_EFOLD = 8  # at which the inputs are compared and drawn
+# Shared stars are no fair sample of either table, so they tie the calibrations no better than this.
+LEAST_RATIO_ERROR, LEAST_OFFSET_ERROR = 0.002, 0.2
+Curve = tuple[RotationCurve | None, list[str], list[Finding]]
 
 
 def combine(
-    results: Iterable[Result | str | PathLike[str]], *, rotation_curve: Any = None, seed: int = 0
+    results: Iterable[Result | str | PathLike[str]],
+    *,
+    rotation_curve: Any = None,
+    seed: int = 0,
+    columns: Mapping[str, str] | None = None,
 ) -> Result:
     """Join fits of one galaxy, and perhaps the disc's rotation curve, into one mass profile.
 
     Parameters
     ----------
     results : list of Result, or of the folders that `fit` wrote
-        Fits of different stars, by any method. A dict gives each a name.
+        Fits by any method. A dict gives each a name. Stars that they share count once.
     rotation_curve : "eilers2019", path or table, optional
-        With the columns r, vcirc, vcirc_error and perhaps vcirc_systematic: in the plane, in kpc and km/s.
+        The radius, the circular velocity in the plane, its error and perhaps its systematic error.
     seed : int
         The same seed and inputs give the same draws.
+    columns : dict, optional
+        {role: "NAME"} or {role: "NAME:UNIT"}, for the curve's r, vcirc, vcirc_error and vcirc_systematic.
 
     Returns
     -------
     Result
-        Its `report` has each input's pull, and its `warnings` say if they disagree.
+        Its `report` has each input's tension with the rest. Its `warnings` include the inputs' own.
 
     Raises
     ------
@@ -53,36 +67,77 @@ def combine(
         For the same fit twice, a fit of format version 1, or a rotation curve that cannot be read.
     """
     check_seed(seed)
-    fits = _open(results)
-    curve, notes = (None, []) if rotation_curve is None else read_rotation_curve(rotation_curve)[:2]
+    return join(results, open_curve(rotation_curve, columns), int(seed))
+
+
+def open_curve(source: Any, columns: Mapping[str, str] | None) -> Curve:
+    """The rotation curve, if there is one, with lines for the report and findings."""
+    if source is not None:
+        curve, report, findings = read_rotation_curve(source, columns)
+        if curve.constrained is None and np.sum(curve.in_logarithms()[1] ** -2) < WORST_ERROR**-2:
+            message = f"All the rows of {curve.name} together give v_c to worse than {WORST_ERROR:.0%}."
+            return None, report, [Finding("vague_curve", f"{message} It is left out.", "Check its errors.")]
+        if curve.name == "eilers2019":
+            report = [
+                *report,
+                "eilers2019 is their straight line; their table is 3.5 to 5.5% lower near 20 kpc.",
+            ]
+        return curve, report, findings
+    if columns:
+        raise InputError(
+            f"--column {next(iter(columns))}=... names a column of a rotation curve, and there is none. "
+            "Give --rotation-curve FILE, or leave it out."
+        )
+    return None, [], []
+
+
+def join(results: Any, reading: Curve, seed: int) -> Result:
+    """`combine`, once the curve is read. A fit of several tables ends here too."""
+    fits, (curve, notes, curve_findings) = _open(results), reading
+    names, given = list(fits), list(fits.values())
     with threadpool_limits(1):
-        weights, warnings = _independence(fits)
-        samples = [_as_tracers(name, fits[name], weight) for name, weight in zip(fits, weights, strict=True)]
-        shared = shared_correlation(len({fit.settings["method"] for fit in fits.values()}) == 1)
-        joint = JointFit(samples, curve, systematic_correlation, shared)
+        samples = [_as_tracers(name, fit) for name, fit in fits.items()]
+        order = sorted(range(len(fits)), key=lambda index: -samples[index].information)
+        pairs, repeated = _find_shared(fits, order)
+        # For two equal samples, this weight gives the variance of their mean.
+        weights = (1 - repeated) / (1 + repeated)
+        ties = [tie for pair in pairs for tie in _ties(pair, [order.index(each) for each in pair["tables"]])]
+        sun = _sun(given[order[0]])
+        inputs = _measurements(names, samples, curve, sun)
+        ranked = [replace(samples[index], weight=weights[index]) for index in order]
+        joint = JointFit(ranked, curve, ties, sun, (inputs.radius, excess := inputs.excess()))
         estimate = joint.estimate(np.random.default_rng(seed))
-    inputs = _measurements(fits, samples, curve, joint.constrained)
-    pulls, disagreements = judge_agreement(inputs)
-    described = [_describe(inputs, index, pull) for index, pull in enumerate(pulls)]
-    estimate.diagnostics.update(summarise(estimate), inputs=described)
-    hashes = [fit.settings["input_hash"] for fit in fits.values()]
+    estimate = replace(estimate, calibration=tuple(estimate.calibration[at] for at in np.argsort(order)))
+    tensions, findings = judge_agreement(inputs)
+    described = [_describe(inputs, index, tension) for index, tension in enumerate(tensions)]
+    report = [_report_line(one, fits.get(one["name"])) for one in described]
+    if excess.max() > 0.005:
+        report.append(
+            f"To reconcile them, each input's mass gains an error of up to {2 * excess.max():.0%}, near "
+            f"{inputs.radius[excess.argmax()]:.3g} kpc."
+        )
+    for pair in pairs:
+        lines, found = describe_shared(*(names[each] for each in pair["tables"]), pair["found"])
+        report, findings = report + lines, findings + found
+    findings += [*_mismatches(fits, pairs, repeated), *curve_findings]
+    for name, fit in fits.items():
+        findings += [replace(each, message=f"In {name}: {each.message}") for each in fit.findings]
+    estimate.diagnostics.update(summarise(estimate), inputs=described, shared_stars=pairs)
+    hashes = [fit.settings["input_hash"] for fit in given]
     settings = {
         "source": ", ".join(inputs.names),
         "input_hash": hashlib.sha256(json.dumps([hashes, described]).encode()).hexdigest(),
-        "stars": round(float(weights @ [fit.settings["stars"] for fit in fits.values()])),
+        "stars": round(float((1 - repeated) @ [fit.settings["stars"] for fit in given])),
         "method": "combined",
         "inputs": {name: fit.settings for name, fit in fits.items()},
+        "prior_from": names[order[0]],
         "rotation_curve": curve and curve.name,
-        "seed": int(seed),
+        "sun": asdict(sun) | {"velocity": list(sun.velocity)},
+        "seed": seed,
         "versions": {"nimble_lib": __version__, "numpy": np.__version__},
     }
-    report = [_report_line(one, fits.get(one["name"])) for one in described]
-    return Result(
-        estimate,
-        settings,
-        tuple(Finding("combine", text) for text in (*disagreements, *warnings)),
-        (*report, *notes),
-    )
+    findings.sort(key=lambda finding: finding.severity != "mistake")
+    return Result(estimate, settings, tuple(findings), (*report, *notes))
 
 
 def _open(results: Any) -> dict[str, Result]:
@@ -94,8 +149,7 @@ def _open(results: Any) -> dict[str, Result]:
             "There are no fits to combine. Give a list of results, or of the folders that fit wrote."
         )
     fits = [one if isinstance(one, Result) else load(one) for one in given]
-    names = [str(name) for name in results] if isinstance(results, dict) else [_name(one) for one in given]
-    names = [f"{name} (input {n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
+    names = distinct([*map(str, results)] if isinstance(results, dict) else [*map(_name, given)])
     for name, fit in zip(names, fits, strict=True):
         if fit.settings["method"] == "combined":
             raise InputError(
@@ -107,7 +161,14 @@ def _open(results: Any) -> dict[str, Result]:
                 f"{name} was fitted by a release of format version 1, and lacks the systematic error and the "
                 "likelihood that combining needs. Run fit on its table again, and combine the new result."
             )
+        if not np.all(np.median(fit.profile.mass[:, ~fit.profile.extrapolated], axis=0) > 0):
+            raise InputError(f"The mass of {name} is negative in places. Fit its table with --method direct.")
     return dict(zip(names, fits, strict=True))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """The names, with a number added to any that occurs twice."""
+    return [f"{name} (input {n})" if names.count(name) > 1 else name for n, name in enumerate(names, 1)]
 
 
 def _name(result: Result | str | PathLike[str]) -> str:
@@ -117,65 +178,109 @@ def _name(result: Result | str | PathLike[str]) -> str:
     return (path.parent if path.name == "fit.h5" else path).name
 
 
-def _independence(fits: dict[str, Result]) -> tuple[Array, list[str]]:
-    """Each fit's weight, and warnings of shared stars. The same fit twice is refused."""
-    skies = [fit.sky for fit in fits.values() if fit.sky is not None]
-    (counts, weights), warnings = shared_stars(skies), []
-    for (i, (first, one)), (j, (second, other)) in combinations(enumerate(fits.items()), 2):
-        shares = counts[i, j] / len(skies[i]), counts[j, i] / len(skies[j])
+def _sun(fit: Result) -> Sun:
+    return Sun(**(fit.settings.get("sun") or (fit.settings.get("survey") or {}).get("sun") or {}))
+
+
+def _as_tracers(name: str, fit: Result) -> Tracers:
+    """A density that stands in for an unknown one is each table's own."""
+    density = name if fit.settings.get("density_marginalised") else json.dumps(fit.settings.get("density"))
+    return Tracers(fit.estimate, fit.settings["method"], fit.settings.get("kind", ""), density)
+
+
+def _find_shared(fits: dict[str, Result], order: list[int]) -> tuple[list[dict[str, Any]], Array]:
+    """The pairs of fits that share stars, and the part of each one's stars that is earlier in `order` too."""
+    pairs, names, given = [], list(fits), list(fits.values())
+    skies = [fit.sky if fit.stars is None else np.c_[fit.stars.l, fit.stars.b] for fit in given]
+    points = [direction(*np.transpose(sky)) for sky in skies if sky is not None]
+    seen = [np.zeros(len(each), bool) for each in points]
+    for (i, one), (j, other) in combinations(enumerate(given), 2):
+        if one.stars is None or other.stars is None:
+            (first, second), found = match_positions(points[i], points[j]), {}
+        else:
+            first, second = match_stars(one.stars, other.stars)
+            found = compare_stars(one.stars.select(first), other.stars.select(second))
         alike = all(one.settings.get(name) == other.settings.get(name) for name in ("input_hash", "where"))
-        if alike and max(shares) > 0.9:
+        if alike and len(first) > 0.9 * min(len(seen[i]), len(seen[j])):
             raise InputError(
-                f"{first} and {second} are fits of the same stars from the same table, so they would count "
-                "twice. Give one of them."
+                f"{names[i]} and {names[j]} are fits of the same stars from the same table, so they would "
+                "count twice. Give one of them."
             )
-        if max(shares) > MANY_SHARED:
-            warnings.append(
-                f"{first} and {second} share {min(counts[i, j], counts[j, i]):,.0f} stars, "
-                f"{max(shares):.0%} of the smaller sample, so they are not independent. Their weights are "
-                "lowered to match, but their agreement proves less. Better, remove the shared stars from one "
-                "and fit it again."
-            )
-    return weights, warnings
+        later, repeats = (i, first) if order.index(i) > order.index(j) else (j, second)
+        seen[later][repeats] = True
+        if len(first):
+            pairs.append({"tables": [i, j], "found": {"stars": len(first)} | found})
+    return pairs, np.array([each.mean() for each in seen])
 
 
-def _as_tracers(name: str, fit: Result, weight: float) -> Tracers:
-    profile, likelihood = fit.profile, fit.estimate.likelihood
-    if not np.all(np.median(profile.mass_at(np.geomspace(*profile.constrained, 200)), axis=0) > 0):
-        raise InputError(f"The mass of {name} is negative in places. Fit its table with --method direct.")
-    density = json.dumps(fit.settings.get("density"))
-    return Tracers(profile, likelihood or likelihood_of_draws(profile), density, weight)
+def _ties(pair: dict[str, Any], tables: list[int]) -> Iterable[Tie]:
+    """A star has one true distance, scale × the table's, and one true velocity, the table's − zero point."""
+    found, both = pair["found"], (tables[0], tables[1])
+    if "ratio" in found:
+        error = np.hypot(found["ratio_error"], LEAST_RATIO_ERROR)
+        yield Tie("distance_scale", both, 1 / found["ratio"], 0.0, error)
+    if "offset" in found:
+        error = np.hypot(found["offset_error"], LEAST_OFFSET_ERROR)
+        yield Tie("vlos_zero_point", both, 1.0, -found["offset"], error)
+
+
+def _mismatches(fits: dict[str, Result], pairs: list[dict[str, Any]], repeated: Array) -> Iterable[Finding]:
+    """What the joint fit cannot put right."""
+    names, given = list(fits), list(fits.values())
+    for name, share in zip(names, repeated, strict=True):
+        if share > MOSTLY_SHARED:
+            message = (
+                f"{share:.0%} of the stars of {name} are in another input, so their agreement proves little."
+            )
+            yield Finding("mostly_shared", message, "They count once.", numbers={"share": float(share)})
+    for pair in pairs:
+        found, (i, j) = pair["found"], pair["tables"]
+        free = [np.ptp((given[k].estimate.calibration or [{}])[0].get("distance_scale", 1)) for k in (i, j)]
+        if not all(free) and abs(found.get("ratio", 1) - 1) > max(0.02, 3 * found.get("ratio_error", 0)):
+            yield Finding(
+                "untied_scales",
+                f"{names[j]} puts the stars that it shares with {names[i]} {found['ratio']:.3f} times as far "
+                "away, and one of them did not fit its distance scale.",
+                "Put them on one scale with --distance-scale, or fit both with df.",
+                numbers=found,
+            )
+    distances = {name: _sun(fit).distance for name, fit in fits.items() if fit.stars is not None}
+    if distances and np.ptp([*distances.values()]) > 0.1:
+        listed = ", ".join(f"{distance:g} kpc in {name}" for name, distance in distances.items())
+        yield Finding("two_suns", f"The Sun is at {listed}.", "Fit them again with one --sun.")
 
 
 def _measurements(
-    fits: dict[str, Result],
-    samples: Sequence[Tracers],
-    curve: RotationCurve | None,
-    limits: tuple[float, float],
+    names: list[str], samples: Sequence[Tracers], curve: RotationCurve | None, sun: Sun
 ) -> Measurements:
-    radius = np.geomspace(*limits, int(RADII_PER_EFOLD * np.log(limits[1] / limits[0])) + 2)
-    rows = []
+    inner, outer = np.log(span(samples, curve)) * RADII_PER_EFOLD
+    radius = np.exp(np.arange(np.floor(inner), np.ceil(outer) + 1) / RADII_PER_EFOLD)
+    step, rows = 1 / RADII_PER_EFOLD, []
     for sample in samples:
-        inner, outer = sample.profile.constrained
-        mass = np.median(sample.profile.mass_at(np.clip(radius, inner, outer)), axis=0)
-        inside = (radius > 0.999 * inner) & (radius < 1.001 * outer)
-        rows.append([np.where(inside, np.log(G * mass / radius) / 2, np.nan), *sample.errors(radius)])
-    names, methods = list(fits), [fit.settings["method"] for fit in fits.values()]
+        draws, outside = (
+            sample.log_vcirc(radius),
+            beyond(radius, sample.estimate.profile.constrained) > step / 2,
+        )
+        rows.append(
+            [np.where(outside, np.nan, np.median(draws, axis=0)), half_band(draws), sample.systematic(radius)]
+        )
+    methods = [sample.method for sample in samples]
     shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
-    if curve is not None:
-        own, modes = curve_errors(curve)
-        columns = np.log(curve.spherical_speed), own, np.linalg.norm(modes, axis=0)
-        value, *errors = (np.interp(radius, curve.radius, column) for column in columns)
-        inside = (radius > 0.93 * curve.radius[0]) & (radius < 1.07 * curve.radius[-1])
-        rows.append([np.where(inside, value, np.nan), *errors])
+    if curve is not None:  # its rows are averaged over a step
+        value, own, modes, per_kms = curve.in_logarithms()
+        value = value + per_kms * (sun.velocity[1] - (curve.sun_speed or sun.velocity[1]))
+        weight = (np.exp(-(np.log(radius[:, None] / curve.radius) ** 2) / step**2) + 1e-100) / own**2
+        total, common = weight.sum(axis=1), np.linalg.norm([*modes, per_kms * SUN_ERROR[1]], axis=0)
+        known = (total > WORST_ERROR**-2) & (beyond(radius, curve.constrained or (np.nan, np.nan)) < step / 2)
+        rows.append([np.where(known, weight @ value / total, np.nan), total**-0.5, weight @ common / total])
         names, shared = [*names, curve.name + " (the curve)" * (curve.name in names)], np.pad(shared, (0, 1))
     np.fill_diagonal(shared, 1.0)
     value, statistical, systematic = np.array(rows).transpose(1, 0, 2)
     return Measurements(names, radius, value, statistical, systematic, shared)
 
 
-def _describe(inputs: Measurements, index: int, pull: dict[str, float] | None) -> dict[str, Any]:
-    """One input, as fit.h5 keeps it and the figure draws it. Errors are fractions of the speed."""
+def _describe(inputs: Measurements, index: int, tension: dict[str, float] | None) -> dict[str, Any]:
+    """One input, as fit.h5 keeps it and the figure draws it. Errors are fractions of v_c."""
     known = np.isfinite(inputs.value[index])
     return {
         "name": inputs.names[index],
@@ -183,18 +288,17 @@ def _describe(inputs: Measurements, index: int, pull: dict[str, float] | None) -
         "vcirc": np.exp(inputs.value[index, known]).tolist(),
         "statistical": inputs.statistical[index, known].tolist(),
         "systematic": inputs.systematic[index, known].tolist(),
-        "largest_pull": pull,
+        "largest_pull": tension,
     }
 
 
 def _report_line(described: dict[str, Any], fit: Result | None) -> str:
-    what = "a rotation curve"
-    if fit is not None:
-        what = f"{fit.settings['stars']:,} stars by {fit.settings['method']}"
-        what += f", {len(fit.warnings)} warning{'s' * (len(fit.warnings) > 1)} of its own" * bool(
-            fit.warnings
+    what = (
+        "a rotation curve" if fit is None else f"{fit.settings['stars']:,} stars by {fit.settings['method']}"
+    )
+    verdict = "no tension, since no other input covers its radii"
+    if tension := described["largest_pull"]:
+        verdict = "largest tension {pull:+.1f} sigma at {radius:.3g} kpc ({offset:+.0%} in mass)".format(
+            **tension
         )
-    verdict = "no pull, since no other input covers its radii"
-    if pull := described["largest_pull"]:
-        verdict = "largest pull {pull:+.1f} sigma at {radius:.3g} kpc ({offset:+.0%} in mass)".format(**pull)
     return f"{described['name']} ({what}): {verdict}"

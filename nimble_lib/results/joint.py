@@ -1,15 +1,18 @@
-"""One curve of ln v_c from several samples of tracers and a rotation curve. docs/combine.md has the steps.
+"""One curve of ln v_c from several fits and a rotation curve. docs/combine.md has the steps.
 
-Everything here is a Gaussian in `a`, the values of ln v_c at one set of J knots.
+The posterior of the most informative fit, which holds the one prior, is multiplied by the likelihoods of the
+other inputs. Every quantity is linear in a vector z: a constant, and then deviates that are unit normal
+beforehand. So n quantities are a matrix (n, Z), and an error is shared by using the same deviates twice.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nimble_lib.core.baryons import BARYON_ERROR
+from nimble_lib.core.calibration import SHARED, shared_prior
 from nimble_lib.core.data import MassProfile, half_band
+from nimble_lib.core.frames import Sun
 from nimble_lib.core.rotation_curve import RotationCurve
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.splines import SplineBasis
@@ -17,186 +20,266 @@ from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.equation import rising_speed_squared
 from nimble_lib.estimators.estimate import Estimate
-from nimble_lib.estimators.priors import loosen, speed_prior
+from nimble_lib.results.systematics import shared_correlation, systematic_correlation
 
-KNOT_STEP = 0.35  # in ln r: finer than any one fit's
-FADING = 0.1  # the error of ln v_c that a fit gains for each e-fold beyond the radii that it constrains
-CURVE_SCATTER = 0.005  # the least error of one row: spiral arms ripple the rotation curve
+BEND = 0.15  # τ of the smoothness prior on ln v_c, where only other inputs reach
+CURVE_REACH = 0.35  # in ln r: further from its rows, a curve leaves the stars' systematic error whole
+FADING = 0.1  # of ln v_c for each e-fold: how fast a fit stops counting as the best one beyond its radii
+VAGUE = 100  # a table's own parameter has its prior in its likelihood, so here it gets this many of its σ
 
 
 @dataclass(frozen=True)
 class Tracers:
     """One fit, as it enters the combination."""
 
-    profile: MassProfile
-    likelihood: SpeedLikelihood
+    estimate: Estimate
+    method: str
+    kind: str = ""  # fits of one method and kind share all their systematic error
     density: str = ""  # fits that were given the same density share the errors of its slopes
-    weight: float = 1.0  # below 1 if other inputs hold some of its stars
+    weight: float = 1.0  # below 1 if earlier inputs hold some of its stars
 
-    def errors(self, radius: Array) -> tuple[Array, Array]:
-        """The statistical and the systematic error of ln v_c, held at their last constrained values."""
-        profile = self.profile
-        radius = np.clip(radius, *profile.constrained)
-        mass = np.maximum(np.median(profile.mass_at(radius), axis=0), 1e-30)
-        systematic = 0.0 if profile.systematic is None else profile.systematic / np.median(profile.mass, 0)
-        fraction = np.interp(radius, profile.radius, np.abs(systematic + 0 * profile.radius))
-        return half_band(profile.mass_at(radius)) / mass / 2, fraction / 2
+    def log_vcirc(self, radius: Array) -> Array:
+        """Draws (S, R), straight beyond the profile. A negative mass, as "paper" can give, is made small."""
+        profile = self.estimate.profile
+        vcirc = profile.circular_velocity
+        least = 0.1 * np.median(vcirc[:, ~profile.extrapolated]) * (vcirc.min() <= 0)
+        return np.log(np.maximum(vcirc, least)) @ SplineBasis(np.log(profile.radius))(np.log(radius)).T
+
+    def systematic(self, radius: Array) -> Array:
+        """The 1σ systematic error of ln v_c."""
+        profile = self.estimate.profile
+        fraction = np.nan_to_num(profile.systematic_at(profile.radius) / np.median(profile.mass, axis=0))
+        return np.interp(radius, profile.radius, np.abs(fraction) / 2)
+
+    @property
+    def information(self) -> float:
+        """The precision of ln v_c, summed over the constrained radii."""
+        profile = self.estimate.profile
+        return float(np.sum(half_band(self.log_vcirc(profile.radius[~profile.extrapolated])) ** -2.0))
+
+    @property
+    def likelihood(self) -> SpeedLikelihood:
+        """The paper's method has no prior on the mass, so its draws serve, at one radius an e-fold or so."""
+        if self.estimate.likelihood is not None:
+            return self.estimate.likelihood
+        inner, outer = self.estimate.profile.constrained
+        knots = np.geomspace(inner, outer, max(2, round(np.log(outer / inner) / 0.7) + 1))
+        draws = self.log_vcirc(knots)
+        information = np.linalg.inv(np.cov(draws.T) + 1e-8 * np.eye(len(knots))).astype(float)
+        return SpeedLikelihood(knots, information, information @ np.median(draws, axis=0))
 
 
-def likelihood_of_draws(profile: MassProfile) -> SpeedLikelihood:
-    """For the paper's method, which has no prior on the mass: its draws at one radius an e-fold or so."""
-    inner, outer = profile.constrained
-    knots = np.geomspace(inner, outer, max(2, round(np.log(outer / inner) / 0.7) + 1))
-    draws = profile.mass_at(knots)
-    median = np.median(draws, axis=0)
-    information = np.linalg.inv(np.cov((draws / median / 2).T) + 1e-8 * np.eye(len(knots)))
-    return SpeedLikelihood(knots, information.astype(float), information @ np.log(G * median / knots) / 2)
+@dataclass(frozen=True)
+class Tie:
+    """What shared stars measure: first × the parameter of one table − that of the other = value ± error."""
 
-
-def curve_errors(curve: RotationCurve) -> tuple[Array, Array]:
-    """Each row's own error of the spherical ln v_c (N,), and the errors that rows share (3, N).
-
-    The shared error is split into its least value and the rest. As one shape, with a bend in it, the
-    smoothing would seem to measure it. The third is that of the discs' mass, in the step from the plane.
-    """
-    spherical = curve.spherical_speed
-    scale = curve.speed / spherical**2
-    own, shared = np.hypot(scale * curve.error, CURVE_SCATTER), scale * curve.systematic
-    if len(np.unique(curve.radius)) > 6:  # errors that the rows' scatter belies are enlarged
-        s, y = np.log(curve.radius), np.log(spherical)
-        misfit = (np.polynomial.Polynomial.fit(s, y, 3, w=1 / own)(s) - y) / own
-        own = own * max(1.0, np.sqrt(misfit @ misfit / (len(s) - 4)))
-    baryons = BARYON_ERROR * (curve.speed**2 / spherical**2 - 1) / 2
-    return own, np.array([shared.min() + 0 * shared, np.sqrt(shared**2 - shared.min() ** 2), baryons])
+    parameter: str
+    tables: tuple[int, int]
+    first: float
+    value: float
+    error: float
 
 
 class JointFit:
-    """The posterior of ln v_c, with its error split into a statistical and a systematic part.
+    """The posterior of ln v_c and of the calibrations, with its error split into statistical and systematic.
 
-    `correlation` gives that of a fit's systematic error between radii, and `shared` is that between two
-    samples of one galaxy.
+    Parameters
+    ----------
+    samples : sequence of Tracers
+        The first gives its posterior, and the rest their likelihoods.
+    curve : RotationCurve or None
+    ties : sequence of Tie
+        Those of a parameter that either table did not fit are ignored.
+    sun : Sun
+        That of the first sample.
+    excess : (radius, error)
+        A further 1σ error of ln v_c that each input has on its own, because they disagree.
     """
 
     def __init__(
         self,
         samples: Sequence[Tracers],
         curve: RotationCurve | None,
-        correlation: Callable[[Array], Array],
-        shared: float,
+        ties: Sequence[Tie],
+        sun: Sun,
+        excess: tuple[Array, Array],
     ) -> None:
-        ranges = [sample.profile.constrained for sample in samples]
-        ranges += [(curve.radius[0], curve.radius[-1])] if curve else []
-        self.constrained = float(np.min(ranges)), float(np.max(ranges))
-        reach = np.concatenate([self.constrained, *(sample.likelihood.knots for sample in samples)])
-        count = int(np.ceil(np.log(reach.max() / reach.min()) / KNOT_STEP)) + 1
-        self.basis = SplineBasis(rules.log_knots(reach.min(), reach.max(), max(count, 4)))
-        self.knots = np.exp(self.basis.knots)
-        self._correlation = correlation(self.knots)
+        self.samples, self.curve, self.sun = samples, curve, sun
+        self.constrained = span(samples, curve)
+        self.radius = rules.radii_of(rules.log_grid(*rules.reported_range(self.constrained))[::2])
+        self._basis, self._excess = SplineBasis(np.log(self.radius)), np.interp(self.radius, *excess)
+        variances, axes = np.linalg.eigh(systematic_correlation(self.radius))
+        modes = (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-4 * variances[-1]]
+        self._modes = modes / np.linalg.norm(modes, axis=1, keepdims=True)
+        errors = [sample.systematic(self.radius) for sample in samples]
+        away = [FADING * beyond(self.radius, sample.estimate.profile.constrained) for sample in samples]
+        self._least = np.minimum(np.min(np.add(errors, away), axis=0), np.max(errors, axis=0))
 
-        self._fraction = self._tracers_systematic(samples, self.knots)
-        parts = [(self._of_tracers(samples, shared), self._covariance(self._fraction))]
-        if curve is None:  # what all samples share they cannot measure, so it passes through whole
-            self._solve([(parts[0][0], 0 * parts[0][1])], samples)
-            self.systematic = lambda radius: self._tracers_systematic(samples, radius)
-        else:
-            spread = self._solve([*parts, self._of_curve(curve)], samples)
-            self.systematic = lambda radius: np.sqrt(
-                np.einsum("ij,jk,ik->i", design := self.basis(np.log(radius)), spread, design).clip(0)
-            )
+        self._width = 2 * (len(samples) + 2) * (len(self.radius) + 20)  # more than can be needed
+        self._blocks: dict[str, slice] = {"constant": slice(0, 1)}
+        self._systematic = np.zeros(self._width, bool)
+        self._precision = np.eye(self._width)  # −2 ln p = zᵀ precision z
+        self._parameters: dict[str, Array] = {}  # (Z,) each
+        self._seen = self._start()
+        self._truth = self._seen - self._errors(0)
+        for index in range(1, len(samples)):
+            self._add_tracers(index)
+        for tie in ties:
+            one, other = (self._parameters.get(self._key(tie.parameter, table)) for table in tie.tables)
+            if one is not None and other is not None:
+                self._measure((tie.first * one - other)[None], np.array([tie.value]), np.array([tie.error]))
+        if curve is not None:
+            self._add_curve(curve)
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
-        """Draws of the statistical error. β belongs to each kind of tracer, so the joint one is NaN."""
-        variances, axes = np.linalg.eigh(self.covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-        steps = rng.standard_normal((rules.DRAWS // 2, len(root))) @ root
-        draws = self.mean + np.concatenate([steps, -steps])
-        grid = rules.log_grid(*rules.reported_range(self.constrained))
-        design, shown = self.basis(grid), rules.reported(grid, self.constrained)
-        best = int(np.einsum("ij,jk,ik->i", design, self.covariance, design).argmin())
-        radius = rules.radii_of(grid[shown])
-        mass = radius * rising_speed_squared(rules.STEP, draws @ design.T, best)[:, shown] / G
-        systematic = 2 * self.systematic(radius) * np.median(mass, axis=0)
+        """Draws of the statistical error. β belongs to each kind of tracer, so that of several is NaN."""
+        used, first = slice(1, self._used), self.samples[0]
+        covariance = np.linalg.inv(self._precision[used, used])
+        systematic = covariance * self._systematic[used] @ covariance
+        variances, axes = np.linalg.eigh(covariance - systematic)
+        # The first fit's own deviates and the symmetric root: where nothing was learnt, no draw changes.
+        count = len(self._deviates)
+        more = rng.standard_normal((len(covariance) - self._deviates.shape[1], (count + 1) // 2)).T
+        steps = np.hstack([self._deviates, np.vstack([more, -more])[:count]])
+        z = steps @ (axes * np.sqrt(variances.clip(0)) @ axes.T) - covariance @ self._precision[used, 0]
+
+        def draws(quantity: Array) -> Array:
+            return quantity[..., 0] + z @ quantity[..., used].T
+
+        def variance(quantity: Array, of: Array) -> Array:
+            return np.sum(quantity[:, used] @ of * quantity[:, used], axis=1).clip(0)
+
+        log_vcirc = draws(self._truth)
+        mass = self.radius * np.exp(2 * log_vcirc) / G
+        if first.method != "paper":
+            falls, best = (np.diff(mass) <= 0).any(axis=1), int(log_vcirc.std(axis=0).argmin())
+            mass[falls] = self.radius * rising_speed_squared(2 * rules.STEP, log_vcirc[falls], best) / G
+        reach = None if self.curve is None else self.curve.constrained
+        kept = 1.0 if reach is None else np.minimum(beyond(self.radius, reach) / CURVE_REACH, 1)
+        error = np.maximum(np.sqrt(variance(self._truth, systematic)), kept * self._least)
+        share, profile = None, first.estimate.profile
+        if profile.prior_share is not None:  # it falls in step with the variance
+            own = np.sum(self._seen[:, self._blocks["draws"]] ** 2, axis=1)
+            stars = own * (1 - np.interp(self.radius, profile.radius, profile.prior_share))
+            before = np.sum(self._seen[:, used] ** 2, axis=1)
+            share = np.clip((1 - stars / before) * variance(self._seen, covariance) / before, 0, 1)
+        nearest = np.abs(np.log(self.radius[:, None] / profile.radius)).argmin(axis=1)
         profile = MassProfile(
-            radius, mass, np.full_like(mass, np.nan), self.constrained, systematic=systematic
+            self.radius,
+            mass,
+            profile.beta[:, nearest] if len(self.samples) == 1 else np.full_like(mass, np.nan),
+            self.constrained,
+            systematic=2 * error * np.median(mass, axis=0),
+            prior_share=share,
         )
-        diagnostics = {"knots": {"speed": self.knots.tolist()}, "smoothing": {"speed": self.prior.tau}}
-        return Estimate(profile, diagnostics, {"speed": draws})
+        calibration = tuple(
+            {
+                name: draws(self._parameters[key])
+                if (key := self._key(name, index)) in self._parameters
+                else np.resize(alone, count)
+                for name, alone in _calibration(sample).items()
+            }
+            for index, sample in enumerate(self.samples)
+        )
+        diagnostics = {"knots": {"speed": self.radius[::4].tolist()}}
+        return Estimate(profile, diagnostics, {"speed": log_vcirc[:, ::4]}, calibration=calibration)
 
-    def _covariance(self, error: Array) -> Array:
-        return np.outer(error, error) * self._correlation
+    @property
+    def _used(self) -> int:
+        return max(block.stop for block in self._blocks.values())
 
-    @staticmethod
-    def _tracers_systematic(samples: Sequence[Tracers], radius: Array) -> Array:
-        """A weighted mean of the samples' systematic errors, which no number of samples makes smaller."""
-        statistical, systematic = np.array([sample.errors(radius) for sample in samples]).transpose(1, 0, 2)
-        beyond = np.array([_beyond(radius, sample.profile.constrained) for sample in samples])
-        weight = 1 / (statistical**2 + systematic**2 + (5 * FADING * beyond) ** 2)
-        return np.average(systematic, axis=0, weights=weight)
+    def _term(self, name: str, response: Array, systematic: bool = False) -> Array:
+        """(n, Z): quantities that respond (n, M) to the M deviates of this name, which may be new."""
+        block = self._blocks.setdefault(name, slice(self._used, self._used + response.shape[1]))
+        self._systematic[block] = systematic
+        return np.pad(response, ((0, 0), (block.start, self._width - block.stop)))
 
-    def _of_tracers(self, samples: Sequence[Tracers], shared: float) -> SpeedLikelihood:
-        """Weigh the samples by all the error that they do not share, and keep only the statistical one.
+    def _key(self, name: str, index: int) -> str:
+        """One key for a parameter that tables share, and one each for the rest."""
+        owner = self.samples[index].density if name.startswith("slope") else index
+        return name if name in SHARED else f"{name} of {owner}"
 
-        The sum of the weighted pulls scatters about H a with a covariance V, so its information is H V⁻¹ H.
-        For one sample, or for equal parts of one, that is the plain product of the likelihoods.
-        """
-        size = len(self.knots)
-        total, noise, pull = np.zeros((size, size)), np.zeros((size, size)), np.zeros(size)
-        slopes: dict[str, Array] = {}
-        for sample in samples:
-            own, error = self._on_knots(sample), sample.errors(self.knots)[1]
-            apart = np.sqrt((1 - shared) * error**2 + shared * np.maximum(error - self._fraction, 0) ** 2)
-            modes = np.zeros((size, 0)) if own.slope_errors is None else own.slope_errors
-            dilution = np.linalg.inv(
-                np.eye(size) + own.information @ (self._covariance(apart) + modes @ modes.T)
-            )
-            total += dilution @ own.information
-            pull += dilution @ own.pull
-            noise += dilution @ own.information @ dilution.T
-            slopes[sample.density] = slopes.get(sample.density, 0) + dilution @ own.information @ modes
-        noise += sum(response @ response.T for response in slopes.values())
-        gain = total.T @ np.linalg.pinv(noise, rcond=1e-11, hermitian=True)
-        return SpeedLikelihood(self.knots, (gain @ total + (gain @ total).T) / 2, gain @ pull)
+    def _parameter(self, name: str, index: int, mean: float, sigma: float) -> Array:
+        """(Z,). It has this prior, unless an earlier input brought it in."""
+        if (key := self._key(name, index)) not in self._parameters:
+            self._parameters[key] = self._term(key, np.array([[sigma]]))[0]
+            self._parameters[key][0] = mean
+        return self._parameters[key]
 
-    def _on_knots(self, sample: Tracers) -> SpeedLikelihood:
-        own = sample.likelihood
-        own = own.widened(np.diag(FADING * _beyond(own.knots, sample.profile.constrained)) ** 2)
-        design, modes = self.basis(np.log(own.knots)), own.slope_errors
-        return SpeedLikelihood(
-            self.knots,
-            sample.weight * design.T @ own.information @ design,
-            sample.weight * design.T @ own.pull,
-            None if modes is None else SplineBasis(np.log(own.knots))(self.basis.knots) @ modes,
+    def _start(self) -> Array:
+        """Take in the first fit's draws. Return the ln v_c that its stars see, systematic error and all."""
+        first, s = self.samples[0], np.log(self.radius)
+        slopes = first.estimate.parameters.get("slope_deviates", np.zeros((0, 0))).T
+        named = _calibration(first) | {f"slope {number}": row for number, row in enumerate(slopes)}
+        named = {name: values for name, values in named.items() if np.ptp(values) > 0}
+        values = np.column_stack([first.log_vcirc(self.radius), *named.values()])
+        mean, scale = values.mean(axis=0), values.std(axis=0)
+        left, sizes, right = np.linalg.svd((values - mean) / scale, full_matrices=False)
+        keep, root = sizes > 1e-9 * sizes[0], np.sqrt(len(values))
+        self._deviates = root * left[:, keep]
+        linear = self._term("draws", scale[:, None] * right[keep].T * sizes[keep] / root)
+        linear[:, 0] = mean
+        self._parameters |= {self._key(name, 0): linear[len(s) + row] for row, name in enumerate(named)}
+        # A fit runs straight beyond its knots. It may bend there if another input has data.
+        inner, outer = np.log(first.likelihood.knots[[0, -1]])
+        reach = np.log(span(self.samples[1:], self.curve))
+        inward = np.maximum(s - s[:, None], 0) * (s <= inner) * (reach[0] < inner)
+        outward = np.maximum(s[:, None] - s, 0) * (s >= outer) * (reach[1] > outer)
+        return linear[: len(s)] + self._term("bends", BEND * np.sqrt(2 * rules.STEP) * (inward + outward))
+
+    def _errors(self, index: int) -> Array:
+        """A fit's systematic error, of which all fits share a part, and its excess error."""
+        sample = self.samples[index]
+        whole = sample.systematic(self.radius)
+        common = np.sqrt(shared_correlation(False)) * np.minimum(self._least, whole)
+        rest = np.sqrt(whole**2 - common**2)
+        return (
+            self._term("common", common[:, None] * self._modes, True)
+            + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * self._modes, True)
+            + self._term(f"excess {index}", self._excess[:, None] * self._modes)
         )
 
-    def _of_curve(self, curve: RotationCurve) -> tuple[SpeedLikelihood, Array]:
-        own, shared = curve_errors(curve)
-        design = self.basis(np.log(curve.radius)) / own[:, None]
-        modes = np.array([np.interp(self.knots, curve.radius, mode) for mode in shared])
-        pull = design.T @ (np.log(curve.spherical_speed) / own)
-        return SpeedLikelihood(self.knots, design.T @ design, pull), modes.T @ modes
+    def _add_tracers(self, index: int) -> None:
+        sample = self.samples[index]
+        likelihood, alone = sample.likelihood, _calibration(sample)
+        rows = self._basis(np.log(likelihood.knots)) @ (self._truth + self._errors(index))
+        for number, response in enumerate(
+            () if likelihood.slope_errors is None else likelihood.slope_errors.T
+        ):
+            rows -= np.outer(response, self._parameter(f"slope {number}", index, 0, 1))
+        priors = {name: (draws.mean(), VAGUE * draws.std()) for name, draws in alone.items()}
+        priors |= dict(zip(SHARED, np.transpose(shared_prior(self.sun)), strict=True))
+        rows = np.vstack([rows, *(self._parameter(name, index, *priors[name]) for name in likelihood.names)])
+        self._precision += sample.weight * rows.T @ likelihood.information @ rows
+        self._precision[:, 0] -= sample.weight * rows.T @ likelihood.pull
 
-    def _solve(self, parts: Sequence[tuple[SpeedLikelihood, Array]], samples: Sequence[Tracers]) -> Array:
-        """Widen each part by its systematic covariance, multiply, and apply the prior once.
-
-        Returns the share of the posterior's covariance that the systematic errors bring.
-        """
-        widened = [likelihood.widened(systematic) for likelihood, systematic in parts]
-        information, pull = (
-            np.sum([getattr(w, n) for w in widened], axis=0) for n in ("information", "pull")
+    def _add_curve(self, curve: RotationCurve) -> None:
+        """The curve was reduced with some speed of the Sun, and rises and falls with the true one."""
+        value, error, shared, per_kms = curve.in_logarithms()
+        excess = self._term("excess of the curve", self._excess[:, None] * self._modes)
+        rows = self._basis(np.log(curve.radius)) @ (self._truth + excess) + self._term(
+            "curve", shared.T, True
         )
-        middle = float(np.mean(np.log([sample.profile.constrained for sample in samples])))
-        first = samples[0].profile
-        speed = np.interp(np.exp(middle), first.radius, np.abs(np.median(first.circular_velocity, axis=0)))
-        prior = speed_prior(self.basis, float(speed), middle)
-        (self.prior,) = loosen([prior], prior.centre, pull - information @ prior.centre, information)
-        whole = np.linalg.inv(information + self.prior.precision)
-        self.mean = whole @ (pull + self.prior.precision @ self.prior.centre)
-        shifts = [w.information @ part[1] @ w.information for w, part in zip(widened, parts, strict=True)]
-        systematic = whole @ np.sum(shifts, axis=0) @ whole
-        self.covariance = whole - systematic
-        return systematic
+        sun = self._parameters.get("sun_v", self._term("constant", np.array([self.sun.velocity[1:2]]))[0])
+        assumed = curve.sun_speed or self.sun.velocity[1]
+        self._measure(rows - np.outer(per_kms, sun), value - per_kms * assumed, error)
+
+    def _measure(self, rows: Array, value: Array, error: Array) -> None:
+        residual = (rows - self._term("constant", value[:, None])) / error[:, None]
+        self._precision += residual.T @ residual
 
 
-def _beyond(radius: Array, constrained: tuple[float, float]) -> Array:
+def span(samples: Sequence[Tracers], curve: RotationCurve | None) -> tuple[float, float]:
+    """The least and the greatest radius that any input constrains; NaN if none does."""
+    ends = [end for sample in samples for end in sample.estimate.profile.constrained]
+    ends += (curve and curve.constrained) or ()
+    return min(ends, default=np.nan), max(ends, default=np.nan)
+
+
+def beyond(radius: Array, limits: tuple[float, float]) -> Array:
     """How many e-folds each radius lies outside a range."""
-    return np.abs(np.log(radius / np.clip(radius, *constrained)))
+    return np.abs(np.log(radius / np.clip(radius, *limits)))
+
+
+def _calibration(sample: Tracers) -> dict[str, Array]:
+    return sample.estimate.calibration[0] if sample.estimate.calibration else {}
