@@ -138,7 +138,9 @@ def install(extras: list[str]) -> None:
     if status >= 0:  # pip ended by itself, and undid whatever it could not finish
         UNFINISHED.unlink()
     if status:
-        refuse("pip could not install the dependencies; its reason is above. Mend that and run this again.")
+        refuse(
+            "pip could not install the dependencies; its reason is above. Correct that and run this again."
+        )
     STAMP.write_text(json.dumps(declaration()))
 
 
@@ -175,8 +177,8 @@ def main(arguments: list[str]) -> int:
         return 0
     modules = {
         "reproduce": ["nimble_lib", "reproduce"],
-        "test": ["nimble_lib.pipeline.checks"],
-        "notebooks": ["nimble_lib.pipeline.pairs"],
+        "test": ["nimble_lib.pipeline.checks", "test"],
+        "notebooks": ["nimble_lib.pipeline.checks", "notebooks"],
         "lab": ["jupyterlab", f"--ServerApp.root_dir={PROJECT}", "--LabApp.default_url=/lab/tree/notebooks"],
     }
     return hand_over(python, modules[command] + arguments)

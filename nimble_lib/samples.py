@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from nimble_lib import fit_arguments
 from nimble_lib.core.data import Catalogue, Particles
-from nimble_lib.core.density import TracerDensity
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
+from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import file_hash
 from nimble_lib.survey.selection import Survey
 from nimble_lib.tables.cuts import conditions_given

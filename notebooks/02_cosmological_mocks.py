@@ -75,18 +75,20 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # the circular speed there.
 
 # %% tags=["illustration"]
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 
-from nimble_lib.mocks import HISTORIES, Satellite, disrupt
+from nimble_lib.mocks import HISTORIES
 from nimble_lib.plots import use_style
 
 use_style()
-host = HISTORIES["quiet"].host
+host, heavy = HISTORIES["stream"].host, HISTORIES["stream"].late[0]
 figure, grid = plt.subplots(2, 4, figsize=(10, 5.2), sharex=True, sharey=True)
 for row, circularity in zip(grid, (0.6, 0.1), strict=True):
-    dwarf = Satellite(stellar_mass=1e8, infall=6.0, apocentre=60.0, circularity=circularity, inclination=20.0)
+    dwarf = replace(heavy, stellar_mass=1e8, apocentre=60.0, circularity=circularity, inclination=20.0)
     for axes, elapsed in zip(row, (0.3, 1.5, 3.0, 6.0), strict=True):
-        debris = disrupt(dwarf, host, 3000, work.rng("one dwarf"), elapsed)
+        debris = dwarf.disrupt(host, 3000, work.rng("one dwarf"), elapsed)
         axes.scatter(*debris.position[:, :2].T, s=1, linewidths=0)
         axes.set(title=f"after {elapsed} Gyr", xlim=(-95, 95), ylim=(-95, 95), aspect="equal")
     row[0].set_ylabel(f"circularity {circularity}\n$y$ [kpc]")
@@ -105,7 +107,7 @@ plt.show()
 # $x$-$y$ plane. Its true mass is the sum over gas, stars and dark matter.
 
 # %%
-from nimble_lib.mocks import make_mock, make_stand_in, read_galaxy, save_mock
+from nimble_lib.mocks import make_stand_in, read_galaxy, save_mock
 
 name = galaxy or work.galaxies[-1]
 if work.latte:
@@ -128,7 +130,7 @@ print(f"{whole.name} ({whole.origin})")
 # distort the density that the Jeans equation needs.
 
 # %%
-mock = make_mock(whole, max_metallicity, min_age)
+mock = whole.to_mock(max_metallicity, min_age)
 print(
     f"{len(mock.tracers) / 1000:.0f} thousand tracers, half within {np.median(mock.tracers.radius):.0f} kpc"
 )

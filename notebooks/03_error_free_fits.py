@@ -173,8 +173,8 @@ for place in (25, 50, 75):
 from nimble_lib.paper import estimate_over, save_fit
 
 
-def save(fit, limits, stem, draws=None):
-    estimate = estimate_over(fit, limits, work.rng(f"fits/{stem}.h5"), draws)
+def save(fit, limits, stem, draws=None, ends="free"):
+    estimate = estimate_over(fit, limits, work.rng(f"fits/{stem}.h5"), draws, ends)
     save_fit(fit, estimate, source, work.product(f"fits/{stem}.h5"))
     return Trial(mock, estimate.profile)
 
@@ -201,14 +201,11 @@ trial = save(fit, shown, name)
 # is free, as ours is, but it counts the parameters of a natural spline.
 
 # %%
-from nimble_lib.mocks import tracers_below
-from nimble_lib.paper import with_natural_ends
-
 samples = {name: (mock.tracers, knots, shown)}  # the particles, knots and reported radii of each
 if name in work.galaxies:
     samples[f"to_200_kpc/{name}"] = mock.tracers, (5, 100, 5), (5, 200)
-    samples[f"metal_rich/{name}"] = tracers_below(mock, -1.0), knots, shown
-    samples[f"metal_poor/{name}"] = tracers_below(mock, -2.0), knots, shown
+    samples[f"metal_rich/{name}"] = mock.tracers_below(-1.0), knots, shown
+    samples[f"metal_poor/{name}"] = mock.tracers_below(-2.0), knots, shown
 
 others = {}
 for stem, (particles, its_knots, limits) in samples.items():
@@ -229,8 +226,8 @@ for stem, (particles, its_knots, limits) in samples.items():
         other = ErrorFreeFit(particles, Settings("paper", these_knots), this_span)
         others[variant] = save(other, limits, variant, draws=400)
         if variant == stem:
-            save(with_natural_ends(other), limits, f"natural_ends/{stem}", draws=400)
-save(with_natural_ends(fit), shown, f"natural_ends/{name}", draws=400)
+            save(other, limits, f"natural_ends/{stem}", draws=400, ends="natural")
+save(fit, shown, f"natural_ends/{name}", draws=400, ends="natural")
 print(f"{len(others) + len(samples)} more fits")
 
 # %% tags=["illustration"]

@@ -165,7 +165,7 @@ for release, catalogue in catalogues.items():
 # %%
 import matplotlib.pyplot as plt
 
-from nimble_lib.mocks import describe_origin, escape_speed
+from nimble_lib.mocks import describe_origin
 from nimble_lib.plots import RADIUS_LABEL, use_style
 from nimble_lib.tables import read_sample, read_survey
 
@@ -177,7 +177,7 @@ def at_face_value(galaxy, sun, release):
 
 
 def seem_unbound(stars, mock):
-    return np.linalg.norm(stars.velocity, axis=1) > escape_speed(mock, stars.radius)
+    return np.linalg.norm(stars.velocity, axis=1) > mock.escape_speed(stars.radius)
 
 
 mocks = {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.galaxies}
@@ -190,7 +190,7 @@ use_style()
 figure, panels = plt.subplots(1, len(samples), figsize=(10, 3.7), sharex=True, sharey=True)
 for axes, (release, stars), count in zip(panels, samples.items(), counts, strict=True):
     mesh = axes.pcolormesh(*edges, count, norm="log", vmin=1, vmax=max(2, np.max(counts)), rasterized=True)
-    axes.plot(radius, escape_speed(first, radius) ** 2, "--", color="C4", label=r"true $v_\mathrm{esc}^2$")
+    axes.plot(radius, first.escape_speed(radius) ** 2, "--", color="C4", label=r"true $v_\mathrm{esc}^2$")
     note = f"{seem_unbound(stars, first).sum():,} of {len(stars):,} seem unbound"
     axes.text(0.04, 0.95, note, transform=axes.transAxes, va="top")
     axes.set(title=f"Gaia {release.upper()}", xlabel=RADIUS_LABEL, yscale="log")

@@ -181,7 +181,6 @@ import json
 
 from IPython.display import Markdown
 
-from nimble_lib.mocks import escape_speed
 from nimble_lib.paper import markdown_table, write_report
 
 found = json.loads(work.need(f"fits/recipes/{first}_sun0_dr3.json").read_text(encoding="utf-8"))
@@ -206,7 +205,7 @@ def largest_errors(names, limits, columns):
 mass_slope = np.log(host.true_mass(radii * np.exp(0.05)) / host.true_mass(radii / np.exp(0.05))) / 0.1
 potential = {  # if Φ is taken as −GM/r
     "the mass that an orbit feels, r² (dΦ/dr) / G": -mass_slope,
-    "the escape speed": np.sqrt(2 * G * host.true_mass(radii) / radii) / escape_speed(host, radii) - 1,
+    "the escape speed": np.sqrt(2 * G * host.true_mass(radii) / radii) / host.escape_speed(radii) - 1,
 }
 shown = [*discs, *work.galaxies]
 knotted = np.array([10, 15, 20, 30, 40, 50, 60, 80])

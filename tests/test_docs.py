@@ -15,10 +15,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import import_galpy
 from nimble_lib.mocks.accreted import smooth_galaxy
 from nimble_lib.mocks.spherical import SphericalHalo
-from nimble_lib.pipeline.layout import checkout
+from nimble_lib.pipeline.settings import checkout
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.survey_file import write_survey
 from nimble_lib.tables.write import write_catalogue, write_particles

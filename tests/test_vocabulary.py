@@ -7,8 +7,8 @@ import re
 
 import pytest
 
-from nimble_lib.pipeline.layout import checkout
-from nimble_lib.pipeline.pairs import sources
+from nimble_lib.pipeline.checks import sources
+from nimble_lib.pipeline.settings import checkout
 
 SECTIONS = (checkout() / "docs" / "vocabulary.md").read_text(encoding="utf-8").split("\n## ")[1:]
 LISTED = {

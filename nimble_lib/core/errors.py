@@ -1,6 +1,12 @@
-"""The one error that users are meant to see."""
+"""The one error that users are meant to see, and optional packages, whose absence raises it."""
 
+import configparser
+import contextlib
 import importlib
+import sys
+import tempfile
+import warnings
+from pathlib import Path
 from types import ModuleType
 
 
@@ -17,3 +23,22 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module.split('.')[0]}, which did not import ({error}). "
             f'Install the "{extra}" extra: pip install ".[{extra}]" in a clone of the project.'
         ) from error
+
+
+def import_galpy(module: str, purpose: str) -> ModuleType:
+    """A module of galpy, such as "galpy.potential", with the user's settings but no check for updates.
+
+    In a notebook, that check goes to the network on every import and may print. Only a .galpyrc turns it
+    off, and galpy looks for one in the working directory first.
+    """
+    if "galpy" not in sys.modules:
+        settings = configparser.ConfigParser()
+        settings.read([Path.home() / ".galpyrc", ".galpyrc"])
+        settings.read_dict({"version-check": {"do-check": "False"}})
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            with open(".galpyrc", "w") as file:
+                settings.write(file)
+            import_extra("galpy", "orbits", purpose)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "libgalpy_actionAngleTorus")  # in no wheel, and not needed here
+        return import_extra(module, "orbits", purpose)

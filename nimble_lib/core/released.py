@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +15,20 @@ NAMES = {
     "diagnostics.density_spread": "results.error_budget.density_spread",
     "diagnostics.systematic_fraction": "results.systematics.systematic_fraction",
     "diagnostics.systematics_table": "results.systematics.systematics_table",
+    "mocks.Satellite": "mocks.cosmological.stand_ins.Satellite",
+    "paper.with_natural_ends": "paper.trials.with_natural_ends",
+}
+# Functions that have become methods, with the name of the argument that is now `self`.
+METHODS = {
+    "mocks.disrupt": ("mocks.cosmological.stand_ins.Satellite.disrupt", "satellite"),
+    "mocks.escape_speed": ("mocks.mock.Mock.escape_speed", "mock"),
+    "mocks.make_mock": ("mocks.cosmological.galaxy.Galaxy.to_mock", "galaxy"),
+    "mocks.tracers_below": ("mocks.mock.Mock.tracers_below", "mock"),
 }
 MODULES = {
+    "core.density": "core.mass_models",  # TEMPORARY, with the next two: house removes them at the end
+    "core.galpy_import": "core.errors",
+    "pipeline.layout": "pipeline.settings",
     "combining": "results.combining",
     "diagnostics.clumps": "substructure.finder",
     "result": "results.result",
@@ -27,9 +40,12 @@ def attach(package: str, submod_attrs: dict[str, list[str]]) -> tuple[Callable, 
     current, listing, names = lazy_loader.attach(package, submod_attrs=submod_attrs)
 
     def find(name: str) -> Any:
-        if moved := NAMES.get(f"{package}.{name}".removeprefix("nimble_lib.")):
-            module, _, name = moved.rpartition(".")
-            return getattr(import_module(f"nimble_lib.{module}"), name)
+        released = f"{package}.{name}".removeprefix("nimble_lib.")
+        if released in NAMES:
+            return resolve_name(f"nimble_lib.{NAMES[released]}")
+        if released in METHODS:
+            method, first = resolve_name(f"nimble_lib.{METHODS[released][0]}"), METHODS[released][1]
+            return lambda *given, **named: method(*given or [named.pop(first)], **named)
         return current(name)
 
     return find, listing, names

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import MassProfile
-from nimble_lib.core.density import TracerDensity
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
 

@@ -6,9 +6,8 @@ __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "accreted": ["lumpy_galaxy", "smooth_galaxy", "stream_galaxy"],
-        "cosmological.galaxy": ["describe_origin", "escape_speed", "make_mock", "tracers_below"],
+        "cosmological.galaxy": ["describe_origin"],
         "cosmological.latte": ["read_galaxy"],
-        "cosmological.satellites": ["Satellite", "disrupt"],
         "cosmological.stand_ins": ["HISTORIES", "make_stand_in"],
         "equilibrium.models": ["MODELS"],
         "equilibrium.self_consistent": ["EquilibriumGalaxy"],

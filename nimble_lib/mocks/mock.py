@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
 
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.storage import read_hdf5, write_hdf5
-from nimble_lib.core.units import Array
+from nimble_lib.core.units import Array, G
+
+RICHEST_KEPT = -1.0  # a cosmological mock keeps its old stars up to this [M/H], so that the cut can be moved
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,50 @@ class Mock:
         sun = Sun(float(np.linalg.norm(position)), float(north @ position), (vx, vy, vz))
         tracers = self.tracers
         return Particles(tracers.position @ axes.T, tracers.velocity @ axes.T, tracers.weight), sun
+
+    def tracers_below(self, metallicity: float) -> Particles:
+        """The tracers that another cut in [M/H] would have given, with the same cut in age (paper 4.2).
+
+        Parameters
+        ----------
+        metallicity : float
+            The new cut, in dex. It must be −1 or less.
+
+        Returns
+        -------
+        Particles
+        """
+        check_cut(metallicity)
+        if "old_metallicity" not in self.arrays:
+            raise InputError(f"The mock {self.name} has no metallicities. Use a cosmological mock.")
+        old = Particles(self.arrays["old_position"], self.arrays["old_velocity"])
+        return old.select(self.arrays["old_metallicity"] < metallicity)
+
+    def escape_speed(self, radius: ArrayLike) -> Array:
+        """√(−2Φ) of the true mass, taken as spherical and as ending at the mock's last radius.
+
+        Parameters
+        ----------
+        radius : array_like
+            In kpc.
+
+        Returns
+        -------
+        ndarray
+            In km/s, with the shape of `radius`.
+        """
+        log_radius, vcirc_squared = np.log(self.radius), G * self.enclosed_mass / self.radius
+        rise = cumulative_trapezoid(vcirc_squared, log_radius, initial=0)
+        depth = vcirc_squared[-1] + rise[-1] - rise
+        return np.sqrt(2 * np.interp(np.log(np.asarray(radius, dtype=float)), log_radius, depth))
+
+
+def check_cut(metallicity: float) -> None:
+    if not metallicity <= RICHEST_KEPT:
+        raise InputError(
+            f"Stars above [M/H] = {RICHEST_KEPT} are not all kept, so a cut at {metallicity} would be "
+            f"incomplete. Cut at {RICHEST_KEPT} or below."
+        )
 
 
 def save_mock(mock: Mock, path: str | Path) -> None:

@@ -9,18 +9,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import angles
-from nimble_lib.core.mass_models import (
-    NFW,
-    CoredIsothermal,
-    ExponentialDisc,
-    Hernquist,
-    MassModel,
-    PowerLaw,
-)
+from nimble_lib.core.mass_models import NFW, CoredIsothermal, ExponentialDisc, Hernquist, MassModel, PowerLaw
 from nimble_lib.core.units import Array, G, distance_from_modulus
 from nimble_lib.mocks.observation import observe
 from nimble_lib.survey.selection import DESI, Survey
@@ -29,11 +23,6 @@ ALL_RADII = (1e-3, 1e5)  # kpc: so wide that a sample has no edge for a fit to f
 BARYONS = (Hernquist(1e10, 0.6), ExponentialDisc(5e10, 3.0))
 BATCH = 200_000  # positions drawn at a time
 SCATTERS_IN_REACH = 6  # a star this many σ beyond a magnitude limit is never seen
-
-
-def running_integral(values: Array, step: float) -> Array:
-    """The trapezium rule's integral from the first point to each point, along the last axis."""
-    return step * (np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2)
 
 
 def unit_vectors(vectors: Array) -> Array:
@@ -67,7 +56,7 @@ class Halo(ABC):
     def positions(self, count: int, rng: np.random.Generator, radii: tuple[float, float]) -> Array:
         """Positions (N, 3) between two radii."""
         s = np.linspace(np.log(radii[0]), np.log(radii[1]), 2001)
-        enclosed = running_integral(self.density(np.exp(s)) * np.exp(3 * s), s[1] - s[0])
+        enclosed = cumulative_trapezoid(self.density(np.exp(s)) * np.exp(3 * s), s, initial=0)
         radius = np.exp(np.interp(rng.random(count) * enclosed[-1], enclosed, s))
         return radius[:, None] * unit_vectors(rng.standard_normal((count, 3)))
 
@@ -134,8 +123,8 @@ class SphericalHalo(Halo):
         s = np.linspace(np.log(1e-4), np.log(1e10), 12001)
         r, change = np.exp(s), self.outer_beta - self.inner_beta
         f = self.density(r) * r ** (2 * self.inner_beta) * (r**2 + self.anisotropy_radius**2) ** change
-        beyond = running_integral((f * G * self.enclosed_mass(r) / r)[::-1], s[1] - s[0])[::-1]
-        return s[:-1], np.log(beyond[:-1] / f[:-1]) / 2
+        beyond = cumulative_trapezoid((f * G * self.enclosed_mass(r) / r)[::-1], -s[::-1])[::-1]
+        return s[:-1], np.log(beyond / f[:-1]) / 2
 
     def velocities(self, position: Array, rng: np.random.Generator) -> Array:
         radius, outward = np.linalg.norm(position, axis=1), unit_vectors(position)
@@ -150,7 +139,7 @@ def log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
 
 
 def random_masses(rng: np.random.Generator) -> tuple[MassModel, ...]:
-    """One of four families of potential, with circular speeds of roughly 150 to 260 km/s at 30 kpc."""
+    """One of four families of potential, with circular velocities of roughly 150 to 260 km/s at 30 kpc."""
     baryons = (
         Hernquist(rng.uniform(0.5e10, 2e10), 0.6),
         ExponentialDisc(rng.uniform(3.5e10, 7e10), rng.uniform(2.2, 3.6)),

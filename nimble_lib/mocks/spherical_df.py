@@ -9,10 +9,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import map_coordinates
 from scipy.special import ndtr
 
 from nimble_lib.core.units import Array, G
-from nimble_lib.mocks.spherical import Halo, SphericalHalo, random_halo, running_integral, unit_vectors
+from nimble_lib.mocks.spherical import Halo, SphericalHalo, random_halo, unit_vectors
 
 LOG_RADIUS = np.linspace(np.log(1e-3), np.log(1e5), 370)
 # An orbit's energy is E = Φ(r_E). Its steps in ln(r_E / r) are the squares of these, and so even in speed.
@@ -34,11 +36,10 @@ class Population:
     @cached_property
     def _speed_distribution(self) -> tuple[Array, Array]:
         """At each LOG_RADIUS and ROOT_LOG_RATIO: the speed, and the density of stars slower than it."""
-        step = ROOT_LOG_RATIO[1]
         turning = np.exp(LOG_RADIUS[:, None] + ROOT_LOG_RATIO**2)
         circular_squared = G * self.template.enclosed_mass(turning) / turning
         energy_per_step = 2 * ROOT_LOG_RATIO * circular_squared
-        speed = np.sqrt(2 * running_integral(energy_per_step, step))
+        speed = np.sqrt(2 * cumulative_trapezoid(energy_per_step, ROOT_LOG_RATIO, initial=0))
         g = (
             self.template.density(turning)
             * turning ** (2 * self.beta)
@@ -47,7 +48,9 @@ class Population:
         # f d³v ∝ (r v)^(−2β) g v dE, which vanishes with v because β < 1
         stars = np.zeros_like(speed)
         stars[:, 1:] = speed[:, 1:] ** (1 - 2 * self.beta) * (g * energy_per_step)[:, 1:]
-        return speed, running_integral(stars, step) / turning[:, :1] ** (2 * self.beta)
+        return speed, cumulative_trapezoid(stars, ROOT_LOG_RATIO, initial=0) / turning[:, :1] ** (
+            2 * self.beta
+        )
 
     def density(self, radius: ArrayLike) -> Array:
         return np.exp(np.interp(np.log(radius), LOG_RADIUS, np.log(self._speed_distribution[1][:, -1])))
@@ -63,8 +66,6 @@ class Population:
         return np.array([np.interp(ndtr(SCORES) * slower[-1], slower, speed) for speed, slower in rows])
 
     def velocities(self, position: Array, rng: np.random.Generator) -> Array:
-        from scipy.ndimage import map_coordinates
-
         count, outward = len(position), unit_vectors(position)
         row = np.interp(np.log(np.linalg.norm(position, axis=1)), LOG_RADIUS, np.arange(len(LOG_RADIUS)))
         column = np.interp(rng.standard_normal(count), SCORES, np.arange(len(SCORES)))

@@ -7,7 +7,6 @@ import numpy as np
 
 from nimble_lib.core.data import Particles
 from nimble_lib.core.units import distance_from_modulus
-from nimble_lib.mocks.cosmological.galaxy import escape_speed
 from nimble_lib.paper.claims import ALIKE, GOOD, Claim, mocks_of, percent, within
 from nimble_lib.paper.claims_error_free import streaming_speed
 from nimble_lib.paper.trials import Limits, Sighting, Trial, Trials, scored_radii, shell_profiles
@@ -56,7 +55,7 @@ def _catalogues(trials: Trials) -> Iterator[Claim]:
     releases = sorted({release for *_, release in trials.seen})
     unbound = np.array(
         [
-            np.sum(np.linalg.norm(stars.velocity, axis=1) > escape_speed(mocks[0], stars.radius))
+            np.sum(np.linalg.norm(stars.velocity, axis=1) > mocks[0].escape_speed(stars.radius))
             for stars in (trials.seen[trials.galaxies[0], 0, release] for release in releases)
         ]
     )

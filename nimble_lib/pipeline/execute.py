@@ -21,8 +21,8 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
 from nimble_lib.core.storage import replacing
-from nimble_lib.pipeline.journal import JOB_VARIABLE
-from nimble_lib.pipeline.layout import checkout, notebook_folder
+from nimble_lib.pipeline.ledger import JOB_VARIABLE
+from nimble_lib.pipeline.settings import checkout, notebook_folder
 
 
 def usable_cores() -> int:

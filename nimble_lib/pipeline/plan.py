@@ -8,10 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.pipeline.layout import checkout
-from nimble_lib.pipeline.notebooks import Notebook, Part, read_notebook, source_of
-from nimble_lib.pipeline.parameters import refuse_unknown
-from nimble_lib.pipeline.settings import Settings
+from nimble_lib.pipeline.notebooks import Notebook, Part, read_notebook, refuse_unknown, source_of
+from nimble_lib.pipeline.settings import Settings, checkout
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import platform
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from tqdm import tqdm
@@ -19,37 +19,22 @@ from nimble_lib.core.storage import replacing
 from nimble_lib.mocks.cosmological.folder import LATTE_GALAXIES
 from nimble_lib.mocks.engines import choose_engine
 from nimble_lib.pipeline.build import Outcome, folder_lock
-from nimble_lib.pipeline.layout import checkout
 from nimble_lib.pipeline.ledger import Ledger, package_version
 from nimble_lib.pipeline.plan import Job, leading_to, missing_flags, plan
-from nimble_lib.pipeline.settings import INPUT_FOLDERS, Settings
+from nimble_lib.pipeline.settings import INPUT_FOLDERS, Settings, checkout
 from nimble_lib.pipeline.table import rows
 
 EXTRA = ("jupytext", "papermill", "ipykernel", "distributed", "filelock", "galpy", "pygaia", "corner")
 
 
 def main(args: argparse.Namespace) -> int:
-    """Returns 0, or 1 if a job failed, 2 after a refusal, and 130 after Ctrl-C."""
+    return exit_status(lambda: reproduce(settings_from(args), args))
+
+
+def exit_status(command: Callable[[], int]) -> int:
+    """A command's status, which is 1 if a job failed; or 2 after a refusal, and 130 after Ctrl-C."""
     try:
-        work = settings_from(args)
-        jobs = plan(rows(work), work)
-        chosen = matching(sorted({job.notebook for job in jobs}), args.only)
-        jobs = leading_to([job for job in jobs if job.notebook in chosen], jobs)
-        galaxies = "the Latte snapshots" if work.galaxies == LATTE_GALAXIES else "stand-ins"
-        print(f"{'Quick' if work.quick else 'Full'} run in {work.root}")
-        print(f"Equilibrium mocks: {work.engine}. Cosmological mocks: {galaxies}.", flush=True)
-        if not run(work, jobs, args.workers, args.scheduler):
-            return 1
-        if not work.quick:
-            record_versions(work)
-        print(f"The figures are in {work.figures}")
-        for job in jobs:
-            if job.part == "gather" and not job.skip and (flags := missing_flags(job.row, work)):
-                print(
-                    f"Those of {job.notebook} are in {job.figures}: "
-                    f"the committed ones need {' and '.join(flags)}, and were kept."
-                )
-        return 0
+        return command()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -59,6 +44,27 @@ def main(args: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         print("\nStopped. The same command picks up from here.", file=sys.stderr)
         return 130
+
+
+def reproduce(work: Settings, args: argparse.Namespace) -> int:
+    jobs = plan(rows(work), work)
+    chosen = matching(sorted({job.notebook for job in jobs}), args.only)
+    jobs = leading_to([job for job in jobs if job.notebook in chosen], jobs)
+    galaxies = "the Latte snapshots" if work.galaxies == LATTE_GALAXIES else "stand-ins"
+    print(f"{'Quick' if work.quick else 'Full'} run in {work.root}")
+    print(f"Equilibrium mocks: {work.engine}. Cosmological mocks: {galaxies}.", flush=True)
+    if not run(work, jobs, args.workers, args.scheduler):
+        return 1
+    if not work.quick:
+        record_versions(work)
+    print(f"The figures are in {work.figures}")
+    for job in jobs:
+        if job.part == "gather" and not job.skip and (flags := missing_flags(job.row, work)):
+            print(
+                f"Those of {job.notebook} are in {job.figures}: "
+                f"the committed ones need {' and '.join(flags)}, and were kept."
+            )
+    return 0
 
 
 def settings_from(args: argparse.Namespace) -> Settings:

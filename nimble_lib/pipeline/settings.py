@@ -5,9 +5,20 @@ from pathlib import Path
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.mocks.cosmological.folder import galaxies_in
-from nimble_lib.pipeline.layout import checkout
 
+PACKAGE = Path(__file__).resolve().parents[1]
 INPUT_FOLDERS = ("latte", "catalogues", "simulations")
+
+
+def checkout() -> Path | None:
+    """The clone that this package runs from, if it does."""
+    project = PACKAGE.parent
+    return project if (project / "run_all.py").is_file() else None
+
+
+def notebook_folder() -> Path:
+    """The notebooks' sources. A wheel carries them inside the package."""
+    return (checkout() or PACKAGE) / "notebooks"
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import replacing
-from nimble_lib.pipeline.journal import current_journal
-from nimble_lib.pipeline.parameters import check_injected
+from nimble_lib.pipeline.ledger import current_journal
+from nimble_lib.pipeline.notebooks import check_injected
 from nimble_lib.pipeline.settings import Settings
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Workspace(Settings):
         """A product to read. If it is missing, damaged or stale, its notebook makes it first."""
         path = self.data / name
         if (journal := current_journal()) is None:
-            from nimble_lib.pipeline.on_demand import make_product
+            from nimble_lib.pipeline.build import make_product
 
             make_product(self, name)
         elif str(path) not in journal.inputs and path not in journal.written():

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.data import MassProfile
-from nimble_lib.core.errors import InputError, import_extra
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import InputError, import_extra, import_galpy
 from nimble_lib.core.mass_models import nfw_shape
 from nimble_lib.core.units import Array, G
 

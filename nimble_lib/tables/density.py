@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nimble_lib.core.density import TracerDensity
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import plain, quoted
 from nimble_lib.tables.sources import open_table

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from nimble_lib.core.data import MassProfile
-from nimble_lib.core.errors import InputError
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import InputError, import_galpy
 from nimble_lib.core.mass_models import NFW
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, G
 from nimble_lib.results.potentials import extended_mass, to_potential

@@ -13,11 +13,10 @@ from nimble_lib.mocks.cosmological.folder import (
     galaxies_in,
     snapshot_files,
 )
-from nimble_lib.mocks.cosmological.frame import find_frame, read_ananke
-from nimble_lib.mocks.cosmological.galaxy import join, make_mock
+from nimble_lib.mocks.cosmological.galaxy import join
 from nimble_lib.mocks.cosmological.gizmo import open_snapshot
 from nimble_lib.mocks.cosmological.gizmo_writer import write_snapshot
-from nimble_lib.mocks.cosmological.latte import read_galaxy
+from nimble_lib.mocks.cosmological.latte import find_frame, read_ananke, read_galaxy
 from nimble_lib.pipeline.table import rows
 from nimble_lib.pipeline.workspace import Workspace
 
@@ -46,7 +45,7 @@ def test_a_round_trip_finds_the_frame_and_the_masses(stand_in, frame, tmp_path):
     assert found.axes[2] @ frame.axes[2] > np.cos(np.radians(1))
     assert np.linalg.det(found.axes) == pytest.approx(1)
 
-    before, after = make_mock(stand_in), make_mock(read_galaxy(tmp_path, "stream"))
+    before, after = stand_in.to_mock(), read_galaxy(tmp_path, "stream").to_mock()
     assert (after.name, after.origin) == ("stream", "stand-in")
     assert len(after.tracers) == len(before.tracers)
     radius = np.geomspace(5, 300, 30)
@@ -59,7 +58,7 @@ def test_published_axes_of_either_hand_give_back_the_galaxy(stand_in, frame, tmp
     observers = stand_in.observers + np.array([0, 0, 0, 0, 0, 7.0])
     publish(tmp_path, frame, observers, handedness)
     galaxy = read_galaxy(tmp_path, "stream")
-    before, after = make_mock(stand_in).tracers, make_mock(galaxy).tracers
+    before, after = stand_in.to_mock().tracers, galaxy.to_mock().tracers
     before, after = (stars.select(np.argsort(stars.radius)) for stars in (before, after))
     np.testing.assert_allclose(after.position, before.position, atol=1e-6)
     np.testing.assert_allclose(after.velocity, before.velocity, atol=1e-3)
@@ -72,9 +71,7 @@ def test_chunks_and_thinning_lose_no_tracer(stand_in, frame, tmp_path, monkeypat
     monkeypatch.setattr(latte, "SAMPLE", 5000)
     thinned = read_galaxy(tmp_path, "stream", chunk=999)
     assert len(thinned.stars) < 0.7 * len(whole.stars)
-    np.testing.assert_allclose(
-        make_mock(thinned, -1.0).tracers.position, make_mock(whole, -1.0).tracers.position
-    )
+    np.testing.assert_allclose(thinned.to_mock(-1.0).tracers.position, whole.to_mock(-1.0).tracers.position)
     np.testing.assert_allclose(thinned.enclosed_mass, whole.enclosed_mass)
 
 

@@ -10,7 +10,6 @@ from scipy.stats import norm
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import to_galactocentric, to_sky
-from nimble_lib.mocks.cosmological.galaxy import make_mock
 from nimble_lib.mocks.observation import gaia_errors, observe
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
@@ -59,7 +58,7 @@ def test_the_cut_is_on_the_scattered_magnitude(rng):
 
 
 def test_releases_share_their_stars_and_the_selection_holds(stand_in):
-    tracers, sun = make_mock(stand_in).seen_from(1)
+    tracers, sun = stand_in.to_mock().seen_from(1)
     early, late = (
         observe(tracers, replace(DESI, sun=sun), np.random.default_rng(2), r) for r in ("dr3", "dr5")
     )
@@ -73,7 +72,7 @@ def test_releases_share_their_stars_and_the_selection_holds(stand_in):
 
 @pytest.mark.parametrize("observer", [0, 1, 2])
 def test_turning_to_a_sun_is_a_rotation(stand_in, observer):
-    mock = make_mock(stand_in)
+    mock = stand_in.to_mock()
     own = mock.observers[[observer]]
     turned, sun = replace(mock, tracers=Particles(own[:, :3], own[:, 3:])).seen_from(observer)
     np.testing.assert_allclose(
@@ -85,7 +84,7 @@ def test_turning_to_a_sun_is_a_rotation(stand_in, observer):
 
 
 def test_the_saved_survey_reads_back(stand_in, rng, tmp_path):
-    tracers, sun = make_mock(stand_in).seen_from(2)
+    tracers, sun = stand_in.to_mock().seen_from(2)
     seen = observe(tracers, replace(DESI, sun=sun), rng)
     write_survey(replace(DESI, sun=sun), tmp_path / "survey.toml")
     survey = read_survey(tmp_path / "survey.toml")

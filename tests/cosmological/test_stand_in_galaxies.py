@@ -6,14 +6,14 @@ import pytest
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import G
 from nimble_lib.mocks.cosmological.folder import STAND_INS
-from nimble_lib.mocks.cosmological.galaxy import describe_origin, escape_speed, make_mock, tracers_below
+from nimble_lib.mocks.cosmological.galaxy import describe_origin
 from nimble_lib.mocks.cosmological.stand_ins import HISTORIES, make_stand_in
 from nimble_lib.mocks.mock import load_mock, save_mock
 
 
 @pytest.mark.parametrize("name", STAND_INS)
 def test_each_stand_in_orbits_in_its_true_mass(name, rng):
-    mock = make_mock(make_stand_in(name, 3000, rng))
+    mock = make_stand_in(name, 3000, rng).to_mock()
     assert (mock.name, mock.origin) == (name, "stand-in")
     assert "stand-in" in describe_origin([mock])
     assert len(mock.tracers) == pytest.approx(3000, rel=0.06)  # binomial scatter is 1.5%
@@ -41,14 +41,14 @@ def test_the_cuts_remove_the_disc(stand_in):
     def in_disc(stars):
         return np.mean((np.abs(stars.position[:, 2]) < 1) & (stars.spherical_velocity()[2] < -150))
 
-    tracers = make_mock(stand_in).tracers
+    tracers = stand_in.to_mock().tracers
     assert in_disc(stand_in.stars.particles) > 0.2
     assert in_disc(tracers) < 0.04
-    assert len(make_mock(stand_in, min_age=0).tracers) > len(tracers)
+    assert len(stand_in.to_mock(min_age=0).tracers) > len(tracers)
 
 
 def test_the_stream_turns_with_the_disc_and_the_suns(stand_in):
-    tracers = make_mock(stand_in).tracers
+    tracers = stand_in.to_mock().tracers
     outer = tracers.spherical_velocity()[2][(tracers.radius > 50) & (tracers.radius < 100)]
     assert outer.mean() < -5 * outer.std() / np.sqrt(len(outer))
     position, velocity = stand_in.observers[:, :3], stand_in.observers[:, 3:]
@@ -63,22 +63,22 @@ def test_one_seed_gives_one_galaxy_and_one_history():
 
 
 def test_a_saved_mock_can_move_its_cut(stand_in, tmp_path):
-    save_mock(make_mock(stand_in), tmp_path / "mock.h5")
+    save_mock(stand_in.to_mock(), tmp_path / "mock.h5")
     mock, stars = load_mock(tmp_path / "mock.h5"), stand_in.stars
     for cut in (-1.0, -1.5, -2.0):
         wanted = (stars.age > 8) & (stars.metallicity < cut) & (stars.particles.radius < 500)
-        np.testing.assert_array_equal(tracers_below(mock, cut).velocity, stars.velocity[wanted])
+        np.testing.assert_array_equal(mock.tracers_below(cut).velocity, stars.velocity[wanted])
     with pytest.raises(InputError, match="incomplete"):
-        tracers_below(mock, -0.5)
+        mock.tracers_below(-0.5)
     with pytest.raises(InputError, match="no metallicities"):
-        tracers_below(replace(mock, arrays={}), -1.5)
+        replace(mock, arrays={}).tracers_below(-1.5)
 
 
 def test_escape_speed_of_a_hernquist_sphere(stand_in):
-    mock, r = make_mock(stand_in), np.array([2.0, 20, 200])
+    mock, r = stand_in.to_mock(), np.array([2.0, 20, 200])
     mock = replace(mock, enclosed_mass=1e12 * (mock.radius / (mock.radius + 5)) ** 2)
     outside = 1e12 * 5 / 505**2  # the part of −Φ/G that comes from beyond the mock's edge
-    np.testing.assert_allclose(escape_speed(mock, r) ** 2, 2 * G * (1e12 / (r + 5) - outside), rtol=1e-3)
+    np.testing.assert_allclose(mock.escape_speed(r) ** 2, 2 * G * (1e12 / (r + 5) - outside), rtol=1e-3)
 
 
 def test_refusals(stand_in, rng):
@@ -87,4 +87,4 @@ def test_refusals(stand_in, rng):
     with pytest.raises(InputError, match="positive"):
         make_stand_in("quiet", 0, rng)
     with pytest.raises(InputError, match="no star with"):
-        make_mock(stand_in, min_age=14)
+        stand_in.to_mock(min_age=14)

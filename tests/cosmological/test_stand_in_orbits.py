@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import import_galpy
 from nimble_lib.core.mass_models import NFW
 from nimble_lib.core.units import G
-from nimble_lib.mocks.cosmological.satellites import Satellite, disrupt, follow
-from nimble_lib.mocks.cosmological.stand_ins import HISTORIES
+from nimble_lib.mocks.cosmological.stand_ins import HISTORIES, Satellite, follow
 
 HOST = HISTORIES["stream"].host
 SPEED = 200.0  # galpy's unit of speed here; its unit of length is 1 kpc
@@ -59,7 +58,7 @@ def test_a_star_depends_neither_on_its_neighbours_nor_on_its_last_bits(points):
 
 def test_a_dwarf_starts_whole_and_ends_along_its_orbit(rng):
     dwarf = Satellite(1e7, infall=6.0, apocentre=60.0, circularity=0.6, inclination=90.0)
-    young, old = (disrupt(dwarf, HOST, 2000, rng, elapsed) for elapsed in (0.0, None))
+    young, old = (dwarf.disrupt(HOST, 2000, rng, elapsed) for elapsed in (0.0, None))
     np.testing.assert_allclose(young.position.mean(axis=0), [60, 0, 0], atol=0.3)  # 5 standard errors
     assert young.velocity.std(axis=0) == pytest.approx([dwarf.dispersion] * 3, rel=0.06)
     across, *along = old.position[:, [1, 0, 2]].std(axis=0)

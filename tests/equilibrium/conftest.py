@@ -5,8 +5,7 @@ import pytest
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.mocks.engines import choose_engine
-from nimble_lib.mocks.equilibrium.galaxy import converge, start_galaxy
-from nimble_lib.mocks.equilibrium.models import MODELS
+from nimble_lib.mocks.equilibrium.self_consistent import EquilibriumGalaxy
 
 
 @pytest.fixture(scope="session")
@@ -19,9 +18,7 @@ def solved():
             choose_engine(engine)
         except InputError as error:
             pytest.skip(str(error))
-        galaxy = start_galaxy(MODELS[name], engine, quick)
-        converge(galaxy)
-        return galaxy
+        return EquilibriumGalaxy(name, engine, quick)
 
     return solve
 
@@ -29,4 +26,4 @@ def solved():
 @pytest.fixture(scope="session")
 def halo(solved):
     """halo(engine, name) is 100,000 of that model's halo particles."""
-    return cache(lambda engine, name: solved(engine, name).sample("halo", 100_000, np.random.default_rng(0)))
+    return cache(lambda engine, name: solved(engine, name).sample(100_000, np.random.default_rng(0)))

@@ -67,7 +67,7 @@ def test_galpy_stays_off_the_network_and_keeps_the_users_settings(tmp_path):
 import http.client, sys
 sys.ps1 = ">>> "  # as in a notebook
 http.client.HTTPSConnection = lambda *arguments, **options: sys.exit("galpy looked for an update")
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import import_galpy
 print(import_galpy("galpy.util.config", "This test").__config__["normalization"]["ro"])
 """
     home = {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path)}

@@ -7,12 +7,14 @@ from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import G
 from nimble_lib.mocks.engines import ENGINES, import_agama
-from nimble_lib.mocks.equilibrium.balance import flattening_bias, force_imbalance
-from nimble_lib.mocks.equilibrium.drift import measure_drift
-from nimble_lib.mocks.equilibrium.galaxy import draw_tracers, start_galaxy
+from nimble_lib.mocks.equilibrium.agama_engine import AgamaEngine
+from nimble_lib.mocks.equilibrium.measurements import (
+    flattening_bias,
+    force_imbalance,
+    structure,
+)
 from nimble_lib.mocks.equilibrium.models import HALO_MASS, HALO_RADIUS, MODELS
 from nimble_lib.mocks.equilibrium.self_consistent import BALANCE_RADII, REFERENCE_RADII, EquilibriumGalaxy
-from nimble_lib.mocks.equilibrium.structure import measure_structure
 from nimble_lib.mocks.mock import load_mock, save_mock
 
 # Measured with Agama, apart from this project, with G = M = 1: the half-mass radius, and then the axis ratio,
@@ -28,7 +30,7 @@ REFERENCE = {
 class TestContract:
     def test_particles_make_the_potential_that_they_move_in(self, engine, solved, halo):
         radii = np.array([10.0, 25.0, 70.0, 200.0, 1000.0])
-        counted = HALO_MASS * measure_structure(halo(engine, "halo_q0.6"), radii)["mass_fraction"]
+        counted = HALO_MASS * structure(halo(engine, "halo_q0.6"), radii)["mass_fraction"]
         # 1% of counting noise at 10 kpc, on top of the grids' error
         np.testing.assert_allclose(
             solved(engine, "halo_q0.6").potential.enclosed_mass(radii), counted, rtol=0.05
@@ -46,19 +48,14 @@ class TestContract:
 
     def test_orbits_are_steady_and_squashed_ones_are_not(self, engine, solved, halo):
         galaxy, particles = solved(engine, "halo_q0.6"), halo(engine, "halo_q0.6").select(slice(400))
-        assert measure_drift(galaxy, particles).significance < 4
-        assert (
-            measure_drift(
-                galaxy, Particles(particles.position * [1, 1, 0.5], particles.velocity)
-            ).significance
-            > 4
-        )
+        assert galaxy.drift(particles).significance < 4
+        assert galaxy.drift(Particles(particles.position * [1, 1, 0.5], particles.velocity)).significance > 4
 
     def test_a_circular_orbit_takes_its_period(self, engine, solved):
         galaxy = solved(engine, "halo_q0.6")
         speed = float(galaxy.potential.circular_velocity(30.0))
         start = Particles(np.array([[30.0, 0, 0], [0, 30.0, 0]]), np.array([[0, speed, 0], [-speed, 0, 0]]))
-        quarter, half = galaxy.follow(start, np.pi * 30 / speed, 2)
+        quarter, half = galaxy.engine.follow(start, np.pi * 30 / speed, 2)
         np.testing.assert_allclose(quarter.position[0], [0, 30, 0], atol=0.05)
         np.testing.assert_allclose(half.velocity, -start.velocity, atol=0.5)
 
@@ -77,13 +74,13 @@ class TestContract:
 
     def test_the_seed_alone_fixes_the_particles(self, engine, solved):
         galaxy = solved(engine, "halo_q0.6")
-        first, other, again = (draw_tracers(galaxy, 500, np.random.default_rng(seed)) for seed in (1, 2, 1))
+        first, other, again = (galaxy.sample(500, np.random.default_rng(seed)) for seed in (1, 2, 1))
         np.testing.assert_array_equal(first.velocity, again.velocity)
         assert not np.isin(first.radius, other.radius).any()
 
     def test_the_radial_halo_has_cuddefords_anisotropy(self, engine, halo):
         radii = np.array([20.0, 60.0, 150.0])
-        beta = measure_structure(halo(engine, "galaxy_radial"), radii)["beta"]
+        beta = structure(halo(engine, "galaxy_radial"), radii)["beta"]
         # three standard errors, for 8,000 particles in a shell
         np.testing.assert_allclose(beta, (0.2 + (radii / 100) ** 2) / (1 + (radii / 100) ** 2), atol=0.05)
 
@@ -95,7 +92,7 @@ class TestContract:
 
     def test_disc_stars_are_thin_cold_and_rotating(self, engine, solved, rng):
         galaxy = solved(engine, "galaxy_radial")
-        disc = galaxy.sample("disc", 10_000, rng)
+        disc = galaxy.engine.sample("disc", 10_000, rng)
         # Half of an exponential disc lies within 1.68 scale lengths, and sech² has <|z|> = 2 h ln 2.
         # A warm disc only approximates the profile that it was given.
         assert np.median(disc.radius) == pytest.approx(1.68 * 2.5, rel=0.1)
@@ -108,10 +105,10 @@ class TestContract:
 
 @pytest.mark.parametrize("name", REFERENCE)
 def test_galpy_matches_the_reference(name, solved):
-    halo = solved("galpy", name).sample("halo", 300_000, np.random.default_rng(0))
+    halo = solved("galpy", name).sample(300_000, np.random.default_rng(0))
     radius, axis_ratio, beta, dispersion = REFERENCE[name]
     half_mass_radius = np.median(halo.radius)
-    found = measure_structure(halo, half_mass_radius * REFERENCE_RADII)
+    found = structure(halo, half_mass_radius * REFERENCE_RADII)
     # The tolerances are the engines' promise. Counting noise is at most 0.013, in β.
     assert half_mass_radius / HALO_RADIUS == pytest.approx(radius, rel=0.05)
     np.testing.assert_allclose(found["axis_ratio"], axis_ratio, atol=0.05)
@@ -125,9 +122,9 @@ def test_galpy_matches_the_reference(name, solved):
 def test_the_engines_agree(name, solved):
     """At full size, as promised: the quick grids alone can part the axis ratios by 0.06."""
     galaxies = [solved(engine, name, quick=False) for engine in ("agama", "galpy")]
-    halos = [galaxy.sample("halo", 300_000, np.random.default_rng(0)) for galaxy in galaxies]
+    halos = [galaxy.sample(300_000, np.random.default_rng(0)) for galaxy in galaxies]
     radii = np.median(halos[0].radius) * REFERENCE_RADII
-    theirs, ours = (measure_structure(each, radii) for each in halos)
+    theirs, ours = (structure(each, radii) for each in halos)
     masses = (galaxy.potential.enclosed_mass(radii) for galaxy in galaxies)
     np.testing.assert_allclose(*masses, rtol=0.05)
     np.testing.assert_allclose(ours["radial_dispersion"], theirs["radial_dispersion"], rtol=0.05)
@@ -139,13 +136,11 @@ def test_the_engines_agree(name, solved):
 def test_agamas_global_units_neither_matter_nor_change(solved):
     solved("agama", "halo_q0.6")
     agama, model = import_agama(), MODELS["halo_q0.6"]
-    plain = start_galaxy(model, "agama", quick=True).potential.enclosed_mass(30.0)
+    plain = AgamaEngine(model, quick=True).potential.enclosed_mass(30.0)
     agama.setUnits(mass=1e10, length=2, velocity=10)
     try:
         units = agama.getUnits()
-        assert start_galaxy(model, "agama", quick=True).potential.enclosed_mass(30.0) == pytest.approx(
-            plain, rel=1e-4
-        )
+        assert AgamaEngine(model, quick=True).potential.enclosed_mass(30.0) == pytest.approx(plain, rel=1e-4)
         assert agama.getUnits() == units
     finally:
         agama.setUnits()
@@ -176,4 +171,4 @@ def test_a_mock_keeps_its_truth_and_its_disc_stars(rng, tmp_path):
 @pytest.mark.parametrize("count", [0, -5, 2.5])
 def test_a_bad_count_is_refused(count, solved, rng):
     with pytest.raises(InputError, match="positive whole number"):
-        draw_tracers(solved("galpy", "halo_q0.6"), count, rng)
+        solved("galpy", "halo_q0.6").sample(count, rng)

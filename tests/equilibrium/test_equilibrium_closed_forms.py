@@ -7,16 +7,15 @@ import pytest
 from scipy import stats
 
 from nimble_lib.core.data import Particles
-from nimble_lib.core.errors import InputError
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import InputError, import_galpy
 from nimble_lib.core.units import G
 from nimble_lib.mocks.equilibrium.actions import ActionTable
 from nimble_lib.mocks.equilibrium.distributions import cuddeford_inversion, quasi_spherical, spherical_energy
 from nimble_lib.mocks.equilibrium.galpy_engine import LENGTH, MASS, find_actions
+from nimble_lib.mocks.equilibrium.measurements import axis_ratio
 from nimble_lib.mocks.equilibrium.models import DoublePowerLaw, Spheroid, find_model
 from nimble_lib.mocks.equilibrium.phase_space import PhaseSpace, SpheroidChart, quadrature_nodes
 from nimble_lib.mocks.equilibrium.potential import Potential
-from nimble_lib.mocks.equilibrium.structure import axis_ratio
 
 M, A = 1e12, 20.0
 SPHERE = Spheroid(M, A, 1, 4)
@@ -81,10 +80,10 @@ def test_actions_are_conserved_in_a_flattened_halo(solved, halo):
     def actions(particles):
         (x, y, z), (v_x, v_y, v_z) = particles.position.T, particles.velocity.T
         R = np.hypot(x, y)
-        return galaxy.actions(R, z, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, v_z)
+        return galaxy.engine.actions(R, z, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, v_z)
 
     along = np.array(
-        [actions(p) for p in galaxy.follow(halo("galpy", "halo_q0.6").select(slice(100)), 4.0, 8)]
+        [actions(p) for p in galaxy.engine.follow(halo("galpy", "halo_q0.6").select(slice(100)), 4.0, 8)]
     )
     # the Stäckel approximation is itself good to about 1% in a halo this flat
     assert np.all(np.median(along.std(axis=0) / np.abs(along).sum(axis=1).mean(axis=0), axis=1) < 0.015)
@@ -97,18 +96,18 @@ def test_the_flattest_halo_balances_its_forces_without_counting_noise(solved):
     R, z, volume = (values[:, None, None, None] for values in quadrature_nodes(chart, (40, 4)))
     unit = np.meshgrid(*((np.arange(n) + 0.5) / n for n in (12, 8, 8)), indexing="ij", sparse=True)
     v_R, v_phi, v_z, cell = chart.move(potential, R, z, *unit)
-    mass = volume * cell * galaxy.model.components["halo"](*galaxy.actions(R, z, v_R, v_phi, v_z))
+    mass = volume * cell * galaxy.model.components["halo"](*galaxy.engine.actions(R, z, v_R, v_phi, v_z))
     r = np.hypot(R, z)
     v_r = (R * v_R + z * v_z) / r
-    vertical_pull = (potential(R, 1.001 * z) - potential(R, 0.999 * z)) / 0.002
+    vertical_gravity = (potential(R, 1.001 * z) - potential(R, 0.999 * z)) / 0.002
     for centre in (5, 10, 20, 40, 80):
         offset = 2 * np.log(r / centre)
         weight = mass * np.exp(-(offset**2) / 2)
         motion = np.sum(weight * (v_R**2 + v_phi**2 + v_z**2 - 2 * offset * v_r**2))
         # The mass is to be recovered to 4%, so the mock may spend only a small part of that.
-        assert motion == pytest.approx(np.sum(weight * potential.radial_pull(R, z)), rel=0.005)
+        assert motion == pytest.approx(np.sum(weight * potential.radial_gravity(R, z)), rel=0.005)
         motion = np.sum(weight * (v_z**2 - 2 * offset * v_r * v_z * z / r))
-        assert motion == pytest.approx(np.sum(weight * vertical_pull), rel=0.02)  # as Agama's actions do
+        assert motion == pytest.approx(np.sum(weight * vertical_gravity), rel=0.02)  # as Agama's actions do
 
 
 def test_energy_from_actions_is_the_isochrones(isochrone, rng):

@@ -8,8 +8,7 @@ from nimble_lib.estimators.jeans.deconvolution import Deconvolution
 from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.mocks.mock import Mock
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
-from nimble_lib.paper.fit_records import estimate_over, laplace_estimate, save_fit, with_natural_ends
-from nimble_lib.paper.trials import Trial
+from nimble_lib.paper.trials import Trial, estimate_over, laplace_estimate, save_fit, with_natural_ends
 from nimble_lib.survey.selection import DESI
 
 HALO, RADIUS = SphericalHalo(), np.geomspace(1, 300, 100)

@@ -11,10 +11,9 @@ import time
 import psutil
 import pytest
 
-from nimble_lib.pipeline import layout, ledger
-from nimble_lib.pipeline.layout import PACKAGE
+from nimble_lib.pipeline import ledger, settings
 from nimble_lib.pipeline.plan import plan
-from nimble_lib.pipeline.settings import Settings
+from nimble_lib.pipeline.settings import PACKAGE, Settings
 
 PREAMBLE = """\
 # %% tags=["parameters"]
@@ -154,7 +153,7 @@ class Project:
     def due(self):
         """The jobs that are not current themselves."""
         with pytest.MonkeyPatch.context() as patch:
-            for module in (layout, ledger):
+            for module in (settings, ledger):
                 patch.setattr(module, "PACKAGE", self.root / "nimble_lib")
             run = Settings("", False)
             rows = runpy.run_path(str(self.root / "nimble_lib/pipeline/table.py"))["rows"](run)

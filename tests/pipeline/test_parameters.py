@@ -7,8 +7,8 @@ import pytest
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline.execute import Kernels, execute
-from nimble_lib.pipeline.layout import notebook_folder
 from nimble_lib.pipeline.notebooks import read_notebook
+from nimble_lib.pipeline.settings import notebook_folder
 from nimble_lib.pipeline.workspace import Workspace
 
 DEFAULTS = 'catalogue = ""  # a path\nseed: int = 0'

@@ -8,12 +8,12 @@ import sys
 import pytest
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.pipeline import cluster, notebooks, options, pairs, reproduce
-from nimble_lib.pipeline.layout import checkout
+from nimble_lib.pipeline import checks, cluster, notebooks, options, reproduce
+from nimble_lib.pipeline.build import likely_makers
 from nimble_lib.pipeline.ledger import outside_content, package_version
 from nimble_lib.pipeline.notebooks import read_notebook
-from nimble_lib.pipeline.on_demand import likely_makers
 from nimble_lib.pipeline.plan import Row, leading_to, plan
+from nimble_lib.pipeline.settings import checkout
 from nimble_lib.pipeline.table import cases, rows
 from nimble_lib.pipeline.workspace import Workspace
 
@@ -180,4 +180,4 @@ def test_faults_of_a_pair(tmp_path, change, fault):
     cell = {"cell_type": "code", "source": "n = 1", "execution_count": 1, "outputs": []}
     cell["metadata"] = {"tags": ["parameters"]}
     source.with_suffix(".ipynb").write_text(json.dumps({"cells": [cell | change]}))
-    assert [fault in found for found in pairs.faults(source)] == ([True] if fault else [])
+    assert [fault in found for found in checks.faults(source)] == ([True] if fault else [])

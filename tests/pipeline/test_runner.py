@@ -128,8 +128,8 @@ def test_a_failure_names_its_place_and_stops_only_what_depends_on_it(project, tm
 def test_need_replaces_a_product_of_unknown_origin_once_and_silently(project, reference):
     (project.root / "data/fits").mkdir(parents=True)
     (project.root / "data/fits/a.txt").write_text("written by hand")
-    rivals = [project.python("-c", NEED) for _ in range(2)]
-    assert [project.finish(rival) for rival in rivals] == [("", "")] * 2
+    both = [project.python("-c", NEED) for _ in range(2)]
+    assert [project.finish(each) for each in both] == [("", "")] * 2
     assert project.ran() == ["draw_a", "fit_a"]
     assert (project.root / "data/fits/a.txt").read_text() == reference.results()["a.txt"]
     assert not project.due() & {"01_a_false", "02_a"}
@@ -137,7 +137,7 @@ def test_need_replaces_a_product_of_unknown_origin_once_and_silently(project, re
 
 def test_a_notebook_is_stored_without_its_times_and_judged_by_nbval(built):
     stored = built.root / "notebooks/01_draw.ipynb"
-    built.finish(built.python("-m", "nimble_lib.pipeline.pairs", "01"))
+    built.finish(built.python("-m", "nimble_lib.pipeline.checks", "notebooks", "01"))
     text = stored.read_text()
     assert "drawn\\n" in text
     assert not re.search(r"papermill|\d\d:\d\d:\d\d", text)

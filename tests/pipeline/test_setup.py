@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import nimble_lib
-from nimble_lib.pipeline.layout import checkout
+from nimble_lib.pipeline.settings import checkout
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import make_smoothing_spline
 
 from nimble_lib.core.data import Catalogue, Particles
-from nimble_lib.core.density import TracerDensity
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import direction
+from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import replacing
 from nimble_lib.core.units import Array, G
 from nimble_lib.mocks.accreted.hidden_selection import HiddenSelection

@@ -71,22 +71,20 @@ class Transfer:
         """Add what one connection gives. No reply, whatever it holds, shortens the partial file."""
         with urlopen(Request(self.url, headers={"Range": f"bytes={start}-"}), timeout=TIMEOUT) as reply:
             if reply.status == 206:
-                place, fits = (
-                    start,
-                    reply.headers["Content-Range"] == f"bytes {start}-{self.size - 1}/{self.size}",
-                )
+                rest = f"bytes {start}-{self.size - 1}/{self.size}"
+                offset, fits = start, reply.headers["Content-Range"] == rest
             else:  # a server that cannot resume sends the whole file
-                place, fits = 0, _size(reply) == self.size
+                offset, fits = 0, _size(reply) == self.size
             if not fits or reply.headers.get_content_type() == "text/html":
                 raise HTTPException("the server sent something else, perhaps a maintenance page")
             if self.version and _version(reply) not in ("", self.version):
                 raise RuntimeError("it changed on the server")
             with self.partial.open("ab") as file:
-                while place < self.size:
-                    if not (block := reply.read1(min(self.size - place, 2**20))):
+                while offset < self.size:
+                    if not (block := reply.read1(min(self.size - offset, 2**20))):
                         raise HTTPException("the connection was cut")
-                    bar.update(file.write(block[max(start - place, 0) :]))
-                    place += len(block)
+                    bar.update(file.write(block[max(start - offset, 0) :]))
+                    offset += len(block)
                 file.flush()
                 os.fsync(file.fileno())
 
@@ -102,7 +100,7 @@ def download_latte(
     if not (address.startswith(("http://", "https://")) and "{galaxy}" in address and "{part}" in address):
         raise InputError(
             f"The address {address!r} must start with http:// or https://, and hold {{galaxy}} and {{part}}. "
-            f"Mend {ADDRESS_VARIABLE}."
+            f"Correct {ADDRESS_VARIABLE}."
         )
     folder = Path(folder).expanduser()
     filelock = import_extra("filelock", "reproduce", "Downloading the snapshots")
@@ -117,7 +115,7 @@ def download_latte(
         raise InputError(f"Another download is filling {folder}. Wait for it to end.") from error
     except OSError as error:
         raise InputError(
-            f"Could not write in {folder} ({error}). Mend that, and run the same command to resume."
+            f"Could not write in {folder} ({error}). Correct that, and run the same command to resume."
         ) from error
     for galaxy in wanted:
         open_snapshot(snapshot_files(folder, galaxy))

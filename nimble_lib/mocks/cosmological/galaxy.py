@@ -5,17 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from scipy.integrate import cumulative_trapezoid
+from numpy.typing import NDArray
 
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.units import Array, G
-from nimble_lib.mocks.mock import Mock
+from nimble_lib.core.units import Array
+from nimble_lib.mocks.mock import RICHEST_KEPT, Mock, check_cut
 
 STAND_IN, LATTE = "stand-in", "Latte"  # the two origins
 MAX_METALLICITY, MIN_AGE = -1.5, 8.0  # the paper's cuts, in dex and Gyr
-RICHEST_KEPT = -1.0  # a mock keeps its old stars up to this [M/H], so that the cut can be moved
 SOLAR_RADIUS = 8.2
 OUTER_RADIUS = 500.0  # a mock ends here
 
@@ -61,6 +59,45 @@ class Galaxy:
     observers: Array  # (3, 6)
     details: dict[str, Any] = field(default_factory=dict)
 
+    def to_mock(self, max_metallicity: float = MAX_METALLICITY, min_age: float = MIN_AGE) -> Mock:
+        """Choose its old, metal-poor stars as its tracers (the paper's section 3.2).
+
+        Parameters
+        ----------
+        max_metallicity : float
+            Tracers have [M/H] below this, in dex. It must be −1 or less.
+        min_age : float
+            They are older than this, in Gyr.
+
+        Returns
+        -------
+        Mock
+        """
+        check_cut(max_metallicity)
+        stars = self.stars
+        inside = stars.particles.radius < OUTER_RADIUS
+        old = stars.select(inside & (stars.age > min_age) & (stars.metallicity < RICHEST_KEPT))
+        tracers = old.select(old.metallicity < max_metallicity).particles
+        if not len(tracers):
+            raise InputError(
+                f"{self.name} has no star with [M/H] < {max_metallicity} and an age over {min_age} Gyr "
+                f"within {OUTER_RADIUS:.0f} kpc. Widen the cuts, or check that the snapshot is whole."
+            )
+        return Mock(
+            self.name,
+            self.origin,
+            tracers,
+            truth_radii(),
+            self.enclosed_mass,
+            self.observers,
+            arrays={
+                "old_position": old.position,
+                "old_velocity": old.velocity,
+                "old_metallicity": old.metallicity,
+            },
+            details=self.details | {"max_metallicity": max_metallicity, "min_age": min_age},
+        )
+
 
 def truth_radii() -> Array:
     return np.geomspace(0.5, OUTER_RADIUS, 181)
@@ -71,89 +108,6 @@ def solar_observers(speed: float) -> Array:
     azimuth = np.radians([90, 210, 330])
     cos, sin, zero = np.cos(azimuth), np.sin(azimuth), np.zeros(3)
     return np.column_stack([SOLAR_RADIUS * cos, SOLAR_RADIUS * sin, zero, speed * sin, -speed * cos, zero])
-
-
-def make_mock(galaxy: Galaxy, max_metallicity: float = MAX_METALLICITY, min_age: float = MIN_AGE) -> Mock:
-    """Choose a galaxy's old, metal-poor stars as its tracers (the paper's section 3.2).
-
-    Parameters
-    ----------
-    galaxy : Galaxy
-        From `make_stand_in` or `read_galaxy`.
-    max_metallicity : float
-        Tracers have [M/H] below this, in dex. It must be −1 or less.
-    min_age : float
-        They are older than this, in Gyr.
-
-    Returns
-    -------
-    Mock
-    """
-    _check_cut(max_metallicity)
-    stars = galaxy.stars
-    inside = stars.particles.radius < OUTER_RADIUS
-    old = stars.select(inside & (stars.age > min_age) & (stars.metallicity < RICHEST_KEPT))
-    tracers = old.select(old.metallicity < max_metallicity).particles
-    if not len(tracers):
-        raise InputError(
-            f"{galaxy.name} has no star with [M/H] < {max_metallicity} and an age over {min_age} Gyr within "
-            f"{OUTER_RADIUS:.0f} kpc. Loosen the cuts, or check that the snapshot is a whole one."
-        )
-    return Mock(
-        galaxy.name,
-        galaxy.origin,
-        tracers,
-        truth_radii(),
-        galaxy.enclosed_mass,
-        galaxy.observers,
-        arrays={
-            "old_position": old.position,
-            "old_velocity": old.velocity,
-            "old_metallicity": old.metallicity,
-        },
-        details=galaxy.details | {"max_metallicity": max_metallicity, "min_age": min_age},
-    )
-
-
-def tracers_below(mock: Mock, metallicity: float) -> Particles:
-    """The tracers that another cut in [M/H] would have given, with the same cut in age (paper 4.2).
-
-    Parameters
-    ----------
-    mock : Mock
-        A cosmological one.
-    metallicity : float
-        The new cut, in dex. It must be −1 or less.
-
-    Returns
-    -------
-    Particles
-    """
-    _check_cut(metallicity)
-    if "old_metallicity" not in mock.arrays:
-        raise InputError(f"The mock {mock.name} has no metallicities. Use a cosmological mock.")
-    old = Particles(mock.arrays["old_position"], mock.arrays["old_velocity"])
-    return old.select(mock.arrays["old_metallicity"] < metallicity)
-
-
-def escape_speed(mock: Mock, radius: ArrayLike) -> Array:
-    """√(−2Φ) of the true mass, taken as spherical and as ending at the mock's last radius.
-
-    Parameters
-    ----------
-    mock : Mock
-    radius : array_like
-        In kpc.
-
-    Returns
-    -------
-    ndarray
-        In km/s, with the shape of `radius`.
-    """
-    log_radius, vcirc_squared = np.log(mock.radius), G * mock.enclosed_mass / mock.radius
-    rise = cumulative_trapezoid(vcirc_squared, log_radius, initial=0)
-    depth = vcirc_squared[-1] + rise[-1] - rise
-    return np.sqrt(2 * np.interp(np.log(np.asarray(radius, dtype=float)), log_radius, depth))
 
 
 def describe_origin(mocks: Sequence[Mock]) -> str:
@@ -170,11 +124,3 @@ def describe_origin(mocks: Sequence[Mock]) -> str:
     """
     words = {STAND_IN: "stand-in galaxies, not Latte", LATTE: "Latte simulations (FIRE-2)"}
     return "; ".join(dict.fromkeys(words[mock.origin] for mock in mocks))
-
-
-def _check_cut(metallicity: float) -> None:
-    if not metallicity <= RICHEST_KEPT:
-        raise InputError(
-            f"Stars above [M/H] = {RICHEST_KEPT} are not all kept, so a cut at {metallicity} would be "
-            f"incomplete. Cut at {RICHEST_KEPT} or below."
-        )

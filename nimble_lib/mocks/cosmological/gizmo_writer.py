@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import replacing
 from nimble_lib.core.units import Array
-from nimble_lib.mocks.cosmological.cosmology import Box, metal_fraction
 from nimble_lib.mocks.cosmological.folder import part_path
-from nimble_lib.mocks.cosmological.frame import Frame
 from nimble_lib.mocks.cosmological.galaxy import STAND_IN, Galaxy, truth_radii
-from nimble_lib.mocks.cosmological.gizmo import STAND_IN_KEY, STAR
+from nimble_lib.mocks.cosmological.gizmo import STAND_IN_KEY, STAR, Box, metal_fraction
+from nimble_lib.mocks.cosmological.latte import Frame
+from nimble_lib.mocks.spherical import unit_vectors
 
 HELIUM = 0.25
 Datasets = dict[str, Array]
@@ -63,10 +63,7 @@ def _dark_matter(galaxy: Galaxy, count: int, rng: np.random.Generator) -> tuple[
     stellar = np.cumsum(np.histogram(galaxy.stars.particles.radius, edges, weights=galaxy.stars.mass)[0])
     within = np.concatenate([[0], np.maximum.accumulate(galaxy.enclosed_mass - stellar)])
     radius = np.interp((np.arange(count) + rng.random(count)) / count * within[-1], within, edges)
-    direction = rng.standard_normal((count, 3))
-    return direction * (radius / np.linalg.norm(direction, axis=1))[:, None], np.full(
-        count, within[-1] / count
-    )
+    return radius[:, None] * unit_vectors(rng.standard_normal((count, 3))), np.full(count, within[-1] / count)
 
 
 def _write_part(path: Path, kinds: dict[int, Datasets], part: int, files: int, box: Box, name: str) -> None:
@@ -88,6 +85,5 @@ def _write_part(path: Path, kinds: dict[int, Datasets], part: int, files: int, b
         )
         for kind, columns in kinds.items():
             for key, values in columns.items():  # GIZMO keeps only its coordinates in double precision
-                file[f"PartType{kind}/{key}"] = values[part::files].astype(
-                    "f8" if key == "Coordinates" else "f4"
-                )
+                precision = "f8" if key == "Coordinates" else "f4"
+                file[f"PartType{kind}/{key}"] = values[part::files].astype(precision)

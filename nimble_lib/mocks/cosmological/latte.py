@@ -1,5 +1,9 @@
-"""From a `--latte` folder to a `Galaxy`, without ever holding the snapshot in memory."""
+"""From a `--latte` folder to a `Galaxy`, without ever holding the snapshot in memory.
 
+The galaxy's frame is that published with Ananke (Sanderson et al. 2020), or is found from its stars.
+"""
+
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -7,21 +11,123 @@ import numpy as np
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
 from nimble_lib.mocks.cosmological.folder import frame_files, snapshot_files
-from nimble_lib.mocks.cosmological.frame import GALAXY_RADIUS, Frame, find_frame, find_observers, read_ananke
 from nimble_lib.mocks.cosmological.galaxy import (
     LATTE,
     OUTER_RADIUS,
-    RICHEST_KEPT,
+    SOLAR_RADIUS,
     STAND_IN,
     Galaxy,
     Stars,
     join,
+    solar_observers,
     truth_radii,
 )
-from nimble_lib.mocks.cosmological.gizmo import CHUNK, STAR, Snapshot, open_snapshot
+from nimble_lib.mocks.cosmological.gizmo import CHUNK, STAR, Box, Snapshot, open_snapshot
+from nimble_lib.mocks.mock import RICHEST_KEPT
 
+GALAXY_RADIUS = 15.0  # kpc: the stars within it define the galaxy's velocity and axis
+FEWEST_STARS = 200  # that can fix a centre
+FEWEST_NEIGHBOURS = 10  # that can fix the Sun's speed
 SAMPLE = 1_000_000  # at most this many stars place the galaxy, and stand for its metal-rich ones
 CENTRAL_SHARE = 0.05  # a centre with less of the stellar mass around it is not the main galaxy's
+
+
+@dataclass(frozen=True)
+class Frame:
+    centre: Array  # (3,), physical kpc in the box
+    velocity: Array  # (3,), peculiar km/s
+    axes: Array  # (3, 3): the rows are the galaxy's x, y and z, right-handed
+
+    def to_galaxy(self, stars: Stars, box: Box) -> Stars:
+        """From the box to the galaxy's frame, adding the Hubble flow about the centre."""
+        offset = box.offset(stars.position, self.centre)
+        velocity = stars.velocity - self.velocity + box.hubble_rate * offset
+        return replace(stars, position=offset @ self.axes.T, velocity=velocity @ self.axes.T)
+
+    def to_box(self, position: Array, velocity: Array, box: Box) -> tuple[Array, Array]:
+        """The inverse of `to_galaxy`."""
+        offset = position @ self.axes
+        peculiar = velocity @ self.axes + self.velocity - box.hubble_rate * offset
+        return (offset + self.centre) % box.side, peculiar
+
+
+def read_ananke(files: dict[str, Path]) -> tuple[Frame, Array | None]:
+    """The frame and, if their files are there, the three Suns (3, 6). `files` is from `frame_files`.
+
+    The axes of m12i are left-handed, and would show its mirror image. Reversing z makes them right-handed
+    and leaves x and y alone, so that the disc and the Suns still turn the way that Ananke says.
+    """
+    roles = ["center"] if list(files) == ["center"] else ["center", "LSR0", "LSR1", "LSR2"]
+    some_role, some_file = next(iter(files.items()))
+    if missing := [some_file.name.replace(some_role, role) for role in roles if role not in files]:
+        raise InputError(
+            f"{some_file} cannot be used without {', '.join(missing)}. Add what is missing, or remove "
+            "this galaxy's Ananke files, and its frame will be found from its stars."
+        )
+    rows = _read_rows(files["center"], (5, 3))
+    if not np.allclose(rows[2:] @ rows[2:].T, np.eye(3), atol=1e-4):
+        raise InputError(f"The axes in {files['center']} are not perpendicular unit vectors. Fetch it again.")
+    mirror = np.array([1, 1, np.sign(np.linalg.det(rows[2:]))])
+    suns = [_read_rows(files[role], (1, 6))[0] * np.tile(mirror, 2) for role in roles[1:]]
+    for role, sun in zip(roles[1:], suns, strict=True):
+        if not 1 < np.hypot(*sun[:2]) < 50:
+            raise InputError(f"The Sun in {files[role]} is not in the disc. Give its position in kpc.")
+    return Frame(rows[0], rows[1], mirror[:, None] * rows[2:]), np.array(suns) if suns else None
+
+
+def find_frame(stars: Stars, box: Box) -> Frame:
+    """The frame of the heaviest galaxy, from a fair sample of the stars in the box.
+
+    The centre is that of a shrinking sphere. The z axis opposes the angular momentum of the youngest quarter
+    of the stars, so that the disc turns clockwise.
+    """
+    cells = np.floor(stars.position / 200).astype(np.int64) @ [1, 1 << 20, 1 << 40]
+    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    centre = stars.position[first[np.argmax(np.bincount(cell, stars.mass))]]
+    offset, mass = box.offset(stars.position, centre), stars.mass
+    for radius in np.geomspace(600, 1, 40):
+        inside = np.einsum("ij,ij->i", offset, offset) < radius**2
+        if inside.sum() < FEWEST_STARS:
+            break
+        offset, mass = offset[inside], mass[inside]
+        shift = mass @ offset / mass.sum()
+        centre, offset = centre + shift, offset - shift
+
+    near = stars.select(np.linalg.norm(box.offset(stars.position, centre), axis=1) < GALAXY_RADIUS)
+    if len(near) < FEWEST_STARS:
+        raise InputError(f"only {len(near)} stars lie within {GALAXY_RADIUS:.0f} kpc of its densest point")
+    unturned = Frame(centre % box.side, near.mass @ near.velocity / near.mass.sum(), np.eye(3))
+    young = unturned.to_galaxy(near.select(near.age <= np.percentile(near.age, 25)), box)
+    spin = young.mass @ np.cross(young.position, young.velocity)
+    if not spin.any():
+        raise InputError("its stars have no angular momentum")
+    z = -spin / np.linalg.norm(spin)
+    x = np.cross(np.eye(3)[np.argmin(np.abs(z))], z)
+    x /= np.linalg.norm(x)
+    return replace(unturned, axes=np.array([x, np.cross(z, x), z]))
+
+
+def find_observers(stars: Stars) -> Array:
+    """Three Suns that move with the median star of the solar ring. The stars are in the galaxy's frame."""
+    x, y, z = stars.position.T
+    ring = stars.select((np.abs(np.hypot(x, y) - SOLAR_RADIUS) < 0.5) & (np.abs(z) < 0.5))
+    if len(ring) < FEWEST_NEIGHBOURS:
+        raise InputError(f"only {len(ring)} stars lie in the solar ring")
+    return solar_observers(-float(np.median(ring.particles.spherical_velocity()[2])))
+
+
+def _read_rows(path: Path, shape: tuple[int, int]) -> Array:
+    try:
+        lines = [line.partition("#")[0] for line in path.read_text(encoding="utf-8-sig").splitlines()]
+        rows = np.array([line.split(",") for line in lines if line.strip()], dtype=float)
+    except (OSError, ValueError):
+        rows = np.empty(0)
+    if rows.shape != shape or not np.isfinite(rows).all():
+        raise InputError(
+            f"{path} is truncated or is not one of Ananke's files: it should hold {shape[0]} line(s) of "
+            f"{shape[1]} numbers between commas. Fetch it again."
+        )
+    return rows
 
 
 def read_galaxy(folder: str | Path, name: str, chunk: int = CHUNK) -> Galaxy:

@@ -26,7 +26,7 @@ def _share_nodes(count: int) -> Array:
     return np.clip(np.sin(np.linspace(0, np.pi / 2, count)) ** 2, 2e-3, 1 - 2e-3)
 
 
-def _share_place(share: Array, count: int) -> Array:
+def _share_index(share: Array, count: int) -> Array:
     """A share's fractional index among `_share_nodes`."""
     return np.arcsin(np.sqrt(share)) * (count - 1) / (np.pi / 2)
 
@@ -43,9 +43,8 @@ def _vertical_barrier(potential: Potential, R: Array, sine: Array, focus: Array)
     `sine` is that of the spheroidal polar angle. In a separable potential the cost is the same for every R.
     """
     height = np.sqrt((R**2 + focus**2) * (1 - sine**2))
-    return (R**2 + (focus * sine) ** 2) * potential(R * sine, height) - (
-        R**2 + focus**2
-    ) * potential.in_plane(R)
+    above = (R**2 + (focus * sine) ** 2) * potential(R * sine, height)
+    return above - (R**2 + focus**2) * potential.in_plane(R)
 
 
 def _focal_distance(potential: Potential, radius: Array, circularity: Array) -> Array:
@@ -118,10 +117,10 @@ class ActionTable:
         momentum, azimuthal = np.exp(log_momentum), R * v_phi
         x = np.minimum(np.abs(azimuthal) / momentum, 1 - 1e-9)
         step = self._log_radius[1] - self._log_radius[0]
-        place = [(log_radius - self._log_radius[0]) / step, _share_place(x, self._shapes)]
+        index = [(log_radius - self._log_radius[0]) / step, _share_index(x, self._shapes)]
 
         def look_up(table: Array) -> Array:
-            return map_coordinates(table, place, order=1, mode="nearest")
+            return map_coordinates(table, index, order=1, mode="nearest")
 
         relative_focus = look_up(self._focus)
         focus = relative_focus * np.exp(log_radius)
@@ -136,6 +135,6 @@ class ActionTable:
         third -= _vertical_barrier(self.potential, equator, sine, focus)
         most = look_up(self._most) * (1 + relative_focus**2) * momentum**2 / 2
         t = np.clip((np.sqrt(x**2 + np.maximum(third / most, 0)) - x) / (1 - x), 0, 1)
-        place.append(_share_place(t, self._shapes))
+        index.append(_share_index(t, self._shapes))
         radial, vertical = _rough_actions(momentum, x, t)
         return radial * look_up(self._scaled[0]), vertical * look_up(self._scaled[1]), azimuthal

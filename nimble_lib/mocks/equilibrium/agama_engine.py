@@ -18,34 +18,25 @@ def _grid(component: Component, quick: bool) -> dict[str, Any]:
     if isinstance(component, Disc):
         R, z = component.scale_radius, component.scale_height
         size = {"sizeRadialCyl": 9 if quick else 14, "sizeVerticalCyl": 6 if quick else 9}
-        return {
-            "disklike": True,
-            "RminCyl": R / 10,
-            "RmaxCyl": 12 * R,
-            "zminCyl": z / 3,
-            "zmaxCyl": 14 * z,
-            **size,
-        }
+        extent = {"RminCyl": R / 10, "RmaxCyl": 12 * R, "zminCyl": z / 3, "zmaxCyl": 14 * z}
+        return {"disklike": True, **extent, **size}
     if isinstance(component, DoublePowerLaw):
         low, high, order = 0.2, 5e3, 4 if quick else 6
     else:
-        low, high, order = (
-            component.cutoff_radius / 1000 + 0.02,
-            3 * component.cutoff_radius,
-            2 if quick else 4,
-        )
+        cutoff = component.cutoff_radius
+        low, high, order = cutoff / 1000 + 0.02, 3 * cutoff, 2 if quick else 4
     size = {"sizeRadialSph": 16 if quick else 22, "lmaxAngularSph": order}
     return {"disklike": False, "rminSph": low, "rmaxSph": high, **size}
 
 
-class AgamaGalaxy:
-    """A model on its way to self-consistency. It meets the `Galaxy` contract.
+class AgamaEngine:
+    """A model on its way to self-consistency. Its methods do what those of `GalpyEngine` do.
 
     Agama's units are global, and are left as the caller has them. Its lengths are read as kpc and its speeds
     as km/s, and masses are scaled to suit whatever G it holds.
     """
 
-    engine = "agama"
+    name = "agama"
 
     def __init__(self, model: Model, quick: bool) -> None:
         self.model, self._agama = model, import_agama()

@@ -38,8 +38,8 @@ def quasi_isothermal(disc: Disc, potential: Potential) -> Distribution:
     log_momentum = np.log(omega * radius**2)
 
     def distribution(radial: Array, vertical: Array, azimuthal: Array) -> Array:
-        place = np.log(np.abs(azimuthal) + radial + vertical / 4)
-        level, a, b, c = (np.interp(place, log_momentum, term) for term in terms)
+        log_action = np.log(np.abs(azimuthal) + radial + vertical / 4)
+        level, a, b, c = (np.interp(log_action, log_momentum, term) for term in terms)
         return np.exp(level - a * radial - b * vertical + c * np.minimum(azimuthal, 0))
 
     return distribution

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.data import Particles
-from nimble_lib.core.galpy_import import import_galpy
+from nimble_lib.core.errors import import_galpy
 from nimble_lib.core.units import Array, G
 from nimble_lib.mocks.equilibrium.actions import ActionTable
 from nimble_lib.mocks.equilibrium.distributions import distribution_of
@@ -104,10 +104,10 @@ def find_actions(
     return radial * LENGTH * SPEED, vertical * LENGTH * SPEED
 
 
-class GalpyGalaxy:
-    """A model on its way to self-consistency. It meets the `Galaxy` contract."""
+class GalpyEngine:
+    """A model on its way to self-consistency. It starts in the potential of its first guess."""
 
-    engine = "galpy"
+    name = "galpy"
 
     def __init__(self, model: Model, quick: bool) -> None:
         self.model = model
@@ -141,6 +141,7 @@ class GalpyGalaxy:
         return PhaseSpace(self._distribution[name], self.actions, resolution.chart, resolution.orders)
 
     def iterate(self) -> None:
+        """Find every component's density in the present potential, and then the potential of that density."""
         overshoot = 1.0 if self._discs else OVERSHOOT
         for name, (R, z, volume) in self._rings.items():
             mass = self._phase_space(name).density(R, z) * volume
@@ -149,9 +150,11 @@ class GalpyGalaxy:
         self._solve_poisson()
 
     def sample(self, component: str, count: int, rng: np.random.Generator) -> Particles:
+        """Draw equal-mass particles, in no order. The same generator gives the same particles."""
         return self._phase_space(component).sample(count, rng)
 
     def follow(self, particles: Particles, duration: float, snapshots: int) -> list[Particles]:
+        """Integrate orbits for a time in kpc/(km/s). The snapshots are evenly spaced, and omit the start."""
         (x, y, z), (v_x, v_y, v_z) = particles.position.T / LENGTH, particles.velocity.T / SPEED
         R = np.hypot(x, y)
         start = np.c_[R, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, z, v_z, np.arctan2(y, x)]

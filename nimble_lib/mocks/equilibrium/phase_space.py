@@ -38,7 +38,7 @@ class SpheroidChart:
     extent: float
     rotates = False
 
-    def place(self, outward: Array, upward: Array) -> tuple[Array, Array, Array]:
+    def position(self, outward: Array, upward: Array) -> tuple[Array, Array, Array]:
         """R, z, and the volume for each unit of the cube's."""
         start, stop = np.arctan(np.sqrt(np.array([0.005, self.extent]) / self.scale_radius))
         angle = start + outward * (stop - start)
@@ -67,7 +67,7 @@ class DiscChart:
     disc: Disc
     rotates = True
 
-    def place(self, outward: Array, upward: Array) -> tuple[Array, Array, Array]:
+    def position(self, outward: Array, upward: Array) -> tuple[Array, Array, Array]:
         R, width = _stretch(outward, 0.02, 14 * self.disc.scale_radius, self.disc.scale_radius)
         z, height = _stretch(upward, 0, 16 * self.disc.scale_height, self.disc.scale_height)
         return R, z, 4 * np.pi * R * width * height
@@ -89,7 +89,7 @@ Chart = SpheroidChart | DiscChart
 def quadrature_nodes(chart: Chart, orders: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """R, z and the volume of the rings over which a component's density is summed."""
     (outward, first), (upward, second) = unit_quadrature(orders[0]), unit_quadrature(orders[1])
-    R, z, volume = np.broadcast_arrays(*chart.place(outward[:, None], upward))
+    R, z, volume = np.broadcast_arrays(*chart.position(outward[:, None], upward))
     return R.ravel(), z.ravel(), (volume * np.outer(first, second)).ravel()
 
 
@@ -110,11 +110,11 @@ class PhaseSpace:
         return velocity, bound * volume * self.distribution(*self.actions(R, z, *velocity))
 
     def _on_grid(self, R: Array, z: Array, axes: list[Array]) -> Array:
-        """The weights at each place, on a grid of velocities: (places, *axes)."""
+        """The weights at each position, on a grid of velocities: (positions, *axes)."""
         unit = np.meshgrid(*axes, indexing="ij", sparse=True)
         parts = -(-len(R) * np.prod([len(axis) for axis in axes]) // BATCH)
-        places = np.array_split(np.array([R, z])[..., None, None, None], parts, axis=1)
-        return np.concatenate([self._weigh(R, z, *unit)[1] for R, z in places])
+        positions = np.array_split(np.array([R, z])[..., None, None, None], parts, axis=1)
+        return np.concatenate([self._weigh(R, z, *unit)[1] for R, z in positions])
 
     def density(self, R: Array, z: Array) -> Array:
         """ρ = ∫ f d³v, by the midpoint rule."""
@@ -124,7 +124,9 @@ class PhaseSpace:
     def _envelope(self) -> Array:
         """For each cell of the cube, the greatest weight at its corners."""
         axes = [np.linspace(1e-3, 1 - 1e-3, order + 1) for order in self.orders]
-        R, z, volume = (a.ravel() for a in np.broadcast_arrays(*self.chart.place(axes[0][:, None], axes[1])))
+        R, z, volume = (
+            a.ravel() for a in np.broadcast_arrays(*self.chart.position(axes[0][:, None], axes[1]))
+        )
         corners = self._on_grid(R, z, axes[2:]) * volume[:, None, None, None]
         corners = corners.reshape([len(axis) for axis in axes])
         envelope = np.zeros(self.orders)
@@ -141,7 +143,7 @@ class PhaseSpace:
             while found < count:
                 cell = rng.choice(len(odds), min(BATCH, 4 * count + 1000), p=odds)
                 unit = (np.unravel_index(cell, self.orders) + rng.random((5, len(cell)))).T / self.orders
-                R, z, volume = self.chart.place(unit[:, 0], unit[:, 1])
+                R, z, volume = self.chart.position(unit[:, 0], unit[:, 1])
                 velocity, weight = self._weigh(R, z, *unit[:, 2:].T)
                 chance = weight * volume / envelope[cell]
                 if not np.all(np.isfinite(chance)):

@@ -48,7 +48,7 @@ class Potential:
         radius = np.hypot(R, z)
         return -np.exp(self._depth.ev(np.log(radius), np.arcsinh(np.abs(z) / radius / THINNESS)))
 
-    def radial_pull(self, R: Array, z: Array) -> Array:
+    def radial_gravity(self, R: Array, z: Array) -> Array:
         """r ∂Φ/∂r."""
         return (self(R * np.exp(1e-3), z * np.exp(1e-3)) - self(R * np.exp(-1e-3), z * np.exp(-1e-3))) / 2e-3
 
