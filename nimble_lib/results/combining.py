@@ -257,13 +257,9 @@ def _measurements(
     radius = np.exp(np.arange(np.floor(inner), np.ceil(outer) + 1) / RADII_PER_EFOLD)
     step, rows = 1 / RADII_PER_EFOLD, []
     for sample in samples:
-        draws, outside = (
-            sample.log_vcirc(radius),
-            beyond(radius, sample.estimate.profile.constrained) > step / 2,
-        )
-        rows.append(
-            [np.where(outside, np.nan, np.median(draws, axis=0)), half_band(draws), sample.systematic(radius)]
-        )
+        draws, limits = sample.log_vcirc(radius), sample.estimate.profile.constrained
+        known = ((error := half_band(draws)) < 2 * WORST_ERROR) & (beyond(radius, limits) < step / 2)
+        rows.append([np.where(known, np.median(draws, axis=0), np.nan), error, sample.systematic(radius)])
     methods = [sample.method for sample in samples]
     shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
     if curve is not None:  # its rows are averaged over a step

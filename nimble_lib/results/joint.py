@@ -20,9 +20,9 @@ from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.equation import rising_speed_squared
 from nimble_lib.estimators.estimate import Estimate
+from nimble_lib.estimators.priors import LEAST_TAU
 from nimble_lib.results.systematics import shared_correlation, systematic_correlation
 
-BEND = 0.15  # τ of the smoothness prior on ln v_c, where only other inputs reach
 CURVE_REACH = 0.35  # in ln r: further from its rows, a curve leaves the stars' systematic error whole
 FADING = 0.1  # of ln v_c for each e-fold: how fast a fit stops counting as the best one beyond its radii
 VAGUE = 100  # a table's own parameter has its prior in its likelihood, so here it gets this many of its σ
@@ -220,12 +220,18 @@ class JointFit:
         linear = self._term("draws", scale[:, None] * right[keep].T * sizes[keep] / root)
         linear[:, 0] = mean
         self._parameters |= {self._key(name, 0): linear[len(s) + row] for row, name in enumerate(named)}
-        # A fit runs straight beyond its knots. It may bend there if another input has data.
+        return linear[: len(s)] + self._bends()
+
+    def _bends(self) -> Array:
+        """The first fit runs straight beyond its knots. Where others have data, its prior lets it bend."""
+        first, s, step = self.samples[0], np.log(self.radius), 2 * rules.STEP
         inner, outer = np.log(first.likelihood.knots[[0, -1]])
         reach = np.log(span(self.samples[1:], self.curve))
-        inward = np.maximum(s - s[:, None], 0) * (s <= inner) * (reach[0] < inner)
-        outward = np.maximum(s[:, None] - s, 0) * (s >= outer) * (reach[1] > outer)
-        return linear[: len(s)] + self._term("bends", BEND * np.sqrt(2 * rules.STEP) * (inward + outward))
+        inward = np.maximum(s - s[:, None], 0) * (s <= inner) * (reach[0] < inner - step)
+        outward = np.maximum(s[:, None] - s, 0) * (s >= outer) * (reach[1] > outer + step)
+        tau = first.estimate.diagnostics.get("smoothing", {}).get("speed", LEAST_TAU["speed"])
+        freer = np.clip(rules.HALO_RADII[0] / self.radius, 1, 3)  # among the disc and the bulge
+        return self._term("bends", np.minimum(tau, 1) * freer * np.sqrt(step) * (inward + outward))
 
     def _errors(self, index: int) -> Array:
         """A fit's systematic error, of which all fits share a part, and its excess error."""

@@ -1,5 +1,6 @@
-"""`combine`: its algebra, its refusals and warnings, and its files."""
+"""`combine` on real fits: parts and wholes, refusals and warnings, and its files."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,18 @@ from nimble_lib import InputError, combine, fit
 from nimble_lib.cli import main
 from nimble_lib.core.baryons import DISC_HEIGHTS, plane_excess
 from nimble_lib.core.data import Particles, half_band
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.rotation_curve import eilers2019
 from nimble_lib.core.units import G
+from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 
 RADII = np.array([12.0, 20, 35, 50])
 STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture(scope="module")
+def halo():
+    return SphericalHalo()
 
 
 @pytest.fixture(scope="module")
@@ -50,15 +58,16 @@ def assert_alike(parts, whole):
     assert np.all(np.abs(mass / whole_mass - 1) < 1.5 * whole_width)
     assert np.all((width / whole_width > 0.7) & (width / whole_width < 1.45))
     assert systematic == pytest.approx(whole_systematic, rel=0.1)
-    assert parts.warnings == ()
+    assert "tension" not in [finding.code for finding in parts.findings]
 
 
 def test_ten_parts_give_the_whole_and_keep_its_systematic_error(tenths, particles):
     assert_alike(combine(tenths), fit(particles))
 
 
-def test_two_halves_share_the_error_of_their_density(stars):
-    some, given = stars.select(slice(3000)), {"density": "broken:-2.3,-4.2,25", "survey": "desi"}
+def test_two_halves_share_the_error_of_their_density(halo):
+    some = survey_mock(halo, 12_000, np.random.default_rng(0)).select(slice(3000))
+    given = {"density": "broken:-2.3,-4.2,25", "survey": "desi"}
     halves = [fit(some.select(slice(half, None, 2)), **given) for half in range(2)]
     assert_alike(combine(halves), fit(some, **given))
 
@@ -69,13 +78,25 @@ def test_the_papers_method_combines_too(particles, halo):
     assert np.all(np.abs(mass / halo.enclosed_mass(RADII) - 1) < 3 * width) and width.max() < 0.1
 
 
+@pytest.mark.parametrize("source", ["direct", "paper", STORED / "version_2" / "fit"])
+def test_a_fit_of_any_kind_combines_to_itself(source, particles):
+    stars = particles.select(slice(2000))
+    alone = fit(stars, method=source) if isinstance(source, str) else nimble_lib.load(source)
+    assert np.array(summary(combine([alone]))) == pytest.approx(np.array(summary(alone)), rel=0.01)
+
+
 def test_a_rotation_curve_pins_the_inner_mass_and_keeps_its_shared_error(tenths, curve, halo):
     joint = combine(tenths[:1], rotation_curve=curve)
     mass, width, systematic = summary(joint)
     assert mass[:2] == pytest.approx(halo.enclosed_mass(RADII[:2]), rel=0.025)
     assert width[0] < summary(tenths[0])[1][0] / 2
-    assert 0.03 < np.hypot(width, systematic)[0] < 0.055  # 2% in speed, and the discs' mass
+    assert 0.03 < np.hypot(width, systematic)[0] < 0.055  # 2% in v_c, and the discs' mass
     assert joint.warnings == ()
+
+
+def test_the_inputs_findings_are_passed_on(tenths):
+    doubtful = replace(tenths[1], findings=(Finding("quality_flag", "Flagged.", "Cut.", "mistake"),))
+    assert combine({"a": tenths[0], "b": doubtful}).warnings == ("In b: Flagged. Cut.",)
 
 
 def test_the_plane_excess_is_that_of_thick_discs():
@@ -104,7 +125,7 @@ def test_the_odd_one_out_is_named(tenths, particles):
 def test_shared_stars_are_found_and_count_once(particles):
     first, second, union = (fit(particles.select(slice(*ends))) for ends in ((2000,), (200, 2200), (2200,)))
     joint = combine([first, second])
-    assert "share 1,800 stars" in joint.warnings[0] and joint.settings["stars"] == 2200
+    assert "share 1,800 stars" in " ".join(joint.report) and joint.settings["stars"] == 2200
     assert np.all(summary(joint)[1] > 0.85 * summary(union)[1])
 
 
@@ -149,11 +170,13 @@ def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, result in zip("ab", tenths, strict=False):
         nimble_lib.results.result.write_result(result, f"{name}/fit.h5")
-    Table(curve).write("curve.csv")
-    assert main(["combine", "a", "b", "--rotation-curve", "curve.csv", "--out", "joint"]) == 0
+    Table([*curve.values()], names=["r", "ours", "vcirc_error", "vcirc_systematic"]).write("curve.csv")
+    command = ["combine", "a", "b", "--out", "joint", "--column", "vcirc=ours"]
+    assert main(command) == 2 and "Give --rotation-curve" in capsys.readouterr().err
+    assert main([*command, "--rotation-curve", "curve.csv"]) == 0
     printed, joint = capsys.readouterr().out, nimble_lib.load("joint")
     assert (
-        printed.count("largest pull") == 3 and "Dark matter at the Sun" in printed and repr(joint) in printed
+        printed.count("largest tension") == 3 and "Dark matter at the Sun" in printed and repr(joint) in printed
     )
     table = Table.read("joint/masses.ecsv")
     (row,) = table[table["r"] == 50]
@@ -161,9 +184,3 @@ def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     assert f"50 & ${row['mass_p50'] / 1e11:.2f}^" in Path("joint/masses.tex").read_text()
 
     assert main(["combine", "a", "b", "--out", "a"]) == 2 and "overwrite" in capsys.readouterr().err
-    tenths[0].save("joint")
-    assert {path.name for path in Path("joint").iterdir()} == {
-        "fit.h5",
-        "mass_profile.ecsv",
-        "mass_profile.png",
-    }

@@ -1,0 +1,151 @@
+"""The arithmetic of combining, on random galaxies whose fits are exactly Gaussian.
+
+A width from 4,000 paired draws is good to 2%, so two that should be equal are compared to 8%.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from nimble_lib import combine
+
+
+def codes(result):
+    return [finding.code for finding in result.findings]
+
+
+def test_one_result_comes_back_unchanged(galaxy, figures):
+    alone = galaxy.fit(galaxy.observe(3000))
+    joint = combine([alone])
+    assert figures(joint) == approx(figures(alone), rel=1e-3)
+    share = np.interp(joint.profile.radius, alone.profile.radius, alone.profile.prior_share)
+    assert joint.profile.prior_share == approx(share, abs=1e-6)
+    assert joint.estimate.calibration[0]["sun_v"] == approx(alone.estimate.calibration[0]["sun_v"])
+
+
+@pytest.mark.parametrize("shared_mode", [0, 0.05])
+def test_five_fifths_give_the_whole(galaxy, figures, shared_mode):
+    data = galaxy.observe(5000)
+    whole = figures(galaxy.fit(data, shared_mode=shared_mode))
+    parts = figures(combine([galaxy.fit(data[part::5], shared_mode=shared_mode) for part in range(5)]))
+    assert np.all(np.abs(parts[0] / whole[0] - 1) < whole[1] / 3)
+    # Parts that happen to scatter are widened, and none is narrowed.
+    assert np.all((parts[1] > 0.92 * whole[1]) & (parts[1] < 1.3 * whole[1]))
+    assert parts[2] == approx(whole[2], rel=0.01)
+
+
+def test_the_near_and_the_far_stars_give_the_whole(galaxy, figures):
+    data = galaxy.observe(6000)
+    near, far = data[data[:, 0] < 20], data[data[:, 0] >= 20]
+    whole, parts = (
+        figures(galaxy.fit(data)),
+        figures(combine([galaxy.fit(near, (6, 20)), galaxy.fit(far, (20, 80))])),
+    )
+    assert np.all(np.abs(parts[0] / whole[0] - 1) < whole[1] / 2)
+    assert parts[1] == approx(whole[1], rel=0.2)
+
+
+def test_an_input_with_no_information_changes_nothing(galaxy, figures):
+    fits = [galaxy.fit(galaxy.observe(3000, factor=factor)) for factor in (1, 1.1)]
+    empty = galaxy.fit(galaxy.observe(1)[:0], stars=galaxy.catalogue(1))
+    worthless = {"r": [8, 15, 22], "vcirc": [230, 220, 210], "vcirc_error": [100, 100, 100]}
+    for given in (fits[:1], fits):
+        before = figures(combine(given))
+        assert figures(combine([empty, *given])) == approx(before, rel=0.01)
+        assert figures(joint := combine(given, rotation_curve=worthless)) == approx(before, rel=1e-9)
+        assert "vague_curve" in codes(joint)
+
+
+def test_a_noisy_row_changes_nothing(galaxy, figures):
+    fits, curve = [galaxy.fit(galaxy.observe(3000))], galaxy.curve()
+    noisy = {name: np.append(curve[name], row) for name, row in zip(curve, (40, 600, 480, 1), strict=True)}
+    with_it, without = (figures(combine(fits, rotation_curve=each)) for each in (noisy, curve))
+    assert with_it[::2] == approx(without[::2], rel=0.01) and with_it[1] == approx(without[1], rel=0.04)
+
+
+def test_a_shared_error_does_not_average_away(galaxy, figures):
+    fits = [galaxy.fit(galaxy.observe(3000), method=method) for method in ("df", "df", "direct", "direct")]
+    alone, joint = figures(fits[0]), figures(combine(fits))
+    assert joint[2] == approx(alone[2], rel=0.02) and np.all(joint[1] < 0.75 * alone[1])
+    # Twenty exact rows that share 3% in v_c, which is 6% in mass, and stars that know nearly nothing.
+    vague = galaxy.fit(galaxy.observe(30))
+    assert np.all(np.hypot(*figures(combine([vague], rotation_curve=galaxy.curve(error=0)))[1:]) > 0.06)
+
+
+def test_a_curve_narrows_the_errors_only_where_it_has_rows(galaxy, figures):
+    alone = galaxy.fit(galaxy.observe(3000))
+    before, after = figures(alone), figures(combine([alone], rotation_curve=galaxy.curve(systematic=0.005)))
+    assert np.all(np.hypot(*after[1:, :2]) < 0.8 * np.hypot(*before[1:, :2]))
+    assert after[2, 2:] == approx(before[2, 2:], rel=0.01) and after[1, 3] > 0.7 * before[1, 3]
+
+
+def test_inputs_that_disagree_widen_the_answer(galaxy, figures):
+    data = galaxy.observe(20_000), galaxy.observe(20_000)
+    agreeing = combine([galaxy.fit(each) for each in data])
+    fits = {"one": galaxy.fit(data[0]), "fast": galaxy.fit(data[1] + [0, 0.25, 0, 0, 0])}
+    joint = combine(fits)
+    half_gap = np.log(figures(fits["fast"])[0] / figures(fits["one"])[0]) / 2
+    assert figures(joint)[1, :3] == approx(half_gap[:3], rel=0.3)
+    assert np.all(figures(joint)[1, :3] > 3 * figures(agreeing)[1, :3])
+    assert codes(agreeing) == [] and joint.warnings[0].startswith("one and fast disagree")
+
+
+def test_a_curve_that_disagrees_widens_the_answer_too(galaxy, figures):
+    fits, curve = [galaxy.fit(galaxy.observe(20_000))], galaxy.curve()
+    right, wrong = (combine(fits, rotation_curve=curve | {"vcirc": k * curve["vcirc"]}) for k in (1, 1.35))
+    assert "tension" in codes(wrong) and "tension" not in codes(right)
+    assert np.all(figures(wrong)[1, :2] > 0.2) and np.all(figures(right)[1, :2] < 0.05)
+
+
+def test_the_order_does_not_matter(galaxy, figures):
+    fits = [
+        galaxy.fit(galaxy.observe(count, scale=scale))
+        for count, scale in ((1000, 0.95), (4000, 1), (2000, 1.05))
+    ]
+    one, other = combine(fits), combine(fits[::-1])
+    assert figures(one) == approx(figures(other), rel=1e-6)
+    scales = [np.median(table["distance_scale"]) for table in one.estimate.calibration]
+    assert scales == approx([0.95, 1, 1.05], abs=0.01)
+
+
+def test_the_sun_is_shared_by_the_tables_and_the_curve(galaxy, figures):
+    galaxy.sun_v = 232.0
+    fits, curve = [galaxy.fit(galaxy.observe(3000)) for _ in range(2)], galaxy.curve(systematic=0.005)
+    # Reduced with a Sun that is 13.6 km/s too fast, the curve is too high by as much: 13% in mass.
+    joint = combine(fits, rotation_curve=curve | {"vcirc": curve["vcirc"] + 13.6})
+    one, other = (table["sun_v"] for table in joint.estimate.calibration)
+    assert np.array_equal(one, other) and one.mean() == approx(232, abs=0.6)
+    assert one.std() == approx(fits[0].estimate.calibration[0]["sun_v"].std() / np.sqrt(2), rel=0.08)
+    assert joint.mass(15)[1].value == approx(15 * np.exp(2 * galaxy.log_vcirc(15)) / 4.3009e-6, rel=0.04)
+
+
+def remeasured(stars, rng, scale=1.0, zero_point=0.0):
+    modulus = stars.distance_modulus - 5 * np.log10(scale) + rng.normal(0, 0.1, len(stars))
+    velocity = stars.radial_velocity + zero_point + rng.normal(0, 3, len(stars))
+    return replace(stars, distance_modulus=modulus, radial_velocity=velocity)
+
+
+@pytest.mark.parametrize("shared", [1000, 3000])
+def test_shared_stars_count_once(galaxy, figures, shared):
+    data, stars = galaxy.observe(6000 - shared), galaxy.catalogue(6000 - shared)
+    ends = slice(3000), slice(-3000, None)
+    joint = combine([galaxy.fit(data[end], stars=remeasured(stars.select(end), galaxy.rng)) for end in ends])
+    assert joint.settings["stars"] == 6000 - shared and ("mostly_shared" in codes(joint)) == (shared == 3000)
+    ratio = figures(joint)[1] / figures(galaxy.fit(data))[1]
+    assert np.all((ratio > 0.92) & (ratio < 1.2))
+
+
+def test_shared_stars_tie_the_calibrations(galaxy):
+    stars, fits = galaxy.catalogue(2000), []
+    for end, count, scale, zero_point in ((slice(1500), 20, 1.03, -2), (slice(500, None), 100, 0.97, 3)):
+        data = galaxy.observe(count, scale=scale, zero_point=zero_point)  # too few to measure either
+        fits.append(galaxy.fit(data, stars=remeasured(stars.select(end), galaxy.rng, scale, zero_point)))
+    one, other = combine(fits).estimate.calibration
+    ratio, offset = (
+        one["distance_scale"] / other["distance_scale"],
+        other["vlos_zero_point"] - one["vlos_zero_point"],
+    )
+    assert ratio.mean() == approx(1.03 / 0.97, abs=0.007) and 0.002 < ratio.std() < 0.004
+    assert offset.mean() == approx(5, abs=0.6) and offset.std() < 0.3
