@@ -36,7 +36,7 @@ LAYERS = [
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 FLAGS = {"nimble_lib.pipeline", "nimble_lib.pipeline.options"}  # the parser lists those of `reproduce`
 # The declared package that provides an import, where the names differ.
-DISTRIBUTIONS = {"IPython": "ipython", "yaml": "pyyaml", "distributed": "dask"}
+DISTRIBUTIONS = {"IPython": "ipython", "PIL": "pillow", "yaml": "pyyaml", "distributed": "dask"}
 
 
 def imported_names(tree, package):
@@ -171,7 +171,7 @@ def imports_of(pattern):
 def test_every_outside_package_is_declared(files, extra):
     used = outside(imports_of(files))
     assert "numpy" in used
-    assert used - declared(extra, "agama") == set()
+    assert used - declared(extra, "agama", "gala") == set()
 
 
 def test_a_fit_needs_no_extra():

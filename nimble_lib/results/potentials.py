@@ -1,4 +1,4 @@
-"""A fitted mass profile as a spherical galpy or Agama potential, ready for orbits."""
+"""A fitted mass profile as a spherical galpy, Agama or gala potential, ready for orbits."""
 
 from typing import Any
 
@@ -85,14 +85,26 @@ def _agama_potential(radius: Array, mass: Array) -> Any:
     )
 
 
+def _gala_potential(radius: Array, mass: Array) -> Any:
+    import astropy.units as u
+
+    gala = import_extra("gala.potential", "gala", "Making a gala potential")
+    return gala.SphericalSplinePotential(
+        r_knots=radius * u.kpc,
+        spline_values=_potential_table(radius, mass)(np.log(radius)) * (u.km / u.s) ** 2,
+        spline_value_type="potential",
+        units=import_extra("gala.units", "gala", "Making a gala potential").galactic,
+    )
+
+
 def to_potential(profile: MassProfile, draw: int | None = None, package: str = "galpy") -> Any:
     """One draw of a profile, or its median for None, as a potential. See `extended_mass` for its ends.
 
     The galpy potential has physical units switched on. The Agama potential is in the units last given to
     `agama.setUnits`, which is never called here. If there are none, it is in kpc and km/s with G = 1,
-    so that Agama reports masses in units of 232,500 Msun.
+    so that Agama reports masses in units of 232,500 Msun. The gala potential is in its `galactic` units.
     """
-    makers = {"galpy": _galpy_potential, "agama": _agama_potential}
+    makers = {"galpy": _galpy_potential, "agama": _agama_potential, "gala": _gala_potential}
     if package not in makers:
-        raise InputError(f'There is no potential for the package {package!r}. Choose "galpy" or "agama".')
+        raise InputError(f'There is no potential for {package!r}. Choose "galpy", "agama" or "gala".')
     return makers[package](*extended_mass(profile, draw))

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimble_lib.core.data import MassProfile, band
+from nimble_lib.core.data import band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import PARTIAL, Columns, write_columns
 from nimble_lib.core.units import G
-from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.results.files.folder import Writers, write_folder
 from nimble_lib.results.files.latex import latex_tables
+from nimble_lib.results.files.methods import methods_files, methods_paragraph
 from nimble_lib.results.files.tables import all_tables, calibration_unit, profile_columns, standard_radii
 from nimble_lib.results.fit_file import FitRecord, read_result, write_result
 from nimble_lib.results.summary import summary_lines
@@ -118,31 +118,49 @@ class Result(FitRecord):
         return _as_table(*tables["outliers"])
 
     def plot(self) -> "Figure":
-        """The mass, circular velocity and anisotropy, with their bands; for a combination, its inputs."""
-        return self._figure(self.profile, ())
+        """The mass, circular velocity and anisotropy, with their uncertainty; for several inputs, each."""
+        from nimble_lib.results.files.figures import profiles
+
+        return profiles(self)
 
     def plot_checks(self) -> "Figure":
-        """The stars against the model: counts, dispersions, mean motions and tails."""
-        if "inputs" in self.diagnostics and not self.comparisons:
-            raise InputError(
-                "A combination has no stars of its own to check. Use plot_checks() of its inputs."
-            )
-        return self._figure(None, self.comparisons)
+        """The stars against the model, with residuals: counts, dispersions, mean motions and tails."""
+        from nimble_lib.results.files.figures import paper_figures
 
-    def save(self, folder: str | Path) -> None:
-        """Write fit.h5, the tables, the figures and the LaTeX, in place of any earlier result there."""
-        writers: Writers = {}
-        tables = all_tables(self)
-        for name, (columns, header) in tables.items():
-            writers[f"{name}.ecsv"] = partial(write_columns, columns, meta=header)
-        for name, text in latex_tables(self).items():
-            writers[name] = partial(Path.write_text, data=text, encoding="utf-8")
-        writers["mass_profile.png"] = partial(
-            self._figure(self.profile, self.comparisons).savefig,
-            dpi=110,
-            metadata={"Software": None},
-            pil_kwargs={"compress_level": 2},
-        )
+        if not self.comparisons:
+            raise InputError("This result has no stars of its own to check. Use plot_checks() of its inputs.")
+        return paper_figures(self, ["model_checks"])["model_checks"]
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The figures for a paper that `save` writes, by their files' names, to restyle and save again."""
+        from nimble_lib.results.files.figures import paper_figures
+
+        return paper_figures(self)
+
+    def methods(self) -> str:
+        """A paragraph of LaTeX that says what was done, as in methods.tex."""
+        return methods_paragraph(self)
+
+    def save(self, folder: str | Path, *, figures: bool = True) -> None:
+        """Write fit.h5, the tables, the figures and the LaTeX, in place of any earlier result there.
+
+        Parameters
+        ----------
+        folder : str or Path
+        figures : bool
+            False leaves out the figures, which take most of the time.
+        """
+        writers: Writers = {
+            f"{name}.ecsv": partial(write_columns, columns, meta=header)
+            for name, (columns, header) in all_tables(self).items()
+        }
+        texts = latex_tables(self) | methods_files(self)
+        contents = {name: text.encode() for name, text in texts.items()}
+        if figures:
+            from nimble_lib.results.files.figures import figure_files
+
+            contents |= figure_files(self)
+        writers |= {name: partial(Path.write_bytes, data=data) for name, data in contents.items()}
         write_folder(self, writers, Path(folder))
 
     def __repr__(self) -> str:
@@ -166,17 +184,6 @@ class Result(FitRecord):
         lines = [html.escape(line) for line in repr(self).splitlines()]
         items = "".join(f"<li><b>warning:</b> {html.escape(warning)}</li>" for warning in self.warnings)
         return f"<p><b>{lines[0]}</b></p><ul>{''.join(f'<li>{line}</li>' for line in lines[1:])}{items}</ul>"
-
-    def _figure(self, profile: MassProfile | None, comparisons: tuple[Comparison, ...]) -> "Figure":
-        from nimble_lib.plots.combined import plot_combined
-        from nimble_lib.plots.result import plot_fit
-
-        if "inputs" in self.diagnostics and profile is not None:
-            return plot_combined(self.profile, self.diagnostics["inputs"], self.settings["source"])
-        origin, clumps = f"{self.settings['source']}; {self.settings['method']} method", None
-        if comparisons and self.clumps is not None and self.sky is not None:
-            clumps = self.sky, self.clumps.sky, self.clumps.group
-        return plot_fit(profile, comparisons, origin, clumps)
 
 
 def _as_table(columns: Columns, meta: dict[str, Any]) -> "QTable":

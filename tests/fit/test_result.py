@@ -40,7 +40,7 @@ def test_all_of_a_fit_survives_saving(everything, tmp_path):
     assert repr(again) == repr(everything) and "Reflex" in repr(again) and "Rotation" in repr(again)
     assert np.array_equal(again.profile.mass, everything.profile.mass)
     assert np.array_equal(again.outliers(), everything.outliers())
-    assert len(again.plot().axes) == 3 and len(again.plot_checks().axes) == 5
+    assert len(again.plot().axes) == 3 and len(again.plot_checks().axes) == 10  # with residuals
 
 
 def test_a_files_name_stays_text(clean, tmp_path):

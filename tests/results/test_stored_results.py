@@ -44,7 +44,7 @@ def result():
 
 @pytest.fixture(scope="module")
 def folder(result, tmp_path_factory):
-    result.save(folder := tmp_path_factory.mktemp("saved"))
+    result.save(folder := tmp_path_factory.mktemp("saved"), figures=False)
     return folder
 
 

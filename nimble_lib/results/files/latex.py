@@ -14,14 +14,14 @@ from nimble_lib.results.fit_file import FitRecord
 
 HALO_ROWS = {  # the label, the unit, and the digits
     "m200": (r"$M_{200}$ [$10^{12}\,M_\odot$]", 1e12, 2),
-    "concentration": (r"$c_{200}$", 1, 1),
+    "concentration": ("Concentration", 1, 1),
     "vcirc_sun": (r"$v_\mathrm{c}(R_0)$ [km\,s$^{-1}$]", 1, 0),
     "escape_speed_sun": (r"$v_\mathrm{esc}(R_0)$ [km\,s$^{-1}$]", 1, 0),
     "dark_density_sun": (r"$\rho_\mathrm{DM}(R_0)$ [GeV\,cm$^{-3}$]", 1, 2),
 }
 SPECIAL = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "−": "-", "σ": r"$\sigma$", "±": r"$\pm$"}
 SPECIAL |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"${{{sign}}}$" for sign in "<>|*[]"}
-MOST_RADII = 4  # in the table of robustness
+USUAL_RADII = (10, 20, 30, 50)  # kpc, in the table and the figure of robustness
 
 
 def escape(text: str) -> str:
@@ -44,7 +44,8 @@ def latex_tables(result: FitRecord) -> dict[str, str]:
     return {name: with_warnings(result, lines) for name, lines in tables.items()}
 
 
-def interval(low: float, middle: float, high: float, digits: int) -> str:
+def interval(percentiles: Any, digits: int) -> str:
+    low, middle, high = percentiles
     return f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
 
 
@@ -63,9 +64,9 @@ def _row(label: str, percentiles: Any, systematic: float, extrapolated: bool, di
     error = "--" if np.isnan(systematic) else f"${systematic:.{digits}f}$"
     return [
         label + "$^*$" * bool(extrapolated),
-        rf"\rule{{0pt}}{{2.6ex}}${interval(*percentiles, digits)}$",
+        rf"\rule{{0pt}}{{2.6ex}}${interval(percentiles, digits)}$",
         error,
-    ]  # type: ignore[call-arg]
+    ]
 
 
 def _masses(result: FitRecord) -> list[str]:
@@ -89,13 +90,15 @@ def _masses(result: FitRecord) -> list[str]:
     return _tabular("lcc", [[["Quantity", "Value", "Systematic"]], rows, derived], note)
 
 
+def shown_radii(variations: list[dict[str, Any]]) -> list[float]:
+    """A few of the radii of robustness.ecsv: first those of a named shift, then the usual ones."""
+    radii = {r for one in variations for r, _, _ in one.get("shifts", ())}
+    named = {r for one in variations for r in one.get("named_radii", ())[:1]}
+    return sorted(sorted(radii, key=lambda r: (r not in named, r not in USUAL_RADII, r))[: len(USUAL_RADII)])
+
+
 def _robustness(variations: list[dict[str, Any]]) -> list[str]:
-    radii = sorted({r for one in variations for r, _, _ in one.get("shifts", ())})
-    radii = (
-        radii
-        if len(radii) <= MOST_RADII
-        else [r for r in radii if r in (10, 20, 30, 50)] or radii[:MOST_RADII]
-    )
+    radii = shown_radii(variations)
     rows = []
     for one in variations:
         cells = {r: f"{100 * shift:+.0f}" for r, shift, _ in one.get("shifts", ())}

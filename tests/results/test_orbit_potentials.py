@@ -7,7 +7,7 @@ import pytest
 
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError, import_galpy
-from nimble_lib.core.mass_models import NFW
+from nimble_lib.core.mass_models import NFW, nfw_shape, radius_200
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, G
 from nimble_lib.results.potentials import extended_mass, to_potential
 
@@ -36,6 +36,25 @@ def test_a_circular_orbit_closes_in_galpy(draw, factor):
     assert orbit.x(times[-1], quantity=False) == pytest.approx(30, rel=1e-4)
     assert potential.mass(50 * units.kpc, quantity=False) == pytest.approx(factor * HALO(50.0), rel=1e-3)
     assert abs(potential(1e8 * units.kpc, 0, quantity=False)) < 1  # zero at infinity, in (km/s)²
+
+
+@pytest.mark.parametrize(("draw", "factor"), [(None, 1), (2, 1.3)])
+def test_galas_potential_is_the_closed_form_and_a_circular_orbit_closes(draw, factor):
+    from astropy import units as u
+
+    dynamics = pytest.importorskip("gala.dynamics", reason="gala is not installed")
+    potential, r, scale = to_potential(PROFILE, draw, "gala"), np.array([8.0, 30, 400]), radius_200(1e12) / 10
+    at = np.outer([0.6, 0, 0.8], r) * u.kpc
+    assert potential.mass_enclosed(at).to_value(u.Msun) == pytest.approx(factor * HALO(r), rel=1e-3)
+    exact = -factor * G * 1e12 / nfw_shape(10) * np.log1p(r / scale) / r
+    assert np.diff(potential.energy(at).to_value("km2 / s2")) == pytest.approx(np.diff(exact), rel=1e-3)
+    speed = SPEED * np.sqrt(factor)
+    start = dynamics.PhaseSpacePosition([30, 0, 0] * u.kpc, [0, speed, 0] * u.km / u.s)
+    orbit = potential.integrate_orbit(
+        start, t=np.linspace(0, 2 * np.pi * 30 / speed, 2000) * GYR_PER_TIME_UNIT * u.Gyr
+    )
+    assert orbit.spherical.distance.to_value(u.kpc) == pytest.approx(30, rel=1e-4)
+    assert orbit.x[-1].to_value(u.kpc) == pytest.approx(30, rel=1e-4)
 
 
 AGAMA_ORBIT = """
@@ -71,7 +90,7 @@ def test_negative_masses_are_dropped_outside_the_constrained_radii_and_refused_i
 
 
 @pytest.mark.parametrize(
-    ("draw", "package", "message"), [(3, "galpy", "0 to 2"), (0.5, "galpy", "no draw"), (0, "gala", "agama")]
+    ("draw", "package", "message"), [(3, "galpy", "0 to 2"), (0.5, "galpy", "no draw"), (0, "nemo", "gala")]
 )
 def test_refusals(draw, package, message):
     with pytest.raises(InputError, match=message):

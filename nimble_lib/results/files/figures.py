@@ -1,0 +1,131 @@
+"""Which figures a result has, and their files. Only drawing imports this, since matplotlib loads slowly."""
+
+import io
+import warnings
+from collections.abc import Callable, Collection
+
+import matplotlib.style
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from nimble_lib.core.data import half_band
+from nimble_lib.plots import publication
+from nimble_lib.plots.combined import plot_combined
+from nimble_lib.plots.result import plot_profiles
+from nimble_lib.results.files.latex import shown_radii
+from nimble_lib.results.files.names import FIGURES
+from nimble_lib.results.files.published import published_masses
+from nimble_lib.results.fit_file import FitRecord
+
+DPI = 200
+CORNER = {"distance_scale": "distance scale", "sun_v": r"$V_\odot$ [km s$^{-1}$]"}
+OVERVIEW = (("mass",), ("anisotropy", "sky"))  # the columns of its upper part; the checks lie below them
+
+
+def profiles(result: FitRecord) -> Figure:
+    if "inputs" in result.diagnostics:
+        return plot_combined(result.profile, result.diagnostics["inputs"], result.settings["source"])
+    return plot_profiles(result.profile, _origin(result))
+
+
+def paper_figures(result: FitRecord, names: Collection[str] = FIGURES) -> dict[str, Figure]:
+    """Those of the named figures that the result has something to show in."""
+    with matplotlib.style.context(publication.PAPER):
+        figures = {name: draw() for name, draw in _painters(result).items() if name in names}
+        origin = _origin(result)
+        origin = origin if len(origin) < 80 else f"{origin[:77]}..."
+        for figure in figures.values():
+            figure.text(
+                0.995,
+                0.003,
+                f"Data: {origin}",
+                ha="right",
+                va="bottom",
+                size=5.5,
+                color="0.35",
+                parse_math=False,
+            )
+    return figures
+
+
+def figure_files(result: FitRecord) -> dict[str, bytes]:
+    """Each figure as PDF and PNG, and the overview. The same result gives the same bytes."""
+    files, pictures = {}, {}
+    with matplotlib.style.context(publication.PAPER), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a file's name may be in any script
+        for name, figure in paper_figures(result).items():
+            pictures[name] = _picture(figure, DPI)
+            figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=300, metadata={"CreationDate": None})
+            files |= {f"{name}.pdf": pdf.getvalue(), f"{name}.png": _png(pictures[name])}
+        overview = _picture(profiles(result), 110) if "inputs" in result.diagnostics else _overview(pictures)
+    return files | {"mass_profile.png": _png(overview)}
+
+
+def _origin(result: FitRecord) -> str:
+    return f"{result.settings['source']}; {result.settings['method']} method"
+
+
+def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
+    profile, halo, sky, removed = result.profile, result.halo, result.sky, result.clumps
+    seen = halo is not None and any(one.get("kind") != "particles" for one in result.inputs.values())
+    published = [one for one in published_masses() if seen and max(one["r"]) <= profile.radius[-1]]
+    painters = {"mass": lambda: publication.mass_figure(profile, published)}
+    if np.isfinite(profile.beta[:, ~profile.extrapolated]).all():
+        painters["anisotropy"] = lambda: publication.anisotropy_figure(profile)
+    if result.comparisons:
+        painters["model_checks"] = lambda: publication.checks_figure(result.comparisons)
+    if len(draws := _corner_draws(result)) > 1:
+        painters["corner"] = lambda: publication.corner_figure(draws)
+    if sky is not None:
+        gone = (np.empty((0, 2)), np.empty(0, dtype=int)) if removed is None else (removed.sky, removed.group)
+        painters["sky"] = lambda: publication.sky_figure(sky, *gone, seen)
+    if fitted := [one for one in result.diagnostics.get("robustness", ()) if one.get("shifts")]:
+        mass = profile.mass_at(radii := shown_radii(fitted))
+        total = np.hypot(half_band(mass), np.nan_to_num(profile.systematic_at(radii))) / np.median(
+            mass, axis=0
+        )
+        painters["robustness"] = lambda: publication.robustness_figure(fitted, radii, total)
+    return painters
+
+
+def _corner_draws(result: FitRecord) -> dict[str, np.ndarray]:
+    """M200, the concentration, and the calibration that moves them most: the scales and the Sun's speed."""
+    draws, tables = {}, [table for table in result.estimate.calibration if table]
+    if result.halo is not None and not result.halo.failure:
+        draws[r"log $M_{200}/M_\odot$"] = np.log10(result.halo.draws["m200"])
+        draws[r"log $c_{200}$"] = np.log10(result.halo.draws["concentration"])
+    if len(tables) == 1:
+        draws |= {label: tables[0][name] for name, label in CORNER.items() if name in tables[0]}
+    else:
+        numbered = enumerate(result.estimate.calibration)
+        draws |= {f"scale {n}": table["distance_scale"] for n, table in numbered if "distance_scale" in table}
+    return dict([(label, values) for label, values in draws.items() if np.ptp(values) > 0][:4])
+
+
+def _picture(figure: Figure, dpi: int) -> Image.Image:
+    figure.set_dpi(dpi)
+    return Image.frombytes("RGBA", *FigureCanvasAgg(figure).print_to_buffer()[::-1]).convert("RGB")
+
+
+def _png(picture: Image.Image) -> bytes:
+    picture.save(png := io.BytesIO(), "png", compress_level=1, dpi=(DPI, DPI))
+    return png.getvalue()
+
+
+def _overview(pictures: dict[str, Image.Image]) -> Image.Image:
+    """The figures side by side on one sheet, which spares drawing them again."""
+    corners, x, bottom = {}, 0, 0
+    for column in OVERVIEW:
+        y = 0
+        for name in (name for name in column if name in pictures):
+            corners[name], y = (x, y), y + pictures[name].height
+        x, bottom = x + int(DPI * (publication.PAGE - publication.COLUMN)), max(bottom, y)
+    if "model_checks" in pictures:
+        corners["model_checks"] = (0, bottom)
+    width, height = np.max([np.add(corner, pictures[name].size) for name, corner in corners.items()], axis=0)
+    sheet = Image.new("RGB", (int(width), int(height)), "white")
+    for name, corner in corners.items():
+        sheet.paste(pictures[name], corner)
+    return sheet

@@ -1,0 +1,111 @@
+"""The figures, the LaTeX and the methods paragraph."""
+
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import nimble_lib
+from nimble_lib.core.findings import Finding
+from nimble_lib.core.frames import SAGITTARIUS_POLE
+from nimble_lib.results import files
+from nimble_lib.results.files.published import published_masses
+from nimble_lib.results.fit_file import RemovedStars
+
+STORED = Path(__file__).parents[1] / "stored"
+AWKWARD = "50%_$x^2 #{星}é.csv"
+ARTICLE = r"""\documentclass[twocolumn]{article}\usepackage[margin=0.7in]{geometry}\usepackage{graphicx}
+\begin{document}\sloppy\input{methods}
+\begin{table}\input{masses}\end{table}\begin{table}\input{robustness}\end{table}
+\begin{figure}\includegraphics[width=\columnwidth]{mass.pdf}\end{figure}
+\bibliographystyle{plain}\bibliography{references}\end{document}"""
+VARIATIONS = [
+    {"name": "north", "stars": 9, "shifts": [[15, 0.2, 5]], "named": True, "named_radii": [15]},
+    {"name": "[Fe/H] < −2 & 5%", "refused": "Too few stars."},
+]
+
+
+@pytest.fixture(scope="module")
+def result():
+    old = nimble_lib.load(STORED / "version_2" / "fit")
+    scale = np.random.default_rng(0).normal(0.972, 0.01, len(old.profile.mass))
+    found = {"robustness": VARIATIONS, "priors": {"distance_scale": [1, 0.06], "slope": [-0.15, 0.2]}}
+    calibration = {"distance_scale": scale, "rotation": 0 * scale}
+    estimate = replace(old.estimate, calibration=(calibration,), diagnostics=old.diagnostics | found)
+    # One group lies in the plane of Sagittarius, and one at its pole.
+    sky = np.array([[SAGITTARIUS_POLE[0], SAGITTARIUS_POLE[1] + 90]] * 3 + [SAGITTARIUS_POLE] * 2)
+    return replace(
+        old,
+        estimate=estimate,
+        settings=old.settings | {"source": AWKWARD, "where": ["abs(z_gc) > 4 & FE_H < -1"]},
+        findings=(Finding("any", "β is 5% off,\n\\undefined"),),
+        clumps=RemovedStars(np.arange(5), np.array([1, 1, 1, 2, 2]), sky),
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(result, tmp_path_factory):
+    result.save(folder := tmp_path_factory.mktemp("paper"))
+    return folder
+
+
+def test_each_figure_is_a_pdf_and_a_png_at_a_journals_width(folder):
+    for name in ("mass", "anisotropy", "model_checks", "corner", "sky", "robustness"):
+        points = float(re.search(rb"MediaBox \[ 0 0 ([\d.]+)", (folder / f"{name}.pdf").read_bytes())[1])
+        assert points / 72 == pytest.approx(7 if name in ("model_checks", "robustness") else 3.35)
+        with Image.open(folder / f"{name}.png") as picture:
+            assert picture.width == round(200 * points / 72) and np.asarray(picture).std() > 20
+
+
+def test_the_figures_show_the_result(result):
+    figures = result.figures()
+    mass, _, offset = figures["mass"].axes
+    radius, drawn = mass.lines[0].get_data()
+    assert drawn * 1e11 == pytest.approx(np.median(result.profile.mass_at(radius), axis=0))
+    (posti,) = (line for line in offset.lines if line.get_label() == "Posti & Helmi 2019")
+    assert posti.get_ydata() == pytest.approx(100 * (1.91e11 / result.mass(20)[1].value - 1), abs=0.1)
+    first, residuals = result.comparisons[0], figures["model_checks"].axes[3]
+    assert residuals.lines[0].get_ydata() == pytest.approx((first.observed - first.expected) / first.error)
+    legend = [text.get_text() for text in figures["sky"].axes[0].get_legend().get_texts()]
+    assert {"along Sagittarius: 3", "group 2: 2"} <= {*legend}
+
+
+def test_the_methods_say_what_was_done_and_nothing_else(result):
+    text = " ".join(result.methods().split())
+    for words in (
+        f"{result.settings['stars']:,} stars",
+        r"abs(z\_gc) ${>}$ 4",
+        r"$1.000\pm0.060$",
+        "``north''",
+    ):
+        assert words in text
+    assert r"the factor on the distances is $0.97" in text and "f(E, L)" in text
+    assert "halo's rotation" not in text and "emcee" not in text  # the one was held, and the other not used
+    assert "emcee" in nimble_lib.load(STORED / "version_1").methods()
+
+
+def test_every_citation_has_its_entry(folder):
+    package = Path(files.__file__).parent
+    known = set(re.findall(r"@article\{(\w+)", (package / "references.bib").read_text(encoding="utf-8")))
+    cited = set(re.findall(r"[A-Z][A-Za-z]+\d{4}", (package / "methods.py").read_text(encoding="utf-8")))
+    assert cited | {one["key"] for one in published_masses() + published_masses("m200")} == known
+    written = (folder / "references.bib").read_text(encoding="utf-8")
+    assert "{Rehemtulla2022," in written and "Eilers2019" not in written
+
+
+@pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("bibtex")), reason="LaTeX is not installed"
+)
+def test_the_latex_compiles_and_fits_its_column(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "paper.tex").write_text(ARTICLE)
+    latex = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper"]
+    for command in (latex, ["bibtex", "paper"], latex, latex):
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+        assert run.returncode == 0, run.stdout
+    assert "Overfull" not in run.stdout and "Citation" not in run.stdout
