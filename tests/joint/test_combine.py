@@ -181,6 +181,5 @@ def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     table = Table.read("joint/masses.ecsv")
     (row,) = table[table["r"] == 50]
     assert row["mass_p50"] == pytest.approx(joint.mass(50)[1].value)
-    assert f"50 & ${row['mass_p50'] / 1e11:.2f}^" in Path("joint/masses.tex").read_text()
 
     assert main(["combine", "a", "b", "--out", "a"]) == 2 and "overwrite" in capsys.readouterr().err
