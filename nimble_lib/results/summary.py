@@ -155,7 +155,7 @@ def _robustness_lines(variations: list[dict[str, Any]]) -> list[str]:
     fitted = [one for one in variations if one.get("shifts")]
     named = ", ".join(one["name"] for one in fitted if one["named"]) or "none"
     return [
-        f"Robustness: {len(fitted)} variations were fitted. Shifts that chance does not explain: {named}"
+        f"Robustness: {len(fitted)} variations. Shifts that chance does not explain: {named}"
     ] * bool(variations) + [
         f"  {one['name']}: refused. {one['refused']}" for one in variations if "refused" in one
     ]

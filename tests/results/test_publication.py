@@ -34,7 +34,7 @@ VARIATIONS = [
 def result():
     old = nimble_lib.load(STORED / "version_2" / "fit")
     scale = np.random.default_rng(0).normal(0.972, 0.01, len(old.profile.mass))
-    found = {"robustness": VARIATIONS, "priors": {"distance_scale": [1, 0.06], "slope": [-0.15, 0.2]}}
+    found, priors = {"robustness": VARIATIONS}, {"distance_scale": [1, 0.06], "slope": [-0.15, 0.2]}
     calibration = {"distance_scale": scale, "rotation": 0 * scale}
     estimate = replace(old.estimate, calibration=(calibration,), diagnostics=old.diagnostics | found)
     # One group lies in the plane of Sagittarius, and one at its pole.
@@ -42,7 +42,7 @@ def result():
     return replace(
         old,
         estimate=estimate,
-        settings=old.settings | {"source": AWKWARD, "where": ["abs(z_gc) > 4 & FE_H < -1"]},
+        settings=old.settings | {"source": AWKWARD, "priors": priors, "where": ["abs(z_gc) > 4 & FE_H < -1"]},
         findings=(Finding("any", "β is 5% off,\n\\undefined"),),
         clumps=RemovedStars(np.arange(5), np.array([1, 1, 1, 2, 2]), sky),
     )

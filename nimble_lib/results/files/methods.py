@@ -108,6 +108,7 @@ def _sample(name: str, settings: dict[str, Any], found: dict[str, Any]) -> Itera
 
 def _potential(result: FitRecord) -> Iterator[str]:
     found, (inner, outer) = result.diagnostics, result.profile.constrained
+    first = next(iter(result.inputs.values()))
     if len(result.inputs) > 1:
         yield "The samples' likelihoods were multiplied, with one potential and one prior."
     if curve := result.settings.get("rotation_curve"):
@@ -118,10 +119,9 @@ def _potential(result: FitRecord) -> Iterator[str]:
             f"The logarithm of the circular velocity is a spline with {len(knots)} knots from "
             f"{knots[0]:.3g} to {knots[-1]:.3g}~kpc, under a smoothness prior."
         )
-    if slope := found.get("priors", {}).get("slope") or result.settings.get("slope_prior"):
+    if slope := first.get("priors", {}).get("slope") or first.get("slope_prior"):
         yield rf"The prior on the circular velocity's logarithmic slope is ${slope[0]:g}\pm{slope[1]:g}$."
     yield f"The data constrain the mass from {inner:.3g} to {outer:.3g}~kpc."
-    first = next(iter(result.inputs.values()))
     if first.get("kind") != "particles" and (
         sun := first.get("sun") or (first.get("survey") or {}).get("sun")
     ):
@@ -135,7 +135,7 @@ def _potential(result: FitRecord) -> Iterator[str]:
 
 
 def _calibration(result: FitRecord) -> Iterator[str]:
-    tables, priors = result.estimate.calibration, result.diagnostics.get("priors", {})
+    tables, priors = result.estimate.calibration, next(iter(result.inputs.values())).get("priors", {})
     free = {name for table in tables for name, draws in table.items() if np.ptp(draws) > 0}
 
     def number(mean: float, sigma: float, unit: str) -> str:
@@ -187,7 +187,7 @@ def _uncertainty(result: FitRecord) -> Iterator[str]:
     if fitted := [one for one in found.get("robustness", ()) if one.get("shifts")]:
         named = [f"``{escape(one['name'])}''" for one in fitted if one["named"]]
         yield (
-            f"We refitted under {len(fitted)} variations, and judged each shift by the difference of the two "
+            f"We tried {len(fitted)} variations, and judged each shift by the difference of the two "
             r"fits' variances \citep{Hausman1978}. Chance explains "
             + (f"all but {_listed(named)}." if named else "them all.")
         )

@@ -1,0 +1,228 @@
+"""`fit --robustness`: fit again as each choice changes, and name the shifts that chance does not explain."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from nimble_lib.core.calibration import SHARED
+from nimble_lib.core.data import Particles, half_band
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.findings import Finding, ranked
+from nimble_lib.core.frames import Sun, sagittarius_latitude, to_galactocentric
+from nimble_lib.core.units import Array
+from nimble_lib.estimators.estimate import Settings
+from nimble_lib.results.files.tables import standard_radii
+from nimble_lib.results.result import Result
+from nimble_lib.samples import Sample
+
+SIGNIFICANT = 3.0  # σ
+# Chance is allowed this share of the first fit's error besides, since two nearly equal variances have a
+# noisy difference, and a shift well inside the error is of no interest.
+LEAST_CHANCE = 0.5
+SAGITTARIUS_CUT = 15.0  # degrees from the stream's plane
+OLDER_SUN = (8.0, 11.1, 232.24, 7.25)  # Schönrich, Binney & Dehnen (2010), on a circular velocity of 220 km/s
+SPLITS = {  # the names of the two halves, by what divides them
+    "latitude": ("south", "north"),
+    "radius": ("near", "far"),
+    "metallicity": ("metal-poor", "metal-rich"),
+    "random": ("random half 1", "random half 2"),
+}
+
+
+@dataclass(frozen=True)
+class Variation:
+    """One change to a fit. `fit` gets it as its `robustness`, and applies it to each table."""
+
+    first: Result
+    keywords: Mapping[str, Any] = field(default_factory=dict)  # of `fit`
+    part: tuple[str, bool] | None = None  # what divides the stars, and whether the upper part is kept
+    fixed: bool = False  # whether the calibration is held at the centres of its priors
+
+    def apply(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
+        """The stars and the settings to fit. The substructure that the first fit removed stays out."""
+        tables = [(one["input_hash"], one["where"]) for one in self.first.inputs.values()]
+        index = tables.index((sample.record["input_hash"], sample.record["where"]))
+        if (removed := self.first.clumps) is not None and not self.keywords.get("keep_clumps"):
+            rows = removed.row if removed.table is None else removed.row[removed.table == index]
+            sample = sample.select(~np.isin(sample.rows, rows))
+        if self.fixed:
+            priors = [*self.first.inputs.values()][index].get("priors", {})
+            held = {name: mean for name, (mean, _) in priors.items() if name != "slope"}
+            settings = replace(settings, fixed=held, distance_scale=(settings.distance_scale[0], 0.0))
+        return (sample if self.part is None else _part(sample, *self.part)), settings
+
+
+def _part(sample: Sample, by: str, upper: bool) -> Sample:
+    stars, survey = sample.stars, sample.survey
+    position = stars if isinstance(stars, Particles) else to_galactocentric(stars, survey.sun)
+
+    def inside(l: Array, b: Array) -> NDArray[np.bool_]:
+        side = b >= 0 if by == "latitude" else np.abs(sagittarius_latitude(l, b)) > SAGITTARIUS_CUT
+        return (side == upper) & survey.covers(l, b)
+
+    if by in ("latitude", "Sagittarius"):
+        if isinstance(stars, Particles):
+            return sample.select((stars.position[:, 2] >= 0) == upper)
+        if sample.kind != "survey":  # the footprint is not used, and may not hold the stars
+            survey = replace(survey, abs_b_min=0.0, dec_min=-90.0, dec_max=90.0, mask=None)
+        return replace(sample.select(inside(stars.l, stars.b)), survey=replace(survey, mask=inside))
+    if by == "radius" and sample.kind == "survey":
+        raise InputError("A cut on radius changes the selection, through which this method fits the density.")
+    if by == "metallicity" and sample.metallicity is None:
+        raise InputError(f"{sample.record['source']} has no column of [Fe/H].")
+    chance = np.random.default_rng(0).random(len(stars))
+    values = np.asarray({"radius": position.radius, "metallicity": sample.metallicity, "random": chance}[by])
+    middle = np.nanmedian(values)
+    return sample.select(values >= middle if upper else values < middle)
+
+
+def fit_robustly(fit: Callable[..., Result], robustness: Any, **options: Any) -> Result:
+    """Call `fit` with its keywords, `options`, and then again under each variation, on all cores."""
+    from joblib import Parallel, delayed
+
+    own = _checked(robustness, options)
+    first = fit(**options)
+    options |= {"checkpoint": None}
+    jobs = {name: options | one.keywords | {"robustness": one} for name, one in _standard(first)}
+    cuts = options.get("where") or []
+    for name, keywords in own.items():  # a variation's cuts add to the first fit's
+        more = keywords.get("where") or []
+        where = [cut for each in (cuts, more) for cut in ([each] if isinstance(each, str) else each)]
+        jobs[name] = options | keywords | {"where": where}
+    tasks = (delayed(_judge)(fit, name, keywords, first) for name, keywords in jobs.items())
+    outcomes = Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)(tasks)
+    variations = [*tqdm(outcomes, "robustness", len(jobs), leave=False, disable=None), *_moved_priors(first)]
+    estimate = replace(first.estimate, diagnostics=first.diagnostics | {"robustness": variations})
+    findings = [_finding(one) for one in variations if one.get("named")]
+    return replace(first, estimate=estimate, findings=ranked([*first.findings, *findings]))
+
+
+def _checked(robustness: Any, options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    own = {} if isinstance(robustness, bool | np.bool_) else robustness
+    if not (isinstance(own, Mapping) and all(isinstance(keywords, Mapping) for keywords in own.values())):
+        raise InputError(
+            f"robustness is {robustness!r}. Set it to True, or add variations of your own as keywords of "
+            'fit: {"bright stars": {"where": "G < 18"}}.'
+        )
+    for name, keywords in own.items():
+        if unknown := keywords.keys() - options.keys():
+            raise InputError(f"The variation {name!r} has {min(unknown)!r}. Use only the keywords of fit.")
+    return {str(name): dict(keywords) for name, keywords in own.items()}
+
+
+def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
+    """The variations that apply to a fit."""
+    tables = [*first.inputs.values()]
+    one, on_sky = tables[0], all(table["kind"] != "particles" for table in tables)
+    if first.clumps is not None:
+        yield "substructure kept", Variation(first, {"keep_clumps": True})
+    if on_sky:
+        yield "Sagittarius cut", Variation(first, part=("Sagittarius", True))
+    for by, names in SPLITS.items():
+        yield from ((name, Variation(first, part=(by, bool(upper)))) for upper, name in enumerate(names))
+    if any(table.get("priors", {}).keys() - {"slope"} for table in tables if table["method"] == "df"):
+        yield "calibration fixed", Variation(first, fixed=True)
+    if on_sky:
+        usual = abs(one["sun"]["velocity"][1] - OLDER_SUN[2]) > 5
+        yield "another Sun", Variation(first, {"sun": OLDER_SUN if usual else (Sun.distance, *Sun.velocity)})
+    if slope := one.get("priors", {}).get("slope"):
+        yield "slope prior doubled", Variation(first, {"slope_prior": (slope[0], min(2 * slope[1], 10))})
+    if knots := next(iter(first.diagnostics.get("knots", {}).values()), None):
+        knots = first.diagnostics["knots"].get("speed", knots)
+        yield "two more knots", Variation(first, {"knots": (knots[0], knots[-1], min(len(knots) + 2, 20))})
+    if all(table["method"] != "df" for table in tables):
+        yield "method df", Variation(first, {"method": "df", "density": None})
+    elif not on_sky or all(table["survey"] or table["complete"] for table in tables):
+        yield "method direct", Variation(first, {"method": "direct"})
+
+
+def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], first: Result) -> dict[str, Any]:
+    """Fit one variation, and compare it with the first fit.
+
+    When one of two fits has all the information of the other, the variance of their difference is the
+    difference of their variances (Hausman 1978).
+    """
+    try:
+        other = fit(**keywords)
+    except InputError as error:
+        return {"name": name, "refused": str(error)}
+    radius, (inner, outer) = _radii(first), other.profile.constrained
+    radius = radius[(inner <= radius) & (radius <= outer)]
+    (mass, formal, stretch), (varied, varied_formal, _) = (_masses(one, radius) for one in (first, other))
+    if not len(radius) or np.any(varied <= 0):
+        return {"name": name, "refused": "It gives no mass at the radii that the first fit constrains."}
+    chance = stretch * _chance(formal, varied_formal)
+    if other.settings["method"] != first.settings["method"]:  # the two have systematic errors of their own
+        chance = np.hypot(chance, other.profile.systematic_at(radius) / varied)
+    outcome = _outcome(name, other.settings["stars"], radius, np.log(varied / mass), chance)
+    scales = []
+    for tables in zip(first.estimate.calibration, other.estimate.calibration, strict=False):
+        before, after = (np.log(table.get("distance_scale", [1.0])) for table in tables)
+        if np.ptp(before) > 0 and np.ptp(after) > 0:
+            shift = float(np.median(after) - np.median(before))
+            scales.append([float(np.expm1(shift)), shift / float(_chance(before.std(), after.std()))])
+    if scales:
+        outcome["scale"] = max(scales, key=lambda scale: abs(scale[1]))
+        outcome["named_scale"] = abs(outcome["scale"][1]) > SIGNIFICANT
+        outcome["named"] |= outcome["named_scale"]
+    return outcome
+
+
+def _moved_priors(first: Result) -> Iterator[dict[str, Any]]:
+    """Move the centre of each calibration prior by its σ. ln M then moves by cov(ln M, parameter) / σ."""
+    radius, seen = _radii(first), set()
+    _, formal, stretch = _masses(first, radius)
+    log_mass = np.log(np.abs(first.profile.mass_at(radius))) / stretch
+    for (source, settings), table in zip(first.inputs.items(), first.estimate.calibration, strict=False):
+        for name, (mean, sigma) in settings.get("priors", {}).items():
+            if name in table and sigma > 0 and name not in seen:
+                # The prior on a factor is Gaussian in its logarithm.
+                steps = np.log(table[name]) * mean / sigma if name.endswith("scale") else table[name] / sigma
+                shift = (steps - steps.mean()) @ (log_mass - log_mass.mean(axis=0)) / len(steps)
+                label = f"{name} prior +1σ" + f" ({source})" * (len(first.inputs) > 1 and name not in SHARED)
+                yield _outcome(label, first.settings["stars"], radius, shift, formal * stretch)
+        seen = set(SHARED)
+
+
+def _radii(result: Result) -> Array:
+    radius = standard_radii(result.profile)
+    return radius[radius <= result.profile.constrained[1]]
+
+
+def _masses(result: Result, radius: Array) -> tuple[Array, Array, Array]:
+    """The median, its formal error as a fraction, and the factor by which substructure widened that."""
+    profile, draws = result.profile, result.profile.mass_at(radius)
+    median, widths = np.median(draws, axis=0), half_band(profile.mass)
+    formal = widths if profile.formal_error is None else profile.formal_error
+    stretch = np.interp(radius, profile.radius, widths / formal)
+    return median, half_band(draws) / np.abs(median) / stretch, stretch
+
+
+def _chance(error: Any, other: Any) -> Array:
+    return np.sqrt(np.abs(other**2 - error**2) + (LEAST_CHANCE * error) ** 2)
+
+
+def _outcome(name: str, stars: int, radius: Array, log_shift: Array, chance: Array) -> dict[str, Any]:
+    """A variation as fit.h5 keeps it. The most significant of the named radii comes first."""
+    shifts = np.c_[radius, np.expm1(log_shift), log_shift / chance].tolist()
+    named = [r for r, _, sigmas in sorted(shifts, key=lambda at: -abs(at[2])) if abs(sigmas) > SIGNIFICANT]
+    return {"name": name, "stars": stars, "shifts": shifts, "named_radii": named, "named": bool(named)}
+
+
+def _finding(variation: dict[str, Any]) -> Finding:
+    radius, shift, sigmas = max(variation["shifts"], key=lambda at: abs(at[2]))
+    moves = f"moves M(<{radius:g} kpc) by {shift:+.0%} ({abs(sigmas):.1f} sigma)"
+    numbers = {"r": radius, "shift": shift, "significance": sigmas}
+    remedy = "Find out why, or add such a shift to the uncertainty that you quote."
+    if variation.get("named_scale"):
+        scale, sigmas = numbers["scale_shift"], numbers["scale_significance"] = variation["scale"]
+        moves = f"needs a distance scale that differs by {scale:+.1%} ({abs(sigmas):.1f} sigma), and {moves}"
+        remedy = (
+            "One factor does not correct all the distances. Calibrate them, or fit the parts as two tables."
+        )
+    message = f'Chance does not explain the variation "{variation["name"]}", which {moves}.'
+    return Finding("not_robust", message, remedy, numbers=numbers)
