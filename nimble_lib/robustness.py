@@ -45,7 +45,10 @@ class Variation:
     def apply(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
         """The stars and the settings to fit. The substructure that the first fit removed stays out."""
         tables = [(one["input_hash"], one["where"]) for one in self.first.inputs.values()]
-        index = tables.index((sample.record["input_hash"], sample.record["where"]))
+        own = (sample.record["input_hash"], sample.record["where"])
+        if len(tables) > 1 and own not in tables:
+            raise InputError("It changes how a table in memory is read. Fit that table from a file.")
+        index = tables.index(own) if len(tables) > 1 else 0
         if (removed := self.first.clumps) is not None and not self.keywords.get("keep_clumps"):
             rows = removed.row if removed.table is None else removed.row[removed.table == index]
             sample = sample.select(~np.isin(sample.rows, rows))

@@ -25,7 +25,7 @@ LAYERS = [
     ["fit_arguments"],
     ["results"],
     ["samples"],
-    ["joint_fit"],
+    ["joint_fit", "robustness"],
     ["fitting"],
     ["__init__"],
     ["mocks"],
