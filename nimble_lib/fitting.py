@@ -144,8 +144,12 @@ def fit_sample(
     keep_clumps: bool = False,
     seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
+    start: Result | None = None,
 ) -> Result:
-    """Remove substructure, fit, and check. The method and the density are the sample's."""
+    """Remove substructure, fit, and check. The method and the density are the sample's.
+
+    The method "df" begins its search at the solution of `start`, which saves time and changes nothing else.
+    """
     settings = replace(settings, method=sample.method, density=sample.density)
     stars, rows, sun, method = sample.stars, sample.rows, sample.survey.sun, sample.method
     if isinstance(stars, Particles) and settings.outliers:
@@ -162,7 +166,7 @@ def fit_sample(
         )
         rng = np.random.default_rng(seed)
         if method == "df":
-            estimate, comparisons, misfits = _fit_distribution(stars, sun, settings, rng)
+            estimate, comparisons, misfits = _fit_distribution(stars, sun, settings, rng, start)
         elif isinstance(stars, Particles):
             estimate, comparisons, misfits = _fit_particles(stars, settings, rng)
         else:
@@ -230,13 +234,21 @@ def _refusing_breakdowns() -> Iterator[None]:
 
 
 def _fit_distribution(
-    sample: Particles | Catalogue, sun: Sun, settings: Settings, rng: np.random.Generator
+    sample: Particles | Catalogue,
+    sun: Sun,
+    settings: Settings,
+    rng: np.random.Generator,
+    start: Result | None,
 ) -> Fitted:
     from nimble_lib.diagnostics.df_checks import check_df
     from nimble_lib.estimators.df.estimator import DFFit
+    from nimble_lib.estimators.df.summary import estimate_of
 
-    fitted = DFFit(sample, sun, settings)
-    return fitted.estimate(rng), *check_df(fitted, rng)
+    fitted = DFFit(
+        sample, sun, settings, 1.0 if start is None else start.estimate.diagnostics.get("solution", 1.0)
+    )
+    estimate = estimate_of(fitted, rng)
+    return estimate, *check_df(fitted, estimate.calibration[0], rng)
 
 
 def _fit_particles(particles: Particles, settings: Settings, rng: np.random.Generator) -> Fitted:

@@ -9,6 +9,14 @@ from nimble_lib.core.frames import Sun
 from nimble_lib.core.units import Array
 
 DISTANCE_SCALE = (1.0, 0.06)  # the factor by which a table's distances must be multiplied, and its 1σ
+# The other parameters of one table: each one's usual value and its 1σ, which for a factor is of its logarithm.
+TABLE_PRIORS = {
+    "distance_error_scale": (1.0, 0.3),  # the factor by which its distance errors must be multiplied
+    "pm_error_scale": (1.0, 0.2),  # and its proper-motion errors
+    "vlos_zero_point": (0.0, 3.0),  # km/s: the table's value less the true one
+    "pmra_zero_point": (0.0, 0.025),  # mas/yr, likewise
+    "pmdec_zero_point": (0.0, 0.025),
+}
 SUN_ERROR = (3.0, 8.0, 3.0)  # km/s
 REFLEX_ERROR = 30.0  # km/s on each axis, far out
 REFLEX_RADIUS = 40.0  # kpc: the reflex has half its strength here

@@ -14,6 +14,10 @@ class InputError(ValueError):
     """A refusal. Its message names the cause and the remedy."""
 
 
+class TooLittleInformation(InputError):
+    """The velocities alone hold no mass. With a density, the Jeans equation may still give one."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or refuse with the name of the extra that brings it."""
     try:

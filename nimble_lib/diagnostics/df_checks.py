@@ -1,55 +1,158 @@
-"""Do the stars' velocities look like those drawn from the fitted distribution function?"""
+"""What a fitted distribution function says of its table, and whether the stars look like its draws."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
 
+from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import Array
-from nimble_lib.diagnostics.comparison import CLIP, FALSE_ALARM, RADIUS, Comparison, binned_mean, radial_bins
+from nimble_lib.diagnostics.comparison import (
+    CLIP,
+    FALSE_ALARM,
+    RADIUS,
+    Checked,
+    Comparison,
+    binned_mean,
+    radial_bins,
+)
+from nimble_lib.diagnostics.motion_checks import CHECK_FRAME, check_motions
+from nimble_lib.estimators.df import kernel
+from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES
 from nimble_lib.estimators.df.estimator import LEAST_GAIN, DFFit
-from nimble_lib.estimators.df.predictive import predicted_velocities
+from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.jeans.nodes import Placement
 
-MOST_STARS = 20_000  # evenly thinned to this many
-LEAST_PREDICTED = 40_000
-MANY_WILD = 0.02
+MOST_STARS, COPIES = 10_000, 8  # a larger sample is evenly thinned; each star is predicted this many times
+UNLIKELY = 3.0  # standard deviations from its prior, at which a calibration parameter is named
+LEAST_DRIFT = 0.015  # of the distance scale for each magnitude
+# A larger share of each population is named, and what is done about it.
+MANY = {
+    "disc": (0.05, "move with the disc", 'Leave them out, as with --where "abs(z_gc) > 4", and compare.'),
+    "wrong_distance": (
+        0.05,
+        "seem to lie at other distances than the table's",
+        "Check their classification.",
+    ),
+    "outlier": (0.02, "move too fast for the rest", "Check their distances and velocities."),
+}
+LEAST_CUT = (10, 0.003)  # an edge is named if it has removed this many stars, and this share of them
 # The least mismatch that matters: in a dispersion, and in mean |v| over the dispersion (0.80 for a Gaussian).
 LEAST_EXCESS = {"dispersion [km/s]": 0.08, "mean |v| / dispersion": 0.04}
 
 
-def check_df(fitted: DFFit, rng: np.random.Generator) -> tuple[list[Comparison], list[str]]:
-    """Posterior predictive checks of the dispersions, the distributions' shapes and the mean motions."""
-    stars = fitted.likelihood.stars
-    tame = np.flatnonzero(fitted.wild < 0.5)
-    some = stars.select(tame[:: 1 + len(tame) // MOST_STARS])
-    at, known = some.seen, some.frames.known.T
-    copies = int(np.clip(LEAST_PREDICTED // len(some), 4, 40))
-    predicted = predicted_velocities(fitted.likelihood, fitted.peak, some, copies, rng)
+def check_df(fit: DFFit, calibration: Mapping[str, Array], rng: np.random.Generator) -> Checked:
+    """Findings on the calibration and the contaminants, and posterior predictive checks of the velocities."""
+    stars, predicted = _predicted(fit, rng)
+    at, known = stars.seen, stars.frames.known.T
     bins = np.searchsorted(radial_bins(at.s), at.s)
     noise = np.where(known, at.variance, 0)
     intrinsic = [binned_mean(bins, part, bins.max() + 1)[0] for part in (predicted**2).mean(axis=1) - noise]
-    least = (0.2 * fitted.likelihood.axes.dispersion) ** 2
+    least = (0.2 * fit.likelihood.axes.dispersion) ** 2
     spread = np.where(known, np.sqrt(np.fmax(np.array(intrinsic)[:, bins], least) + noise), np.inf)
     seen, simulated = at.velocity / spread, predicted / spread[:, None]
-    panels, warnings = _distributions(seen, simulated, spread, bins, at, some.weight)
-    if (share := float(np.average(fitted.wild, weights=stars.weight))) > MANY_WILD:
-        listing = "" if fitted.settings.outliers or not fitted.on_sky else " Add --outliers to list them."
-        warnings.append(
-            f"{share:.0%} of the stars move too fast for the rest, and were set aside as wild. Milder ones "
-            f"may remain, and move the mass. Check their distances and velocities.{listing}"
-        )
-    if fitted.gain_over_two < -LEAST_GAIN:
-        remedy = "--survey, --complete or --density" if fitted.on_sky else "--method direct"
-        warnings.append(
+    panels, misfits = _distributions(seen, simulated, spread, bins, at, stars.weight)
+    residuals = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
+    fitted = replace(fit.settings, streaming=True, reflex=True)  # so no flag is advised
+    motions, moving = check_motions(residuals, spread, stars.frames.basis, at.radial, at.s, fitted)
+    findings = [*_velocity_cut(fit), *_unlikely(fit), *_scale_drift(fit), *misfits, *moving]
+    for name, (many, doing, remedy) in MANY.items():
+        if (share := float(np.median(calibration.get(f"{name}_share", 0.0)))) > many:
+            message = f"{share:.0%} of the stars {doing}. The fit allows for them, and lists their chances."
+            findings.append(Finding(f"{name}_share", message, remedy, numbers={"share": share}))
+    if fit.gain_over_two < -LEAST_GAIN:
+        message = (
             f"two Gaussian populations fit the velocities better than a distribution function does, by "
-            f"{-fitted.gain_over_two:.0f} in ln L. Such velocities suit any potential, so the mass may be "
-            f"far outside its errors. Compare it with a fit by {remedy}."
+            f"{-fit.gain_over_two:.0f} in ln L. Such velocities suit any potential, so the mass may be far "
+            "outside its errors."
         )
-    return panels, warnings
+        other = "--survey, --complete or --density" if stars.on_sky else "--method direct"
+        numbers = {"loss": -fit.gain_over_two}
+        findings.append(
+            Finding("two_gaussians", message, f"Compare it with a fit by {other}.", "symptom", numbers)
+        )
+    return panels + motions, findings
+
+
+def _velocity_cut(fit: DFFit) -> Iterator[Finding]:
+    cut, removed = fit.cut, fit.stars_cut
+    if cut is None or fit.settings.speed_limit or removed < max(LEAST_CUT[0], LEAST_CUT[1] * len(fit.table)):
+        return
+    if cut.kind == "top speed":
+        code, edge = "top_speed", f"no star is faster than {cut.speed:.0f} km/s, as after a cut on speed"
+        remedy = f"If the table was cut there, say so with --speed-limit {cut.speed:.0f}."
+    else:
+        code, edge = (
+            "toomre_cut",
+            f"no star moves within {cut.speed:.0f} km/s of the disc, as after a Toomre cut",
+        )
+        remedy = "If you can, fit the table without that cut: disc stars are allowed for too."
+    message = f"{edge}. The fit allows for the {removed:.0f} halo stars that this would have removed."
+    yield Finding(code, message, remedy, "cause", {"speed": cut.speed, "stars": removed})
+
+
+def _unlikely(fit: DFFit) -> Iterator[Finding]:
+    """Each calibration parameter that lies far from its prior, by the spread that its estimate could have."""
+    prior, part = fit.posterior.priors["calibration"], fit.likelihood.slices["calibration"]
+    spreads = np.broadcast_to(prior.spread, len(NAMES))
+    for index, name in enumerate(NAMES):
+        value, usual, error = (
+            fit.best[part][index],
+            prior.centre[index],
+            np.diag(fit.covariance)[part][index] ** 0.5,
+        )
+        if (
+            spreads[index] == HELD
+            or (sigmas := abs(value - usual) / spreads[index]) < UNLIKELY - error / spreads[index]
+        ):
+            continue
+        if name in FACTORS:
+            value, usual, error = np.exp(value), np.exp(usual), error * np.exp(value)
+        message = f"{name} is fitted as {value:.3g} +- {error:.2g}, which is {sigmas:.1f} sigma from its prior of {usual:.4g}."
+        remedy = (
+            f"The fit allows for it, but check the table's {'errors' if 'error' in name else 'distances'}."
+        )
+        numbers = {"value": float(value), "error": float(error), "sigmas": float(sigmas)}
+        yield Finding(name, message, remedy if name in FACTORS else CHECK_FRAME, "cause", numbers)
+
+
+def _scale_drift(fit: DFFit) -> Iterator[Finding]:
+    """A score test of a distance scale that changes with the distance modulus, with all else free."""
+    if not fit.table.on_sky:
+        return
+    scores, modulus = fit.each.scores, fit.table.frames.modulus
+    drift = scores[:, fit.likelihood.slices["calibration"].start] * (modulus - np.median(modulus))
+    overlap = drift @ scores
+    information = drift @ drift - overlap @ np.linalg.solve(
+        fit.posterior.outer_hessian(fit.best, scores), overlap
+    )
+    rate, error = float(drift.sum() / information), float(information**-0.5)
+    if abs(rate) > max(LEAST_DRIFT, (UNLIKELY + 0.5) * error):
+        message = (
+            f"the distance scale drifts: with each magnitude of distance modulus, the distances grow "
+            f"{100 * abs(rate):.1f} +- {100 * error:.1f}% too {'short' if rate > 0 else 'long'}. Only the "
+            "mean scale is allowed for."
+        )
+        remedy = "Check the distances' calibration against magnitude, and fit the near and far stars apart."
+        yield Finding("scale_drift", message, remedy, "cause", {"per_magnitude": rate, "error": error})
+
+
+def _predicted(fit: DFFit, rng: np.random.Generator) -> tuple[Stars, Array]:
+    """The halo's stars, and what their `seen.velocity` might have been, (3, COPIES, N). A missing one is 0."""
+    likelihood, blocks, parts = fit.likelihood, fit.replicas(MOST_STARS), []
+    model = likelihood.model(fit.best)
+    for block in blocks:
+        ladder = np.cumsum(likelihood.record(block, model)[kernel.WEIGHT], axis=1).T
+        rungs = (np.arange(COPIES)[:, None] + rng.random(len(block.members))) / COPIES * ladder[-1]
+        parts.append(np.take_along_axis(block.measured, (ladder[:, None] < rungs).sum(axis=0)[None], axis=1))
+    stars = likelihood.stars.select(np.concatenate([block.members for block in blocks]))
+    return stars, np.concatenate(parts, axis=2) * stars.frames.known.T[:, None]
 
 
 def _distributions(
     seen: Array, simulated: Array, spread: Array, bins: np.ndarray, at: Placement, weight: Array
-) -> tuple[list[Comparison], list[str]]:
+) -> Checked:
     """The width and the shape, by radius, of velocities (3, N) and (3, copies, N) in units of `spread`."""
     count, copies = bins.max() + 1, simulated.shape[1]
     centre, panels, faults = np.exp(binned_mean(bins, at.s, count)[0]), [], []
@@ -81,8 +184,9 @@ def _distributions(
     if not faults:
         return panels, []
     _, panel, label, radius, excess = max(faults)
-    return panels, [
+    message = (
         f"no one distribution function fits all the stars: near {radius:.3g} kpc, the "
-        f"{panel.removesuffix(' [km/s]')} in the {label} is {excess:+.0%} off the model. Remove known "
-        "streams and disc stars, undo any cut on velocity or proper motion, and check the stated errors."
-    ]
+        f"{panel.removesuffix(' [km/s]')} in the {label} is {excess:+.0%} off the model."
+    )
+    remedy = "Remove known streams, undo any cut on velocity or proper motion, and check the stated errors."
+    return panels, [Finding("df_misfit", message, remedy, "symptom", {"radius": radius, "excess": excess})]

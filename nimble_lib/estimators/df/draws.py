@@ -1,68 +1,89 @@
-"""Fixed draws from each star's errors, over which the numerator of its likelihood is summed."""
+"""Fixed draws from each star's errors, over which its likelihood is summed, and of what it might have been."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from nimble_lib.core.units import Array
+from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.points import BROAD, NARROWEST, Axes, band_of, product_covariance
-from nimble_lib.estimators.df.stars import Stars
+from nimble_lib.estimators.df.stars import PER_MAGNITUDE, Stars
 from nimble_lib.estimators.jeans.kernel import Singles
-from nimble_lib.estimators.jeans.nodes import Placement, gauss_hermite
+from nimble_lib.estimators.jeans.nodes import UNMEASURED, Placement
 
 # Speeds are in units of the sample's dispersion.
 SHARES = (0.55, 0.3, 0.15)  # of the BROAD Gaussian, and of two that are narrower across the radius
-WILD = 3.3  # the dispersion of the wild stars
+DETAIL = 0.35  # a draw follows a measurement whose error is under this, and stays if it is over
 # A star whose largest velocity error is at most the first number gets the second number of draws.
 DRAW_RULE = ((1e-4, 1), (0.15, 16), (0.4, 32), (5.0, 64), (np.inf, 128))
-MOST_DRAWS = 12_000_000  # of all the stars together; beyond it each gets fewer, down to 8
-BLOCK_DRAWS, BLOCK_STARS = 100_000, 5000
+MOST_DRAWS = 6_000_000  # of all the stars together; beyond it each gets fewer, down to LEAST_DRAWS
+LEAST_DRAWS, BLOCK_DRAWS, BLOCK_STARS = 8, 40_000, 2000
 KRONECKER = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # steps that fill a cube evenly (Roberts 2018)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Stars that have the same number of draws."""
+    """Stars of one band of latitude that have the same number of draws, in the kernel's columns."""
 
     members: NDArray[np.intp]  # (N,)
-    points: Singles  # (N, draws, 5)
-    to_nodes: csr_array  # from tabulated ln ρ to each star's distance nodes, (nodes × N, table)
-    node_weight: Array  # (nodes, N): ln of the quadrature's weight times D³
-    log_wild: Array  # (N,): ln L, were the star wild
+    band: int
+    draws: Singles  # (N, J, 8)
+    deviates: Array  # (J,)
+    stars: Array  # (N, 17)
+
+    @property
+    def measured(self) -> Array:
+        """(3, J, N): the velocity that each draw is measured to have, at the star's own distance."""
+        draws, observer = self.draws.T, self.stars.T[kernel.OBSERVER : kernel.LAG, None]
+        relative = draws[: kernel.RESIDUAL] + draws[kernel.RESIDUAL : kernel.LOG_WEIGHT] - observer
+        relative[1:] /= draws[kernel.STRETCH]
+        return observer + relative
+
+    def keeping(self, kept: NDArray[np.bool_]) -> "Block":
+        """Only the draws that are `kept`, (J, N)."""
+        draws = self.draws.copy()
+        draws[~kept.T, kernel.LOG_WEIGHT] = kernel.DROPPED
+        return replace(self, draws=draws)
 
 
-def draw_blocks(stars: Stars, axes: Axes, refine: int = 1) -> list[Block]:
-    """Fixed quasi-random draws from every star's errors. `refine` multiplies their number."""
-    blur = 3 * axes.dispersion * stars.frames.modulus_error * np.log(10) / 5
+def draw_counts(stars: Stars, axes: Axes, refine: float) -> NDArray[np.intp]:
+    """More draws for the stars with larger errors. `refine` multiplies their number."""
+    blur = 3 * axes.dispersion * stars.frames.modulus_error * PER_MAGNITUDE
     error = np.sqrt(stars.seen.variance.max(axis=0) + blur**2) / axes.dispersion
     limits, numbers = zip(*DRAW_RULE, strict=True)
     counts = np.array(numbers)[np.searchsorted(limits, error)]
-    counts[(stars.frames.variance == 0).all(axis=1) & stars.frames.known.all(axis=1) & (blur == 0)] = 1
-    while counts.sum() > MOST_DRAWS and counts.max() > 8:
-        counts = np.where(counts > 8, counts // 2, counts)
-    counts, shifts, blocks = np.where(counts > 1, refine * counts, 1), np.random.default_rng(0), []
-    for count in np.unique(counts):
-        alike, size = np.flatnonzero(counts == count), min(BLOCK_DRAWS // count, BLOCK_STARS)
+    while refine * counts.sum() > MOST_DRAWS:
+        refine /= 2
+    return np.where(counts > 1, np.maximum(refine * counts, LEAST_DRAWS), 1).astype(np.intp)
+
+
+def draw_blocks(stars: Stars, axes: Axes, counts: NDArray[np.intp], replicas: bool = False) -> list[Block]:
+    """Quasi-random draws for the stars, `counts` (N,) of them each, or none where that is 0.
+
+    They sample the true velocity, given the measured one. As `replicas` they ignore the measurement, and sample
+    both afresh. Weighted by f they are then what the model predicts at the star's position.
+    """
+    bands, shifts, blocks = band_of(stars), np.random.default_rng(int(replicas)), []
+    for count, band in sorted(set(zip(counts[counts > 0].tolist(), bands[counts > 0].tolist(), strict=True))):
+        alike, size = (
+            np.flatnonzero((counts == count) & (bands == band)),
+            min(BLOCK_DRAWS // count, BLOCK_STARS),
+        )
         for members in np.split(alike, range(size, len(alike), size)):
-            some = stars.select(members)
-            worst = some.frames.modulus_error.max()
-            nodes, weights = gauss_hermite(1 if worst == 0 else 3 if worst < 0.26 else 7)
-            at = some.placed(nodes[:, None])
-            spread = (WILD * axes.dispersion) ** 2 + some.seen.variance
-            wild = -(some.seen.velocity**2 / spread + np.log(2 * np.pi * spread)) / 2
-            blocks.append(
-                Block(
-                    members,
-                    _draws(some, axes, *_deviates(int(count), len(members), shifts)),
-                    axes.interpolation(at.s.ravel(), np.tile(band_of(some), len(nodes))),
-                    np.log(weights)[:, None] + 3 * np.log(at.distance / some.seen.distance),
-                    (wild * some.frames.known.T).sum(axis=0),
-                )
-            )
+            some, deviates = stars.select(members), _deviates(count, len(members), shifts)
+            draws = _draws(some, axes, *deviates, shifts if replicas else None)
+            blocks.append(Block(members, band, draws, deviates[0].ravel(), _columns(some, axes, replicas)))
     return blocks
+
+
+def _columns(stars: Stars, axes: Axes, replicas: bool) -> Array:
+    known, variance = stars.frames.known, stars.seen.variance.T
+    lag = np.where(known, (not replicas) * variance / (variance + (DETAIL * axes.dispersion) ** 2), 1)
+    sun = stars.frames.project(stars.frames.sun.position)
+    columns = (stars.seen.distance, sun, stars.pole, stars.observer.T, lag, known / variance, known[:, 1])
+    return np.ascontiguousarray(np.column_stack(columns))
 
 
 def _deviates(count: int, stars: int, shifts: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -76,30 +97,42 @@ def _deviates(count: int, stars: int, shifts: np.random.Generator) -> tuple[Arra
     half = np.arange(count // 2)[:, None]
     modulus = ndtri((half + 0.5) / count)
     modulus /= np.sqrt(np.mean(modulus**2))
-    cube = (KRONECKER[:, None, None] * half + shifts.random((4, 1, stars))) % 1
-    velocity = ndtri(np.clip(cube[:3], 1e-9, None))
+    cube = KRONECKER[:, None, None] * half + shifts.random((4, 1, stars))
+    cube -= np.floor(cube)
+    velocity = ndtri(np.maximum(cube[:3], 1e-9))
     return (
         np.concatenate([modulus, -modulus]),
         np.concatenate([velocity, -velocity], axis=1),
-        np.concatenate([cube[3], 1 - cube[3]]),
+        np.concatenate([cube[3], cube[3]]),
     )
 
 
-def _draws(stars: Stars, axes: Axes, modulus: Array, deviates: Array, choice: Array) -> Singles:
-    """Importance samples of ∫ dμ N(μ) D³ ∫ d³v D² N(y | v, D), with D in units of the measured distance."""
+def _draws(
+    stars: Stars,
+    axes: Axes,
+    modulus: Array,
+    deviates: Array,
+    choice: Array,
+    afresh: np.random.Generator | None,
+) -> Singles:
+    """Importance samples of ∫ dμ N(μ) ∫ d³v D² N(y | v, D), with D in units of the table's distance."""
     at, seen, known = stars.placed(modulus), stars.seen, stars.frames.known.T[:, None]
-    stretch = np.log(at.distance / seen.distance)
-    if len(modulus) == 1:
-        velocity, log_weight = at.velocity, stretch
+    stretch = at.distance / seen.distance
+    log_weight = 2 * known[1] * (np.log(stretch) + stars.log_stretch) - np.log(len(modulus))
+    if afresh is not None:
+        unseen = replace(seen, variance=np.full_like(seen.variance, UNMEASURED))
+        velocity, log_density = _propose(0 * at.velocity, unseen, axes, deviates, choice)
+        residual, log_weight = np.sqrt(at.variance) * afresh.standard_normal(velocity.shape), -log_density
+    elif len(modulus) == 1:
+        velocity, residual = at.velocity, 0 * at.velocity
     else:
         velocity, log_density = _propose(at.velocity, seen, axes, deviates, choice)
-        misfit = (velocity - at.velocity) ** 2 / at.variance + np.log(2 * np.pi * at.variance)
-        log_weight = (3 + 2 * known[1]) * stretch - (known * misfit).sum(axis=0) / 2
-        log_weight -= log_density + np.log(len(modulus))
-    squared = (velocity**2).sum(axis=0)
-    across = np.sqrt(np.maximum(squared - (velocity * at.radial).sum(axis=0) ** 2, 0))
-    points = axes.points(at.s, band_of(stars), np.sqrt(squared), across, log_weight)
-    return np.ascontiguousarray(points.transpose(1, 0, 2))
+        residual = at.velocity - velocity
+        misfit = residual**2 / at.variance + np.log(2 * np.pi * at.variance)
+        log_weight -= (known * misfit).sum(axis=0) / 2 + log_density
+    log_weight = np.where((velocity**2).sum(axis=0) < axes.top_speed**2, log_weight, kernel.DROPPED)
+    columns = (*velocity, *(known * residual), np.maximum(log_weight, kernel.DROPPED), stretch)
+    return np.stack([column.T for column in columns], axis=-1, dtype=np.float32).copy(order="C")
 
 
 def _propose(
@@ -111,26 +144,31 @@ def _propose(
     a distant star's errors dwarf. With too few draws in it, the mass far out comes tens of per cent high.
     """
     radial, widths = axes.dispersion * BROAD[0], axes.dispersion * np.geomspace(BROAD[1], NARROWEST, 3)
-    pull, odds, trials = (measured / seen.variance[:, None]).T, [], []
+    precision, odds, trials = 1 / seen.variance[:, None], [], []
     for share, across in zip(SHARES, widths, strict=True):
         covariance = product_covariance(seen, radial, across)
-        root, mean = np.linalg.cholesky(covariance), pull @ covariance
+        root = np.linalg.cholesky(covariance.T)
+        mean = np.einsum("ijn,jdn->idn", covariance, measured * precision)
         volume = np.log(share * np.einsum("nii->ni", root).prod(axis=1) / (radial * across**2))
         # This is −2 ln of the product's peak, in a form that stays exact however small the errors are.
-        misfit = ((mean.T - measured) ** 2 / seen.variance[:, None]).sum(axis=0)
-        odds.append(volume - (misfit + _squared_length(mean.T, seen, radial, across)) / 2)
-        trials.append((mean + deviates.T @ root.transpose(0, 2, 1)).T)
-    evidence = np.logaddexp.reduce(odds)
-    first, second = np.exp(odds[:2] - evidence)
-    velocity = np.where(choice < first, trials[0], np.where(choice < first + second, *trials[1:]))
-    prior = [
-        np.log(share / (radial * across**2)) - _squared_length(velocity, seen, radial, across) / 2
-        for share, across in zip(SHARES, widths, strict=True)
-    ]
-    misfit = ((velocity - measured) ** 2 / seen.variance[:, None]).sum(axis=0)
-    return velocity, np.logaddexp.reduce(prior) - evidence - (misfit + 3 * np.log(2 * np.pi)) / 2
+        along, aside = _split(mean, seen)
+        misfit = ((mean - measured) ** 2 * precision).sum(axis=0) + along / radial**2 + aside / across**2
+        odds.append(volume - misfit / 2)
+        trials.append(mean + np.einsum("jin,jdn->idn", np.ascontiguousarray(root.T), deviates))
+    chances = np.exp(odds - (best := np.max(odds, axis=0)))
+    choice = choice * (total := chances.sum(axis=0))
+    velocity = np.where(choice < chances[0], trials[0], np.where(choice < total - chances[2], *trials[1:]))
+    along, aside = _split(velocity, seen)
+    aside = aside / 2
+    prior = sum(
+        share / width**2 * np.exp(aside * (widths[0] ** -2 - width**-2))
+        for share, width in zip(SHARES, widths, strict=True)
+    )
+    misfit = ((velocity - measured) ** 2 * precision).sum(axis=0) + along / radial**2 + 3 * np.log(2 * np.pi)
+    return velocity, np.log(prior / (total * radial)) - aside / widths[0] ** 2 - best - misfit / 2
 
 
-def _squared_length(velocity: Array, seen: Placement, radial: float, across: float) -> Array:
-    outward = (velocity * seen.radial[:, None]).sum(axis=0) ** 2
-    return outward / radial**2 + ((velocity**2).sum(axis=0) - outward) / across**2
+def _split(velocity: Array, seen: Placement) -> tuple[Array, Array]:
+    """The squares of a velocity's parts along the radius and across it."""
+    along = np.einsum("idn,in->dn", velocity, seen.radial) ** 2
+    return along, np.einsum("idn,idn->dn", velocity, velocity) - along

@@ -1,29 +1,38 @@
-"""The fit of a distribution function and a potential to stars whose selection is unknown."""
+"""The fit of a distribution function, a potential and a calibration to stars whose selection is unknown."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from nimble_lib.core.data import Catalogue, MassProfile, Particles
-from nimble_lib.core.errors import InputError
+from nimble_lib.core.data import Catalogue, Particles
+from nimble_lib.core.errors import InputError, TooLittleInformation
 from nimble_lib.core.frames import Sun
-from nimble_lib.core.speed_likelihood import SpeedLikelihood
-from nimble_lib.core.units import Array, G
-from nimble_lib.estimators import equation
+from nimble_lib.core.splines import SplineBasis
+from nimble_lib.core.units import Array
 from nimble_lib.estimators import estimate as rules
-from nimble_lib.estimators.df import kernel
+from nimble_lib.estimators.df.calibration import FACTORS, HELD, Calibration, calibration_prior
+from nimble_lib.estimators.df.draws import Block, draw_blocks
 from nimble_lib.estimators.df.gaussians import Gaussians
 from nimble_lib.estimators.df.likelihood import DFLikelihood
-from nimble_lib.estimators.df.motions import fit_motions, without_reflex
-from nimble_lib.estimators.df.posterior import DFPosterior
+from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
+from nimble_lib.estimators.df.posterior import TOLERANCE, DFPosterior
 from nimble_lib.estimators.df.stars import Stars
-from nimble_lib.estimators.estimate import DRAWS, STEP, Estimate, Settings
-from nimble_lib.survey.patches import PATCHES, resampling_offsets, sky_patch
+from nimble_lib.estimators.df.velocity_cuts import declared_cut, find_cut
+from nimble_lib.estimators.estimate import Settings
+from nimble_lib.estimators.priors import prior_share
 
 LEAST_STARS = 200
 # The gain in ln L over Gaussians, less the extra parameters' number, must exceed both of these.
 LEAST_GAIN, LEAST_GAIN_PER_STAR = 10.0, 0.01
 # The mass counts as extrapolated where its error in ln M, or the prior's share of its variance, is larger.
-WORST_ERROR, MOST_PRIOR = 0.35, 0.6
+WORST_ERROR, MOST_PRIOR = 0.35, 0.5
+# The draws are made again, up to MOST_PASSES times, until ln of each of the FACTORS moves by less than this.
+SETTLED, MOST_PASSES = np.array([0.025, 0.4, 0.15]), 5
+# d ln ρ / d ln r: the first guess, the range of real halos, and what no equilibrium of them has.
+USUAL_SLOPE, SLOPES, RUNAWAY_SLOPE = -3.5, (-6.0, -1.0), -7.0
+REPLICAS = 32  # draws with which the model's prediction for a star is sampled
 SKY_REMEDY = (
     "The Jeans equation can still give one, but it depends on which stars could have been in the table. "
     "Choose one: --survey NAME or FILE.toml if the selection is known (the density is then fitted); "
@@ -34,102 +43,115 @@ PARTICLE_REMEDY = "If these are all the particles, or a fair sample of them, use
 
 
 class DFFit:
-    """The potential and the f(E, L) that best explain each star's velocity, given its place.
+    """The potential, the f and the calibration that best explain each star's velocity, given its position.
 
     Making one does the fit. It raises InputError if the velocities hold no mass.
 
     Parameters
     ----------
     sample : Catalogue or Particles
-        Stars chosen in any way that does not depend on their velocities.
+        Stars chosen in any way that does not depend on their velocities, but for one cut on speed.
     sun : Sun
         The observer of a catalogue.
     settings : Settings
-        Its `knots`, `streaming`, `reflex` and `outliers` apply.
-    start : float
-        The circular speed at which the search begins, as a multiple of √3 times the stars' dispersion.
+    start : float or dict
+        The circular velocity at which the search begins, as a multiple of √3 times the stars' dispersion;
+        or the "solution" in the diagnostics of an earlier fit.
 
     Attributes
     ----------
-    peak, covariance : ndarray, (P,) and (P, P)
+    best, covariance : ndarray, (P,) and (P, P)
         The posterior of the parameters of `likelihood`.
+    each : Evaluation
+        What that model says of each of `likelihood.stars`.
     gain, gain_over_two : float
         How much higher ln L is than for Gaussian velocities, and than for two populations of them.
     """
 
     def __init__(
-        self, sample: Catalogue | Particles, sun: Sun, settings: Settings, start: float = 1.0
+        self, sample: Catalogue | Particles, sun: Sun, settings: Settings, start: float | Mapping = 1.0
     ) -> None:
-        self.settings, self.on_sky, self._rows = settings, isinstance(sample, Catalogue), len(sample)
         if settings.density is not None:
             raise InputError("--method df needs no density, and cannot use one. Leave out either option.")
-        stars = Stars.of(sample, sun)
-        self._require_stars(stars)
-        radius = np.exp(stars.seen.s)
-        span = rules.constrained_range(radius, settings.knots)
-        wanted = ["rotation", "reflex"][: 2 if settings.reflex else int(settings.streaming)]
-        self.motion = fit_motions(stars, wanted) if wanted else None
-        if self.motion is not None and settings.reflex:
-            stars = without_reflex(stars, self.motion)
-        self.likelihood = DFLikelihood.of(stars, settings.knots)
+        self.settings, self.rows, self.table = settings, len(sample), Stars.of(sample, sun)
+        self._require_stars()
+        limit = settings.speed_limit
+        self.cut = find_cut(self.table) if limit is None else declared_cut(self.table, limit)
         shape = "{desc}: {n} trial models [{elapsed}]"
         with tqdm(desc="fitting f(E, L)", bar_format=shape, delay=5, leave=False, disable=None) as bar:
-            self.posterior = posterior = DFPosterior(self.likelihood, bar.update)
-            self.peak, _, converged = posterior.find_peak(start)
-            outer_curvature = self._survey_stars()
-            self._require_gain(outer_curvature)
+            converged = self._search(start, bar)
+            self.each = self.likelihood.evaluate(self.best)
+            outer = self.posterior.outer_hessian(self.best, self.each.scores)
+            self._require_halo()
+            self._require_gain(outer)
             if not converged:
                 raise self._refusal("The search for the best distribution function did not settle")
-            self.covariance = np.linalg.inv(posterior.curvature(self.peak, outer_curvature)).astype(float)
-        self.constrained = self._constrained(span)
+            self.covariance = np.linalg.inv(self.posterior.hessian(self.best, outer)).astype(float)
+        self.constrained = self._constrained()
 
-    def estimate(self, rng: np.random.Generator) -> Estimate:
-        """Draws from the Gaussian at the posterior's peak. They carry the formal error alone."""
-        likelihood, speed, grid = self.likelihood, self.posterior.speed, self.likelihood.axes.grid
-        offsets = rng.standard_normal((DRAWS // 2, likelihood.size)) @ np.linalg.cholesky(self.covariance).T
-        offsets = np.concatenate([offsets, -offsets])
-        shown, log_speed = rules.reported(grid, self.constrained), self.peak[speed] + offsets[:, speed]
-        log_density, log_radial, log_across = (
-            value + offsets[:, :-1] @ gradient.T for value, gradient in self._moments(grid[shown])
+    def block(self, name: str) -> Array:
+        """The MAP estimate of one block of the parameters."""
+        return self.best[self.likelihood.slices[name]]
+
+    def _search(self, start: float | Mapping, bar: Any) -> bool:
+        """A rough fit finds the calibration and the halo's stars. The draws are then made at that calibration."""
+        anchor, spread = calibration_prior(self.table, self.settings)
+        if isinstance(start, Mapping):
+            anchor = np.where(spread > HELD, start["calibration"], anchor)
+        slope, halo = np.full(len(self.table), USUAL_SLOPE), np.ones(len(self.table), bool)
+        self.evaluations = 0
+
+        def count() -> None:
+            self.evaluations += 1
+            bar.update()
+
+        for number in range(MOST_PASSES):
+            calibration = Calibration(self.table, anchor, np.clip(slope, *SLOPES))
+            self.likelihood = DFLikelihood(
+                calibration, self.settings, self.cut, halo, 1.0 if number else 0.25
+            )
+            self.posterior = posterior = DFPosterior(self.likelihood, self.settings, count)
+            point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
+            self.best, _, converged = posterior.maximum(point, TOLERANCE if number else 1.0)
+            moved = np.abs(self.block("calibration") - anchor)[: len(FACTORS)]
+            slope, start, anchor = self._density_slope(), self.solution(), self.block("calibration")
+            if number and (moved < SETTLED).all():
+                break
+            halo = self.likelihood.evaluate(self.best, summed=True).membership[0] > 0.5
+            if halo.sum() < LEAST_STARS / 4:
+                break
+        self._slope = slope
+        return converged
+
+    def solution(self) -> dict[str, list[float]]:
+        """The MAP estimate by block, from which another fit can start."""
+        blocks = {name: self.block(name).tolist() for name in self.likelihood.slices}
+        return blocks | {"knots": self.likelihood.basis.knots.tolist()}
+
+    def _carried_over(self, solution: Mapping) -> Array:
+        """An earlier solution, on this likelihood's knots and at its calibration."""
+        likelihood, blocks = self.likelihood, dict(solution)
+        blocks["speed"] = SplineBasis(solution["knots"])(likelihood.basis.knots) @ solution["speed"]
+        blocks["calibration"] = likelihood.calibration.anchor
+        point = np.concatenate([blocks[name] for name in likelihood.slices])
+        return np.where(np.diag(self.posterior.precision) < 0.5 / HELD**2, point, self.posterior.centre)
+
+    def _density_slope(self) -> Array:
+        """d ln ρ / d ln r of the fitted f, at each star."""
+        shells, log_density = (
+            self.likelihood.axes.grid[::STRIDE],
+            self.likelihood.model(self.best).log_density,
         )
-        radial, across = np.exp(log_radial - log_density), np.exp(log_across - log_density)
-        log_density -= log_density[:, [np.abs(grid[shown] - likelihood.axes.share @ grid).argmin()]]
-        tracer = {"density": np.exp(log_density), "sigma_r": np.sqrt(radial), "sigma_t": np.sqrt(across / 2)}
-        scatter = self._patch_scatter()
-        profile = MassProfile(
-            rules.radii_of(grid[shown]),
-            self._mass(log_speed)[:, shown],
-            equation.anisotropy(radial, across),
-            self.constrained,
-            tracer,
-            None if scatter is None else scatter[shown],
+        return np.interp(
+            self.likelihood.stars.seen.s, shells, np.gradient(HEIGHT_WEIGHTS @ log_density, shells)
         )
-        knots, prior = np.exp(likelihood.basis.knots), self.posterior.priors[0]
-        diagnostics = {
-            "knots": {"speed": knots.tolist()},
-            "smoothing": {"speed": prior.tau},
-            "gain_over_gaussians": self.gain,
-            "gain_over_two_gaussians": self.gain_over_two,
-            "gain_needed": self.gain_needed,
-            "wild_fraction": float(np.average(self.wild, weights=likelihood.stars.weight)),
-            "evaluations": self.posterior.evaluations,
-        }
-        chance = None
-        if self.settings.outliers:
-            chance = np.zeros(self._rows)
-            chance[likelihood.stars.row] = self.wild
-        alone = SpeedLikelihood.of_posterior(
-            knots, self.peak[speed], self.covariance[speed, speed], prior.centre, prior.precision
-        )
-        motions = self._motions(grid[shown], rng)
-        return Estimate(profile, diagnostics, {"speed": log_speed}, motions, chance, alone)
 
     def _refusal(self, reason: str) -> InputError:
-        remedy = SKY_REMEDY if self.on_sky else PARTICLE_REMEDY
-        return InputError(f"{reason}, so the velocities alone give no mass. {remedy}")
+        remedy = SKY_REMEDY if self.table.on_sky else PARTICLE_REMEDY
+        return TooLittleInformation(f"{reason}, so the velocities alone give no mass. {remedy}")
 
-    def _require_stars(self, stars: Stars) -> None:
-        count, moving = stars.weight.sum(), stars.weight @ stars.frames.known[:, 1]
+    def _require_stars(self) -> None:
+        count, moving = self.table.weight.sum(), self.table.weight @ self.table.frames.known[:, 1]
         if count < LEAST_STARS - 0.5:
             raise self._refusal(
                 f"Too few stars: there are {count:.0f}, and it takes at least {LEAST_STARS}, and often 500, "
@@ -141,84 +163,70 @@ class DFFit:
                 "velocities alone do not tell a star's energy"
             )
 
-    def _survey_stars(self) -> Array:
-        """Keep each star's ln L and chance of being wild, and each patch's pull. Return the curvature."""
-        stars, size = self.likelihood.stars, self.likelihood.size
-        self.log_likelihood, self.wild = np.empty((2, len(stars)))
-        self._patch, self._pulls = sky_patch(stars.frames.basis[:, 0]), np.zeros((PATCHES, size))
-        information = np.zeros((size, size))
-        for members, log_each, wild, scores in self.likelihood.per_star(self.peak):
-            self.log_likelihood[members], self.wild[members] = log_each, wild
-            self._pulls += (self._patch[members] == np.arange(PATCHES)[:, None]) @ scores
-            information += scores.T @ scores
-        return information + self.posterior.prior_curvature(self.peak)
+    def _require_halo(self) -> None:
+        mixture, parameters = self.likelihood.contaminants, self.block("contaminants")
+        if (share := mixture.share("disc", parameters)[0]) > 0.5:
+            raise InputError(
+                f"This sample is mostly disc: {share:.0%} of its stars rotate with it, and only halo stars can "
+                'be fitted. Choose those by position or metallicity, such as --where "abs(z_gc) > 4".'
+            )
+        if (share := 1 - np.average(self.each.membership[0], weights=self.table.weight)) > 0.6:
+            raise InputError(
+                f"{share:.0%} of the stars do not move as halo stars at their stated distances would. Check "
+                "the distances, the velocities' frame and the units."
+            )
 
-    def _require_gain(self, curvature: Array) -> None:
-        """Compare with Gaussians by Akaike's criterion. A large sample's gain is scaled from a part of it."""
-        rival, weight = Gaussians(self.likelihood, self.peak), self.likelihood.stars.weight
-        members = rival.members
-
-        def gain_over(height: float) -> float:
-            scale = weight.sum() / weight[members].sum()
-            return float((weight[members] @ self.log_likelihood[members] - height) * scale)
-
-        height, freedom = rival.best(1)
-        self.gain = gain_over(height)
-        own = len(curvature) - np.trace(np.linalg.solve(curvature, self.posterior.precision))
-        self.gain_needed = float(max(own - freedom, 0) + max(LEAST_GAIN, LEAST_GAIN_PER_STAR * weight.sum()))
+    def _require_gain(self, hessian: Array) -> None:
+        """Compare with Gaussians by Akaike's criterion, and refuse a fit that has run away."""
+        null, count = Gaussians(self.likelihood, self.best, self.each), self.table.weight.sum()
+        self.gain, freedom = null.loss(1)
+        used = 1 - np.diag(np.linalg.solve(hessian, self.posterior.precision))
+        own = used[: self.likelihood.slices["latitude"].stop].sum()  # the null model shares the other blocks
+        self.gain_needed = float(max(own - freedom, 0) + max(LEAST_GAIN, LEAST_GAIN_PER_STAR * count))
         if not self.gain > self.gain_needed:
             raise self._refusal(
-                f"The velocities of these {len(weight):,} stars cannot be told from Gaussians: a "
+                f"The velocities of these {len(self.table):,} stars cannot be told from Gaussians: a "
                 f"distribution function gains {self.gain:.0f} in ln L over them, and needs "
                 f"{self.gain_needed:.0f}. Gaussians suit any potential"
             )
-        self.gain_over_two = gain_over(rival.best(2)[0])
+        if (slope := float(np.median(self._slope))) < RUNAWAY_SLOPE:
+            raise self._refusal(
+                f"The fit ran away to a potential in which these stars' density would fall as r^{slope:.0f}, "
+                "which no halo's does. Their distances or errors may be wrong by more than the priors allow"
+            )
+        self.gain_over_two = null.loss(2)[0]
 
-    def _constrained(self, span: tuple[float, float]) -> tuple[float, float]:
-        """The radii within `span`, around the best known one, where the stars and not the prior speak."""
-        s, speed = np.log(np.geomspace(span[0], span[1], 200)), self.posterior.speed
-        design, covariance = self.likelihood.basis(s), self.covariance[speed, speed]
-        response = design @ covariance
-        variance = (response * design).sum(axis=1)
-        prior_share = (response @ self.posterior.priors[0].precision * response).sum(axis=1) / variance
-        best, vague = variance.argmin(), 2 * np.sqrt(variance) > WORST_ERROR
-        if vague[best]:
-            raise self._refusal(f"The mass is uncertain by {200 * np.sqrt(variance[best]):.0f}% at best")
-        edges = np.flatnonzero(vague | (prior_share > max(MOST_PRIOR, prior_share[best])))
+    def _constrained(self) -> tuple[float, float]:
+        """The radii among the halo's stars, around the best known one, where they and not the prior speak."""
+        span = rules.constrained_range(
+            self.likelihood.stars.radius[self.each.membership[0] > 0.5], self.settings.knots
+        )
+        s, speed = np.log(np.geomspace(*span, 200)), self.posterior.speed
+        design, share = self.likelihood.basis(s), self.prior_share(s)
+        error = 2 * np.sqrt((design @ self.covariance[speed, speed] * design).sum(axis=1))
+        if error[best := error.argmin()] > WORST_ERROR:
+            raise self._refusal(f"The mass is uncertain by {error[best]:.0%} at best")
+        edges = np.flatnonzero((error > WORST_ERROR) | (share > max(MOST_PRIOR, share[best])))
         first, last = edges[edges < best].max(initial=-1) + 1, edges[edges > best].min(initial=len(s)) - 1
         return float(np.exp(s[first])), float(np.exp(s[last]))
 
-    def _mass(self, log_speed: Array) -> Array:
-        """The rising mass on the grid, for ln v_c at the knots (W, K)."""
-        axes = self.likelihood.axes
-        pivot = int(np.searchsorted(axes.grid, axes.share @ axes.grid))
-        squared = equation.rising_speed_squared(STEP, log_speed @ self.likelihood.basis(axes.grid).T, pivot)
-        return np.exp(axes.grid) * squared / G
+    def prior_share(self, s: Array) -> Array:
+        speed, prior = self.posterior.speed, self.posterior.priors["speed"]
+        return prior_share(self.likelihood.basis(s), self.covariance[speed, speed], prior.precision)
 
-    def _moments(self, s: Array) -> list[tuple[Array, Array]]:
-        """ln ρ, ln ρ⟨v_r²⟩ and ln ρ⟨v_t²⟩ at s, and their gradients, at the latitude of the sphere's mean."""
-        axes, moments = self.likelihood.axes, []
-        speed, across, weight = axes.velocity_nodes()
-        for factor in (1.0, speed**2 - across**2, across**2):
-            points = axes.points(s[:, None], np.zeros(1, int), speed, across, np.log(weight * factor))
-            points[..., kernel.LATITUDE] = 0
-            moments.append(self.likelihood.integrate(points, self.peak))
-        return moments
+    @property
+    def stars_cut(self) -> float:
+        """How many halo stars the model expects the velocity cut to have removed."""
+        return float(self.each.membership[0] @ (1 / self.each.passing - 1))
 
-    def _patch_scatter(self) -> Array | None:
-        """The scatter of the mass on the grid when whole patches of sky are resampled."""
-        filled, speed = np.bincount(self._patch, minlength=PATCHES) > 0, self.posterior.speed
-        if filled.sum() < 4:
-            return None
-        offsets, centre = (
-            resampling_offsets(self._pulls @ self.covariance[:, speed], filled),
-            self.peak[speed],
-        )
-        return np.linalg.norm(self._mass(centre + offsets) - self._mass(centre - offsets), axis=0) / 2
-
-    def _motions(self, s: Array, rng: np.random.Generator) -> dict[str, Array]:
-        if (motion := self.motion) is None:
-            return {}
-        draws = rng.multivariate_normal(motion.coefficients, motion.covariance, DRAWS, method="cholesky")
-        wanted = {"rotation": self.settings.streaming, "reflex": self.settings.reflex}
-        return {name: vectors for name, vectors in motion.vectors(draws, s).items() if wanted[name]}
+    def replicas(self, most: int, cut: bool = True) -> list[Block]:
+        """Draws of what the halo's stars, or an even part of them, might have been measured to be."""
+        stars, counts = self.likelihood.stars, np.zeros(len(self.table), np.intp)
+        halo = np.flatnonzero(self.each.membership[0] > 0.5)
+        counts[halo[:: 1 + len(halo) // most]] = REPLICAS
+        blocks = draw_blocks(stars, self.likelihood.axes, counts, replicas=True)
+        if self.cut is None or not cut:
+            return blocks
+        return [
+            block.keeping(self.cut.passes(stars.select(block.members), block.measured)) for block in blocks
+        ]

@@ -1,4 +1,4 @@
-"""The rival that holds no mass: Gaussian velocities, whose dispersions are free functions of radius.
+"""The null model, which holds no mass: Gaussian velocities, whose dispersions are free functions of radius.
 
 Any potential can give such velocities, with a suitable density. So can two such populations, as a radial
 one amid a round one, though their sum is far from Gaussian. Rotation would turn the tangential Gaussian into
@@ -8,110 +8,116 @@ a ring and still say nothing of the mass, so each may have a hole: v_t² follows
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import digamma, expit, gammaln, softmax
+from scipy.special import digamma, gammaln, log_softmax
 
-from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
-from nimble_lib.estimators.df.likelihood import DFLikelihood
-from nimble_lib.estimators.df.points import band_of
-from nimble_lib.estimators.df.posterior import WILD_ODDS, WILD_SPREAD, maximize
+from nimble_lib.estimators.df.draws import Block
+from nimble_lib.estimators.df.likelihood import DFLikelihood, Evaluation
+from nimble_lib.estimators.df.posterior import maximize
 
-MOST_STARS = 20_000  # evenly thinned to about this many
+MOST_STARS = 10_000  # evenly thinned to about this many
 # Where the search begins: ⟨v_r²⟩ and ⟨v_t²⟩ of each population, over those of an isotropic one.
 STARTS = {1: [(1.0, 1.0)], 2: [(1.3, 0.2), (1.0, 1.2)]}
 
 
 class Gaussians:
     """Each population has ln ⟨v_r²⟩, ln ⟨v_t²⟩ and ln of its share at the knots, and the root of its hole's
-    depth. The last parameter is the log odds of a wild star.
+    depth.
 
-    It has the same draws as `likelihood`, and the same density in the distance's prior, that of `peak`. So
+    It has the draws, calibration, rotation and contaminants of the fit `best`, whose stars are `fitted`. So
     the noise of the integrals largely cancels in the comparison.
     """
 
-    def __init__(self, likelihood: DFLikelihood, peak: Array) -> None:
-        axes, every = likelihood.axes, 1 + len(likelihood.stars) // MOST_STARS
-        basis = SplineBasis(likelihood.basis.knots)
-        self._design, self._blocks = basis(axes.grid), []
-        log_density = likelihood.integrate(likelihood.density_points, peak)[0]
-        bands = band_of(likelihood.stars)
-        for block in likelihood.blocks:
-            points = block.points[::every].astype(float)
-            s, across = axes.place_of(points)
-            band = np.repeat(bands[block.members[::every]], s.shape[1])
-            local = (axes.interpolation(s.ravel(), band) @ log_density).reshape(s.shape)
-            nodes = (block.to_nodes @ log_density).reshape(block.node_weight.shape) + block.node_weight
-            log_weight = points[..., kernel.LOG_WEIGHT] + local - np.logaddexp.reduce(nodes)[::every, None]
-            squared = np.maximum(across**2, 1e-6 * axes.dispersion**2)
-            radial = np.maximum(2 * points[..., kernel.KINETIC] - squared, 0)
-            cell = np.rint(points[..., kernel.PLACE]).astype(np.intp)
-            weight = likelihood.stars.weight[block.members[::every]]
-            self._blocks.append(
-                (cell, radial, squared, np.log(squared), log_weight, block.log_wild[::every], weight)
-            )
-        self.members = np.concatenate([block.members[::every] for block in likelihood.blocks])
-        self._level, self._knots = 2 * np.log(axes.dispersion), basis.size
+    def __init__(self, likelihood: DFLikelihood, best: Array, fitted: Evaluation) -> None:
+        stars, basis, model = likelihood.stars, likelihood.basis, likelihood.model(best)
+        chosen = np.zeros(len(stars), bool)
+        chosen[stars.thinned(MOST_STARS)] = True
+        self._floor, self._knots = 1e-6 * likelihood.axes.dispersion**2, basis.size
+
+        def flattened(blocks: list[Block]) -> list[tuple[Array, Array, Array]]:
+            """For each block: its stars among the chosen, v_r², v_t² and its logarithm, and ln of the weights."""
+            parts = []
+            for block in blocks:
+                record = likelihood.record(block, model)[:, chosen[block.members]]
+                across = np.maximum(record[kernel.ACROSS], self._floor)
+                terms = np.stack([record[kernel.RADIAL], across, np.log(across), 1 + 0 * across], axis=1)
+                index = (np.cumsum(chosen) - 1)[block.members[chosen[block.members]]]
+                parts.append((index, terms, np.log(record[kernel.BARE_WEIGHT] + 1e-300)))
+            return parts
+
+        self._own = flattened(likelihood.blocks)
+        self._sides = [flattened(list(side)) for side in zip(*likelihood.sides, strict=True)]
+        self._design, self._weight = basis(stars.seen.s[chosen]), stars.weight[chosen]
+        self._scale = stars.weight.sum() / self._weight.sum()
+        # The null model's ln L is counted from the fit's: ln(share of halo × its own L_halo/L + the rest).
+        share = likelihood.contaminants.shares(best[likelihood.slices["contaminants"]])[0]
+        self._offset = (np.log(share) - fitted.log_likelihood)[chosen]
+        self._rest = np.log(fitted.membership[1:, chosen].sum(axis=0) + 1e-300)
+        self._level = 2 * np.log(likelihood.axes.dispersion)
         self._smooth = basis.roughness() + np.eye(basis.size) / 25
 
-    def best(self, populations: int) -> tuple[float, float]:
-        """The greatest ln L of the `members` in one or two populations, and its degrees of freedom."""
-        self._populations = populations
+    def loss(self, populations: int) -> tuple[float, float]:
+        """How much lower ln L is for one or two populations than for the fit, and their degrees of freedom."""
         curves = self._level + np.log([1, 2]).repeat(self._knots)
-        centre = np.r_[np.tile(np.r_[curves, np.zeros(self._knots + 1)], populations), WILD_ODDS]
+        centre = np.tile(np.r_[curves, np.zeros(self._knots + 1)], populations)
         own = block_diag(self._smooth, self._smooth, self._smooth + np.eye(self._knots) / 10, 4.0)
-        precision = block_diag(*[own] * populations, WILD_SPREAD**-2)
-        start = centre.copy()
-        for row, (radial, across) in zip(self._split(start), STARTS[populations], strict=True):
-            row += np.r_[np.log([radial, across, 1]).repeat(self._knots), 0.2]
+        precision = block_diag(*[own] * populations)
+        shifts = [np.r_[np.log([*start, 1]).repeat(self._knots), 0.2] for start in STARTS[populations]]
+        latest: list[tuple[float, Array]] = []
 
         def log_posterior(parameters: Array) -> tuple[float, Array]:
-            height, slope, _ = self._evaluate(parameters, False)
-            pull = precision @ (parameters - centre)
-            return height - float(pull @ (parameters - centre)) / 2, slope - pull
+            latest[:] = [self._evaluate(parameters)]
+            restoring = precision @ (parameters - centre)
+            return latest[0][0] - restoring @ (parameters - centre) / 2, latest[0][1].sum(axis=0) - restoring
 
-        def curvature(parameters: Array) -> Array:
-            return self._evaluate(parameters, True)[2] + precision
+        def hessian(_: Array) -> Array:
+            return latest[0][1].T @ latest[0][1] + precision
 
-        peak = maximize(log_posterior, curvature, start, tolerance=0.2, longest=1.0)[0]
-        height, _, outer = self._evaluate(peak, True)
-        return height, float(np.trace(np.linalg.solve(outer + precision, outer)))
+        best = maximize(log_posterior, hessian, centre + np.concatenate(shifts), tolerance=0.5, longest=1.0)[
+            0
+        ]
+        freedom = len(best) - float(np.trace(np.linalg.solve(hessian(best), precision)))
+        # A part of the sample is fitted more closely than the whole would be.
+        return -self._scale * latest[0][0] + (self._scale - 1) * freedom / 2, freedom
 
-    def _split(self, parameters: Array) -> Array:
-        return parameters[:-1].reshape(self._populations, -1)
-
-    def _evaluate(self, parameters: Array, with_outer: bool) -> tuple[float, Array, Array]:
-        """ln L, its gradient, and the outer product of the scores, with each star at its middle draw."""
-        rows, odds, cells = self._split(parameters), parameters[-1], len(self._design)
+    def _evaluate(self, parameters: Array) -> tuple[float, Array]:
+        """ln L, less the fit's, and each star's scores."""
+        rows = parameters.reshape(-1, 3 * self._knots + 1)
         curves = rows[:, :-1].reshape(len(rows), 3, -1) @ self._design.T
-        roots, share = rows[:, -1], softmax(curves[:, 2], axis=0)
-        shapes = 1 + roots[:, None] ** 2
+        roots, log_share = rows[:, -1:], log_softmax(curves[:, 2], axis=0)
+        shapes = 1 + roots**2
         per_radial, per_across = np.exp(-curves[:, 0]) / 2, shapes * np.exp(-curves[:, 1])
-        scale = shapes * np.log(per_across) - gammaln(shapes) + np.log(share**2 * per_radial / np.pi**3) / 2
-        by_shape = np.log(per_across) + 1 - digamma(shapes)
-        height, slope, outer = 0.0, np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
-        for cell, radial, across, log_of_across, log_weight, log_wild, weight in self._blocks:
-            first, second = radial * per_radial.take(cell, axis=1), across * per_across.take(cell, axis=1)
-            each = scale.take(cell, axis=1) - first - second + roots[:, None, None] ** 2 * log_of_across
-            each = np.exp(each + log_weight)
-            total = each.sum(axis=(0, 2)) + np.exp(odds + log_wild) + 1e-300
-            each *= (weight / total)[:, None]
-            height += weight @ (np.log(total) - np.logaddexp(0, odds))
-            tame, design = each.sum(axis=0), self._design[cell[:, cell.shape[1] // 2 - 1]]
-            gradient, scores = [], []
-            for k, (part, root, shape) in enumerate(zip(each, roots, shapes[:, 0], strict=True)):
-                for pull in (
-                    part * (first[k] - 0.5),
-                    part * (second[k] - shape),
-                    part - tame * share[k, cell],
-                ):
-                    gradient.append(np.bincount(cell.ravel(), pull.ravel(), cells) @ self._design)
-                    scores += [pull.sum(axis=1)[:, None] * design] if with_outer else []
-                hole = 2 * root * (part * (by_shape[k, cell] + log_of_across - second[k] / shape)).sum(axis=1)
-                gradient.append(hole.sum())
-                scores.append(hole)
-            wild = weight * expit(-odds) - tame.sum(axis=1)
-            slope += np.hstack([*gradient, wild.sum()])
-            if with_outer:
-                outer += (every := np.column_stack([*scores, wild])).T @ every
-        return float(height), slope, outer
+        scale = shapes * np.log(per_across) - gammaln(shapes) + log_share + np.log(per_radial / np.pi**3) / 2
+        factors = np.stack(np.broadcast_arrays(-per_radial, -per_across, roots**2, scale)).T  # (N, kinds, 4)
+
+        def moments(parts: list[tuple[Array, Array, Array]]) -> Array:
+            """(4, kinds, N): the sums over each star's draws of the density, times each of the four terms."""
+            sums = np.zeros(factors.shape)
+            for index, terms, log_weight in parts:
+                sums[index] = np.exp(factors[index] @ terms + log_weight[:, None]) @ terms.transpose(0, 2, 1)
+            return sums.T
+
+        def log_sum(sums: Array) -> tuple[Array, Array]:
+            """ln of the density of all the populations, and its derivatives (4, kinds, N)."""
+            radial, across, log_across, part = sums / (total := sums[3].sum(axis=0) + 1e-300)
+            by_shape = (
+                part * (np.log(per_across) + 1 - digamma(shapes)) + log_across - across * per_across / shapes
+            )
+            by_share = part - np.exp(log_share) * part.sum(axis=0)
+            by_curves = [radial * per_radial - part / 2, across * per_across - shapes * part, by_share]
+            return np.log(total), np.array([*by_curves, 2 * roots * by_shape])
+
+        log_halo, change = log_sum(moments(self._own))
+        if self._sides:
+            inside, outside = (moments(side) for side in self._sides)
+            for sign, sums in ((-1, inside + outside / 128), (1, inside + outside)):
+                value, derivatives = log_sum(sums)
+                log_halo, change = log_halo + sign * value, change + sign * derivatives
+        log_each = np.logaddexp(log_halo + self._offset, self._rest)
+        change *= self._weight * np.exp(log_halo + self._offset - log_each)
+        by_curves = (change[:3].T[..., None] * self._design[:, None, None]).reshape(
+            len(log_each), len(rows), -1
+        )
+        scores = np.concatenate([by_curves, change[3].T[..., None]], axis=2)
+        return float(self._weight @ log_each), scores.reshape(len(log_each), -1)

@@ -1,12 +1,14 @@
-"""The likelihood of the stars' velocities, given their places, and its gradient.
+"""The likelihood of the stars' velocities, given their positions, and its gradient.
 
-    L_i = ∫ dμ N(μ_i | μ) D³ ∫ d³v f(E, L) D² N(y_i | v, D)  /  ∫ dμ N(μ_i | μ) D³ ρ
+For a halo star with the measured modulus μᵢ and motion yᵢ,
 
-The knots in energy follow the mean and spread of the stars' energies in each trial potential. So the
-likelihood is one fixed function of the parameters, and nothing in it remembers where a fit began.
+    Lᵢ = ∫ dμ p(μ | μᵢ) ∫ d³v f(E, L, L_z) / ρ · D² N(yᵢ | v, D),
+
+divided by the chance of passing a velocity cut, if there was one. `contaminants` mixes the other stars in.
 """
 
-from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,125 +17,168 @@ from scipy.special import expit
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
-from nimble_lib.estimators.df.draws import Block, draw_blocks
-from nimble_lib.estimators.df.points import Axes
-from nimble_lib.estimators.df.stars import Stars
-from nimble_lib.estimators.estimate import STEP, log_knots, speed_knot_count, trimmed_range
-from nimble_lib.estimators.jeans.kernel import Singles
+from nimble_lib.estimators.df.calibration import NAMES, Calibration
+from nimble_lib.estimators.df.contaminants import POPULATIONS, Contaminants
+from nimble_lib.estimators.df.draws import Block, draw_blocks, draw_counts
+from nimble_lib.estimators.df.points import HEIGHTS, STRIDE, Axes
+from nimble_lib.estimators.df.potential import Potential
+from nimble_lib.estimators.df.velocity_cuts import VelocityCut
+from nimble_lib.estimators.estimate import STEP, Settings, log_knots, speed_knot_count, trimmed_range
 
 SHAPE = (12, 7)  # B-splines of ln f, in energy and in circularity
-ENERGY_RANGE = (-2.3, 3.2)  # of the knots, in standard deviations of the stars' energies
-Arguments = tuple[Array, Array, Array, Array]
+REPLICAS = 128  # draws with which a star's chance of passing a velocity cut is measured
+NO_RECORD = np.empty((0, 0, kernel.RECORDS))
+
+
+@dataclass(frozen=True)
+class Model:
+    """One trial model, as the kernel reads it. The first P parameters are those of Φ and f."""
+
+    coefficients: Array  # the kernel's `model`
+    curves: Array  # (bands, 2, M)
+    chain: Array  # (bands, model + 2 M, P): the derivatives of both by the parameters
+    log_density: Array  # (bands, shells)
+    changes: Array  # (N, 6)
+
+
+class Evaluation(NamedTuple):
+    """What is known of each star under one model."""
+
+    log_likelihood: Array  # (N,)
+    membership: Array  # (1 + kinds, N): the chance of the halo, and of each kind of contaminant
+    passing: Array  # (N,): a halo star's chance of passing the velocity cut
+    scores: Array  # (N, size), weighted; or their sum, (size,)
 
 
 class DFLikelihood:
-    """Its parameters are, in order: ln v_c at the knots, the change of ln f with latitude, the
-    B-spline coefficients of ln f, and the log odds of a wild star."""
+    """The likelihood near one calibration, at which the draws and the contaminants' velocities are fixed.
 
-    def __init__(self, stars: Stars, axes: Axes, basis: SplineBasis, refine: int = 1) -> None:
-        self.stars, self.axes, self.basis = stars, axes, basis
-        self.blocks = draw_blocks(stars, axes, refine)
-        self.density_points = axes.density_points()
-        self._design, self._on_grid = basis(axes.grid[1:] - STEP / 2), basis(axes.grid)
-        sizes = {"speed": basis.size, "tilt": kernel.TILTS, "log_f": np.prod(axes.shape), "wild": 1}
+    Its parameters are the blocks in `slices`: ln v_c at the knots, the B-spline coefficients of ln f, the
+    terms in latitude and in inclination, the calibration, and the contaminants' odds.
+
+    Parameters
+    ----------
+    calibration : Calibration
+    settings : Settings
+    cut : VelocityCut, optional
+    halo : ndarray of bool, (N,), optional
+        The stars that set the scales. By default, all.
+    refine : float
+        It multiplies the number of draws.
+    """
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        settings: Settings,
+        cut: VelocityCut | None = None,
+        halo: NDArray[np.bool_] | slice = slice(None),
+        refine: float = 1.0,
+    ) -> None:
+        self.calibration, self.cut, self.stars = calibration, cut, calibration.stars
+        stars, members = self.stars, self.stars.select(halo)
+        # By default the knots of ln v_c reach a little beyond the stars.
+        inner, outer = np.multiply(trimmed_range(members.radius, 0.001, 1), (0.8, 1.4))
+        self.basis = SplineBasis(
+            log_knots(*(settings.knots or (inner, outer, speed_knot_count(inner, outer))))
+        )
+        self.axes = axes = Axes.of(members, SHAPE)
+        self.potential = Potential(axes, self.basis, stars.on_sky)
+        absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
+        self.contaminants = Contaminants(stars, axes.dispersion, cut, absent)
+        self.blocks, self.sides = draw_blocks(stars, axes, draw_counts(stars, axes, refine)), []
+        if cut is not None:
+            count = max(32, int(REPLICAS * min(refine, 25_000 / len(stars))) // 2 * 2)
+            for block in draw_blocks(stars, axes, count * stars.frames.known.all(axis=1), replicas=True):
+                passes = cut.passes(stars.select(block.members), block.measured)
+                self.sides.append((block.keeping(passes), block.keeping(~passes)))
+        sizes = {
+            "speed": self.basis.size,
+            "log_f": SHAPE[0] * SHAPE[1],
+            "latitude": kernel.LATITUDE_TERMS,
+            "spin": kernel.SPIN_TERMS,
+            "calibration": len(NAMES),
+            "contaminants": len(self.contaminants.centre),
+        }
         ends = np.cumsum(list(sizes.values()))
         self.slices = {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
         self.size = int(ends[-1])
 
-    @classmethod
-    def of(cls, stars: Stars, knots: tuple[float, float, int] | None = None) -> "DFLikelihood":
-        """By default the knots of ln v_c reach a little beyond the stars."""
-        inner, outer = np.multiply(trimmed_range(np.exp(stars.seen.s), 0.001, 1), (0.8, 1.4))
-        knots = knots or (inner, outer, speed_knot_count(inner, outer))
-        return cls(stars, Axes.of(stars, SHAPE), SplineBasis(log_knots(*knots)))
-
-    def energy_table(self, log_speed: Array) -> Array:
-        """The kernel's `energy`: Φ on the grid and then 1, in units of the knots, with their derivatives."""
-        axes = self.axes
-        rise = STEP * np.exp(2 * self._design @ log_speed)[:, None]
-        table = np.zeros((len(axes.grid) + 1, 1 + len(log_speed)))
-        table[1:-1] = np.cumsum(np.hstack([rise, 2 * rise * self._design]), axis=0)
-        table[:-1] -= axes.share @ table[:-1]
-        potential, change = table[:-1, 0], table[:-1, 1:]
-        variance = axes.share @ potential**2 + 2 * axes.kinetic @ potential + axes.kinetic_variance
-        log_spread_change = (axes.share * potential + axes.kinetic) @ change / variance
-        table[:-1, 0] -= axes.kinetic.sum()
-        table[-1, 0] = 1
-        table[:, 1:] -= table[:, :1] * log_spread_change
-        table /= np.sqrt(variance)
-        table[:-1, 0] -= ENERGY_RANGE[0]
-        return table * (axes.shape[0] - 3) / (ENERGY_RANGE[1] - ENERGY_RANGE[0])
-
-    def circular_line(self, log_speed: Array, energy: Array) -> Array:
-        """The kernel's `circular`: ln L_c as a straight line in the energy, with its derivatives.
-
-        It is exact for a flat rotation curve. Elsewhere L / L_c is only near the circularity, which does no
-        harm: it is still a function of E and L.
-        """
-        share = self.axes.share * np.exp(2 * self._on_grid @ log_speed)
-        squared, log_change = share.sum(), 2 * share @ self._on_grid / share.sum()
-        slope = np.append(1, -log_change - energy[-1, 1:] / energy[-1, 0]) / (squared * energy[-1, 0])
-        mean = self.axes.share @ energy[:-1]
-        level = np.append(self.axes.share @ self.axes.grid + (np.log(squared) - 1) / 2, log_change / 2)
-        return np.array([level - slope * mean[0] - np.append(0, slope[0] * mean[1:]), slope])
-
-    def integrate(self, points: Singles, parameters: Array) -> tuple[Array, Array]:
-        """ln Σ weight f over each row of points, and its gradient by all the parameters but the last."""
-        return kernel.integrate(points, *self._arguments(parameters))
-
-    def log_values(self, points: Singles, parameters: Array) -> Array:
-        """ln(weight f) at each of the points (rows, points, 5)."""
-        return self.integrate(points.reshape(-1, 1, points.shape[-1]), parameters)[0].reshape(
-            points.shape[:-1]
-        )
-
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """ln L and its gradient."""
-        arguments, total, gradient = self._arguments(parameters), 0.0, np.zeros(self.size)
-        log_density, density_gradient = kernel.integrate(self.density_points, *arguments)
-        for block in self.blocks:
-            log_each, tame, numerator, nodes = self._terms(block, arguments, log_density, parameters[-1])
-            weight = self.stars.weight[block.members]
-            total += float(weight @ log_each)
-            gradient[:-1] += (weight * tame) @ numerator
-            gradient[:-1] -= (weight * tame * nodes).ravel() @ block.to_nodes @ density_gradient
-            gradient[-1] += weight @ (expit(-parameters[-1]) - tame)
-        return float(total), gradient
+        each = self.evaluate(parameters, summed=True)
+        return float(self.stars.weight @ each.log_likelihood), each.scores
 
-    def per_star(self, parameters: Array) -> Iterator[tuple[NDArray[np.intp], Array, Array, Array]]:
-        """Block by block: the stars, their ln L, their chances of being wild, and their weighted scores."""
-        arguments = self._arguments(parameters)
-        log_density, density_gradient = kernel.integrate(self.density_points, *arguments)
-        for block in self.blocks:
-            log_each, tame, numerator, nodes = self._terms(block, arguments, log_density, parameters[-1])
-            at_nodes = (block.to_nodes @ density_gradient).reshape(*nodes.shape, -1)
-            scores = tame[:, None] * (numerator - np.einsum("kn,knp->np", nodes, at_nodes))
-            scores = np.column_stack([scores, expit(-parameters[-1]) - tame])
-            yield block.members, log_each, 1 - tame, self.stars.weight[block.members, None] * scores
-
-    def information(self, parameters: Array) -> Array:
-        """The stars' scores, multiplied out: the Fisher information of a right model, and never negative."""
-        return np.sum([scores.T @ scores for *_, scores in self.per_star(parameters)], axis=0)
-
-    def _arguments(self, parameters: Array) -> Arguments:
-        speed, tilt, log_f, _ = (np.ascontiguousarray(parameters[part]) for part in self.slices.values())
-        energy = self.energy_table(speed)
-        circular = self.circular_line(speed, energy)
-        return energy, circular, log_f.reshape(self.axes.shape), tilt
-
-    @staticmethod
-    def _terms(
-        block: Block, arguments: Arguments, log_density: Array, log_odds: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """ln L, the chance of not being wild, the numerator's gradient, and each distance node's share."""
-        log_numerator, gradient = kernel.integrate(block.points, *arguments)
-        nodes = np.exp((block.to_nodes @ log_density).reshape(block.node_weight.shape) + block.node_weight)
-        denominator = nodes.sum(axis=0)
-        log_tame = log_numerator - np.log(denominator)
-        log_either = np.logaddexp(log_tame, log_odds + block.log_wild)
-        return (
-            log_either - np.logaddexp(0, log_odds),
-            np.exp(log_tame - log_either),
-            gradient,
-            nodes / denominator,
+    def evaluate(self, parameters: Array, summed: bool = False) -> Evaluation:
+        """Each star's ln L, membership and score. With `summed` the scores are added up, which is cheaper."""
+        model, count, mixing = (
+            self.model(parameters),
+            len(self.stars),
+            parameters[self.slices["contaminants"]],
         )
+        log_halo, passing, parts = np.empty(count), np.ones(count), []
+        for block in self.blocks:
+            log_halo[block.members], gradient = self.integrate(block, model)
+            parts.append((block, gradient))
+        for passed, failed in self.sides:
+            (inside, by_inside), (outside, by_outside) = (
+                self.integrate(side, model) for side in (passed, failed)
+            )
+            chance = expit(inside - outside)
+            passing[passed.members] = floored = chance + (1 - chance) / REPLICAS
+            rate = chance * (1 - chance) * (1 - 1 / REPLICAS) / floored
+            parts.append((passed, rate[:, None] * (by_outside - by_inside)))
+        log_each, membership, by_mixing = self.contaminants.mix(log_halo - np.log(passing), mixing)
+        weight, by_change = self.stars.weight * membership[0], np.zeros((count, kernel.CHANGES))
+        by_model = np.zeros((1 if summed else count, model.chain.shape[2]))
+        for block, gradient in parts:
+            own, inner = weight[block.members], gradient[:, : -kernel.CHANGES]
+            by_change[block.members] += own[:, None] * gradient[:, -kernel.CHANGES :]
+            weighted = own @ inner if summed else own[:, None] * inner
+            by_model[0 if summed else block.members] += weighted @ model.chain[block.band]
+        by_calibration = self.calibration.scores(parameters[self.slices["calibration"]], by_change)
+        scores = [by_model, by_calibration, self.stars.weight[:, None] * by_mixing]
+        return Evaluation(
+            log_each, membership, passing, np.hstack([s.sum(axis=0) for s in scores] if summed else scores)
+        )
+
+    def model(self, parameters: Array) -> Model:
+        shells, line, coefficients = self._tables(parameters)
+        log_density, by_parameters = self.moment(parameters, self.axes.nodes)
+        spline, speeds, size = self.axes.spline_of_shells, self.basis.size, len(coefficients)
+        chain = np.zeros((len(HEIGHTS), size + 2 * len(spline), by_parameters.shape[-1]))
+        chain[:, : size - 3, speeds:] = np.eye(size - 3)
+        chain[:, size - 3 : size, :speeds] = line[:, 1:]
+        chain[:, size : -len(spline), :speeds] = spline @ shells[..., 1:]
+        chain[:, -len(spline) :] = spline @ by_parameters
+        curves = np.stack([shells[..., 0] @ spline.T, log_density @ spline.T], axis=1)
+        changes = self.calibration.changes(parameters[self.slices["calibration"]])
+        return Model(coefficients, curves, chain, log_density, changes)
+
+    def moment(self, parameters: Array, nodes: Array) -> tuple[Array, Array]:
+        """ln Σ weight f over the `nodes` in each band and shell, and its gradient by Φ's and f's parameters."""
+        shells, line, coefficients = self._tables(parameters)
+        columns = (shells[..., 0], np.exp(self.axes.grid[::STRIDE]), HEIGHTS[:, None] ** 2 - 1 / 3)
+        table = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 3)
+        logs, gradient = kernel.integrate_nodes(np.ascontiguousarray(table), nodes, coefficients, SHAPE)
+        gradient = gradient.reshape(*shells.shape[:2], -1)
+        by_speed = gradient[..., -4:-1] @ line[:, 1:] + gradient[..., -1:] * shells[..., 1:]
+        return logs.reshape(shells.shape[:2]), np.concatenate([by_speed, gradient[..., :-4]], axis=-1)
+
+    def integrate(self, block: Block, model: Model, record: Array = NO_RECORD) -> tuple[Array, Array]:
+        """The kernel's sum over one block, and its gradient."""
+        band = (float(self.axes.grid[0]), float(STRIDE * STEP), float(HEIGHTS[block.band] ** 2 - 1 / 3))
+        stars = (block.draws, block.deviates, block.stars, model.changes[block.members])
+        return kernel.integrate_draws(
+            *stars, band, model.curves[block.band], model.coefficients, SHAPE, record
+        )
+
+    def record(self, block: Block, model: Model) -> Array:
+        """(RECORDS, N, J): the kernel's record of each draw. One that was dropped has zeros."""
+        record = np.zeros((*block.draws.shape[:2], kernel.RECORDS))
+        self.integrate(block, model, record)
+        return np.moveaxis(record, -1, 0)
+
+    def _tables(self, parameters: Array) -> tuple[Array, Array, Array]:
+        shells, line = self.potential(parameters[self.slices["speed"]])
+        return shells, line, np.append(parameters[self.basis.size : self.slices["spin"].stop], line[:, 0])

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import Sun, angles, sky_basis
-from nimble_lib.core.units import Array, distance_from_modulus, modulus_from_distance
+from nimble_lib.core.units import Array, modulus_from_distance
 from nimble_lib.estimators.jeans.nodes import Placement, StarFrames
 
 LEAST_VARIANCE = 1e-8  # (km/s)², so that an exact velocity is a narrow Gaussian
+PER_MAGNITUDE = np.log(10) / 5  # the change of ln D with the distance modulus
 
 
 class _Centred(Sun):
@@ -28,8 +29,9 @@ class Stars:
 
     frames: StarFrames
     weight: Array  # (N,), scaled so that the sum is the effective number of stars
-    row: NDArray[np.intp]  # (N,): each star's place in the sample
-    drift: Array  # (N, 3): the reflex motion to take away, in the star's basis
+    row: NDArray[np.intp]  # (N,): each star's index in the sample
+    drift: Array  # (N, 3): what the calibration adds to each measured velocity, in the star's basis
+    log_stretch: Array  # (N,): ln of the distance in `frames` over the table's
 
     @classmethod
     def of(cls, sample: Catalogue | Particles, sun: Sun) -> "Stars":
@@ -49,25 +51,37 @@ class Stars:
         order = order[(weight[order] > 0) & frames.known[order].any(axis=1)]
         weight = weight[order] / weight.max()
         weight *= weight.sum() / max(weight @ weight, 1e-300)
-        return cls(frames.select(order), weight, order, np.zeros((len(order), 3)))
+        return cls(frames.select(order), weight, order, np.zeros((len(order), 3)), np.zeros(len(order)))
 
     def __len__(self) -> int:
         return len(self.row)
 
     def select(self, keep: NDArray | slice) -> "Stars":
-        return Stars(self.frames.select(keep), self.weight[keep], self.row[keep], self.drift[keep])
+        columns = (self.weight, self.row, self.drift, self.log_stretch)
+        return Stars(self.frames.select(keep), *(column[keep] for column in columns))
+
+    def thinned(self, most: int) -> slice:
+        """At most this many of the stars, spread evenly in radius."""
+        return slice(None, None, -(-len(self) // most))
+
+    @property
+    def on_sky(self) -> bool:
+        return not isinstance(self.frames.sun, _Centred)
+
+    @cached_property
+    def observer(self) -> Array:
+        """(3, N): the velocity of a star that is seen to stand still."""
+        return (self.frames.project(np.array(self.frames.sun.velocity)) + self.drift).T
+
+    @cached_property
+    def radius(self) -> Array:
+        return np.exp(self.seen.s)
 
     def placed(self, deviates: Array) -> Placement:
         """The stars with their moduli moved by `deviates` (points, 1) times their errors: (3, points, N)."""
         at = self.frames.placed(self.frames.modulus + deviates * self.frames.modulus_error)
         drift = (self.drift * self.frames.known).T[:, None]
-        return replace(at, velocity=at.velocity - drift, variance=np.maximum(at.variance, LEAST_VARIANCE))
-
-    def log_radius(self, deviates: Array) -> tuple[Array, Array]:
-        """ln r and the distance alone of `placed`."""
-        distance = distance_from_modulus(self.frames.modulus + deviates * self.frames.modulus_error)
-        x, y, z = self.frames.project(self.frames.sun.position).T
-        return np.log((x + distance) ** 2 + y**2 + z**2) / 2, distance
+        return replace(at, velocity=at.velocity + drift, variance=np.maximum(at.variance, LEAST_VARIANCE))
 
     @cached_property
     def seen(self) -> Placement:
@@ -75,9 +89,15 @@ class Stars:
         at = self.placed(np.zeros((1, 1)))
         return Placement(at.distance[0], at.s[0], at.radial[:, 0], at.velocity[:, 0], at.variance[:, 0])
 
-    def height(self, at: Placement) -> Array:
+    @property
+    def height(self) -> Array:
         """|z| / r."""
-        return np.abs(np.einsum("i...n,ni->...n", at.radial, self.frames.basis[:, :, 2]))
+        return np.abs(np.einsum("in,ni->n", self.seen.radial, self.pole))
+
+    @property
+    def pole(self) -> Array:
+        """(N, 3): the Galactic pole in each star's basis."""
+        return self.frames.basis[:, :, 2]
 
     def dispersion(self) -> float:
         """A robust dispersion of one component, from the better measured half of the velocities."""

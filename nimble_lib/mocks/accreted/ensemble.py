@@ -32,7 +32,7 @@ FATES = {
 }
 
 
-def smooth_galaxy(rng: np.random.Generator) -> AccretedGalaxy:
+def smooth_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalaxy:
     """A random axisymmetric galaxy whose stellar halo is in equilibrium.
 
     The halo has two phase-mixed parts: a flattened "old halo" of mild anisotropy, and the radial "debris"
@@ -42,16 +42,24 @@ def smooth_galaxy(rng: np.random.Generator) -> AccretedGalaxy:
     ----------
     rng : numpy.random.Generator
         It draws the galaxy's parameters. No star is made until a sample is asked for.
+    wide : bool
+        Draw from the wider family: d ln v_c / d ln r at 25 kpc lies anywhere from −0.25 to +0.1, the halo
+        spins either way at up to about 25 km/s, and the outer halo has a reflex of up to 50 km/s.
 
     Returns
     -------
     AccretedGalaxy
     """
-    host = _host(rng, np.diag([1, 1, rng.uniform(0.92, 1.0)]))
+    host = _host(rng, np.diag([1, 1, rng.uniform(0.92, 1.0)]), wide)
     old = _old_halo(rng, np.diag([1, 1, rng.uniform(0.35, 0.7)]))
     debris = _debris(rng, np.diag([1, 1, rng.uniform(0.55, 0.9)]))
     share = rng.uniform(0.35, 0.65)
-    return AccretedGalaxy(host, (old, debris), np.array([1 - share, share]))
+    if not wide:
+        return AccretedGalaxy(host, (old, debris), np.array([1 - share, share]))
+    # The halo moves roughly towards the north pole, away from where the LMC has pulled the disc.
+    heading = np.array([0, 0.3, 1]) + 0.4 * rng.standard_normal(3)
+    reflex = rng.uniform(0, 50) * heading / np.linalg.norm(heading), rng.uniform(10, 30), rng.uniform(50, 90)
+    return AccretedGalaxy(host, _spun(old, debris, rng), np.array([1 - share, share]), reflex=reflex)
 
 
 def stream_galaxy(rng: np.random.Generator, share: float = 0.15) -> AccretedGalaxy:
@@ -79,12 +87,14 @@ def stream_galaxy(rng: np.random.Generator, share: float = 0.15) -> AccretedGala
     return AccretedGalaxy(smooth.host, (*smooth.populations, *streams), everything, observed_lumps=share)
 
 
-def lumpy_galaxy(rng: np.random.Generator) -> AccretedGalaxy:
+def lumpy_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalaxy:
     """A random galaxy that is neither round nor relaxed.
 
     Parameters
     ----------
     rng : numpy.random.Generator
+    wide : bool
+        Draw the slope and the spin as `smooth_galaxy` then does. The reflex comes from the LMC itself.
 
     Returns
     -------
@@ -114,11 +124,13 @@ def lumpy_galaxy(rng: np.random.Generator) -> AccretedGalaxy:
         return np.array([1, np.sqrt(1 - triaxiality * (1 - minor**2)), minor])
 
     # Equipotentials are rounder than the density that causes them.
-    host = _host(rng, frame * (1 - 0.4 * (1 - semi_axes(rng.uniform(0.5, 0.9)))))
+    host = _host(rng, frame * (1 - 0.4 * (1 - semi_axes(rng.uniform(0.5, 0.9)))), wide)
     infall = Infall(host, np.clip(rng.normal(1.38e11, 0.25e11), 0.7e11, 2.1e11))
     # The stars set out in a narrower figure than the one that they settle into.
     old = replace(_old_halo(rng, frame * semi_axes(rng.uniform(0.35, 0.75))), age=11.0)
     debris = replace(_debris(rng, frame * semi_axes(rng.uniform(0.3, 0.8))), age=rng.uniform(6, 10))
+    if wide:
+        old, debris = _spun(old, debris, rng)
     merger, unmixed = rng.uniform(0.35, 0.65), rng.uniform(0.1, 0.4)
     parts: dict[Population, float] = {old: (1 - unmixed) * (1 - merger), debris: (1 - unmixed) * merger}
     masses = np.sort(10 ** rng.uniform(0, 2, DWARFS))[::-1]
@@ -167,21 +179,39 @@ def _dwarf_structure(share: float) -> tuple[float, float]:
     return 0.7 * mass**0.3, 11.7 * mass**0.2
 
 
-def _host(rng: np.random.Generator, axes: Array) -> Host:
+def _spun(
+    old: MixedPopulation, debris: MixedPopulation, rng: np.random.Generator
+) -> tuple[MixedPopulation, MixedPopulation]:
+    spin = rng.uniform(-0.5, 0.5)
+    return replace(old, prograde=spin), replace(debris, prograde=spin * rng.uniform(0, 0.6))
+
+
+def _host(rng: np.random.Generator, axes: Array, wide: bool) -> Host:
     """The columns of `axes` are the semi-axes of the dark halo's equipotentials.
 
-    The halo follows an NFW profile, contracted by up to a half inside its scale radius.
+    The halo follows an NFW profile, contracted by up to a half inside its scale radius. If `wide`, the
+    rotation curve is then tilted about 25 kpc to a random slope.
     """
     halo = NFW(log_uniform(0.7e12, 1.6e12, rng), rng.uniform(7, 14))
     scale = radius_200(halo.mass_200) / halo.concentration
     radius = np.geomspace(3, 250, 40)
     mass = halo(radius) * (1 + rng.uniform(0, 0.5) / (1 + radius / scale))
-    scales = scale * np.array([0.4, 1.8, 9.0])
-    masses = nnls((radius[:, None] / (radius[:, None] + scales)) ** 2 * 1e12 / mass[:, None], np.ones(40))[0]
+    scales, weight = scale * np.array([0.4, 1.8, 9.0]), 1 / mass
+    bulge, disc = (
+        (rng.uniform(0.6e10, 1.5e10), 0.7),
+        (rng.uniform(4.5e10, 7.5e10), rng.uniform(2.5, 3.8), 0.35),
+    )
+    if wide:
+        baryons = bulge[0] + disc[0] * (radius / (radius + disc[1] / 2)) ** 2
+        slope = np.interp(25, radius, np.gradient(np.log((mass + baryons) / radius), np.log(radius))) / 2
+        total = (mass + baryons) * (radius / 25) ** (2 * (rng.uniform(-0.25, 0.1) - slope))
+        mass, weight = total - baryons, np.exp(-(np.log(radius / 25) ** 2)) / total
+    shapes = 1e12 * (radius[:, None] / (radius[:, None] + scales)) ** 2
+    masses = nnls(shapes * weight[:, None], mass * weight)[0]
     shape = np.linalg.inv(axes @ axes.T)
     return Host(
-        bulge=(rng.uniform(0.6e10, 1.5e10), 0.7),
-        disc=(rng.uniform(4.5e10, 7.5e10), rng.uniform(2.5, 3.8), 0.35),
+        bulge=bulge,
+        disc=disc,
         halo_masses=1e12 * masses,
         halo_scales=scales,
         halo_shape=shape / np.cbrt(np.linalg.det(shape)),

@@ -18,6 +18,7 @@ from nimble_lib.core.frames import direction
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import replacing
 from nimble_lib.core.units import Array, G
+from nimble_lib.mocks.accreted.faults import miscalibrate, with_disc, with_stragglers
 from nimble_lib.mocks.accreted.hidden_selection import HiddenSelection
 from nimble_lib.mocks.accreted.host import Host
 from nimble_lib.mocks.accreted.infall import Infall, advance
@@ -52,6 +53,9 @@ class AccretedGalaxy:
         The Large Magellanic Cloud.
     observed_lumps : float or None
         If given, exactly this share of every catalogue is not smooth, whatever the selection.
+    reflex : (velocity, inner, outer) or None
+        A stand-in for the LMC's reflex: a velocity (3,) that is added to the stars', in a share that rises
+        from 0 to 1 between two radii.
     """
 
     host: Host
@@ -59,6 +63,7 @@ class AccretedGalaxy:
     shares: Array
     infall: Infall | None = None
     observed_lumps: float | None = None
+    reflex: tuple[Array, float, float] | None = None
 
     def acceleration(self, position: Array) -> Array:
         """Today's gravity relative to the centre, in (km/s)²/kpc, at positions (..., 3) in kpc."""
@@ -110,6 +115,32 @@ class AccretedGalaxy:
         """
         return self.labelled_survey(count, rng, tracer, favour)[0]
 
+    def faulty_survey(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        tracer: str | None = None,
+        *,
+        miscalibrated: bool = True,
+        disc: float = 0.0,
+        stragglers: float = 0.0,
+    ) -> tuple[Catalogue, dict[str, float]]:
+        """`survey`, with a real catalogue's faults, and the true value of each calibration parameter.
+
+        Parameters
+        ----------
+        count, rng, tracer
+            As for `survey`. The same state of `rng` gives the same stars and calibration for any shares.
+        miscalibrated : bool
+            Whether the distances, the Sun, the proper-motion errors and the zero points are wrong at random.
+        disc, stragglers : float
+            The shares of thick-disc stars, and of blue stragglers that are taken for horizontal-branch stars.
+        """
+        stars, (first, second, third) = self.survey(count, rng, tracer), rng.spawn(3)
+        stars = with_stragglers(with_disc(stars, disc, first), stragglers, second)
+        stars, truth = miscalibrate(stars, third) if miscalibrated else (stars, {})
+        return stars, truth | {"disc_share": disc, "wrong_distance_share": stragglers}
+
     def observe(self, count: int, rng: np.random.Generator, survey: Survey = DESI) -> Catalogue:
         """Exactly `count` stars through a known selection, with Gaia DR3's errors and 10 km/s."""
         return self.labelled_observation(count, rng, survey)[0]
@@ -152,15 +183,18 @@ class AccretedGalaxy:
 
     def _only(self, wanted: list[bool]) -> "AccretedGalaxy":
         shares = self.shares[wanted]
-        return AccretedGalaxy(
-            self.host, tuple(compress(self.populations, wanted)), shares / shares.sum(), self.infall
-        )
+        populations = tuple(compress(self.populations, wanted))
+        return replace(self, populations=populations, shares=shares / shares.sum(), observed_lumps=None)
 
     def _draw(self, counts: NDArray[np.int64], rng: np.random.Generator) -> list[Array]:
         """Today's phase-space points, (count, 6), for each population."""
         launches = [each.launch(n, self.host, rng) for each, n in zip(self.populations, counts, strict=True)]
         points, ago = (np.concatenate(part) for part in zip(*launches, strict=True))
-        return np.split(advance(self.host, self.infall, points, ago), np.cumsum(counts)[:-1])
+        points = advance(self.host, self.infall, points, ago)
+        if self.reflex is not None:
+            share = np.interp(np.linalg.norm(points[:, :3], axis=1), self.reflex[1:], (0, 1))
+            points[:, 3:] += share[:, None] * self.reflex[0]
+        return np.split(points, np.cumsum(counts)[:-1])
 
     def _catalogue(
         self, count: int, telescope: Telescope, rng: np.random.Generator

@@ -50,7 +50,7 @@ class MixedPopulation:
     density: Array  # of the orbits' sizes, at ORBIT_SIZES; the stars' density is a blurred copy of it
     beta: Array  # at ORBIT_SIZES: circularities η are drawn from η^(1 − 2β), as in f ∝ L^(−2β)
     axes: Array  # (3, 3): stretches isotropic directions into those in which the stars set out
-    prograde: float = 0.0  # the share of stars turned, if they need it, to go round as the disc does
+    prograde: float = 0.0  # the share of stars turned, if need be, to go with the disc; if negative, against
     least_circularity: float = 0.0  # added in quadrature to η, so that f stays finite at L = 0
     age: float = np.inf  # no star is followed for much longer, so the slow outer orbits stay unmixed
 
@@ -62,7 +62,7 @@ class MixedPopulation:
         circularity = np.sqrt(1 - (1 - circularity**2) * np.exp(-(blur**2)))
         toward, sideways = rng.standard_normal((2, count, 3)) @ self.axes.T
         against_disc = toward[:, 0] * sideways[:, 1] > toward[:, 1] * sideways[:, 0]
-        sideways[against_disc & (rng.random(count) < self.prograde)] *= -1
+        sideways[(against_disc == (self.prograde > 0)) & (rng.random(count) < abs(self.prograde))] *= -1
         points = orbit_starts(host, size, circularity, toward, sideways)
         period = np.sqrt(2) * np.pi * size / np.linalg.norm(points[:, 3:], axis=1)
         spread = rng.standard_normal(count)

@@ -1,0 +1,169 @@
+"""What a fitted distribution function says: draws of the mass, the tracers' profiles and the calibration."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from nimble_lib.core.calibration import REFLEX, SHARED, reflex_share
+from nimble_lib.core.data import MassProfile, Particles
+from nimble_lib.core.speed_likelihood import SpeedLikelihood
+from nimble_lib.core.units import Array, G
+from nimble_lib.estimators import equation
+from nimble_lib.estimators import estimate as rules
+from nimble_lib.estimators.df import kernel
+from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES
+from nimble_lib.estimators.df.contaminants import POPULATIONS
+from nimble_lib.estimators.df.estimator import DFFit
+from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
+from nimble_lib.estimators.estimate import DRAWS, STEP, Estimate
+from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
+from nimble_lib.survey.patches import PATCHES, resampling_offsets, sky_patch
+
+
+def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
+    """Draws from the Gaussian at the MAP estimate. They carry the formal error alone."""
+    likelihood, speed, grid = fit.likelihood, fit.posterior.speed, fit.likelihood.axes.grid
+    offsets = rng.standard_normal((DRAWS // 2, likelihood.size)) @ np.linalg.cholesky(fit.covariance).T
+    offsets = np.concatenate([offsets, -offsets])
+    shown, log_speed = rules.reported(grid, fit.constrained), fit.best[speed] + offsets[:, speed]
+    log_density, log_radial, log_across = _log_moments(fit, grid[shown], offsets)
+    radial, across = np.exp(log_radial - log_density), np.exp(log_across - log_density)
+    log_density -= log_density[:, [np.abs(grid[shown] - likelihood.axes.middle).argmin()]]
+    scatter = _spatial_jackknife(fit)
+    profile = MassProfile(
+        rules.radii_of(grid[shown]),
+        _mass(fit, log_speed)[:, shown],
+        equation.anisotropy(radial, across),
+        fit.constrained,
+        {"density": np.exp(log_density), "sigma_r": np.sqrt(radial), "sigma_t": np.sqrt(across / 2)},
+        None if scatter is None else scatter[shown],
+        prior_share=fit.prior_share(grid[shown]),
+    )
+    calibration, membership = _calibration(fit, offsets), _membership(fit)
+    diagnostics = {
+        "knots": {"speed": np.exp(likelihood.basis.knots).tolist()},
+        "smoothing": {"speed": fit.posterior.priors["speed"].tau},
+        "gain_over_gaussians": fit.gain,
+        "gain_over_two_gaussians": fit.gain_over_two,
+        "gain_needed": fit.gain_needed,
+        "wild_fraction": likelihood.contaminants.share("outlier", fit.block("contaminants"))[0],
+        "evaluations": fit.evaluations,
+        "solution": fit.solution(),
+    }
+    if fit.cut is not None and fit.stars_cut >= 1:
+        diagnostics["velocity_cut"] = vars(fit.cut) | {"stars": fit.stars_cut}
+    motions = {}
+    if fit.settings.reflex:
+        reflex = np.stack([calibration[name] for name in REFLEX], axis=1)
+        motions["reflex"] = reflex_share(profile.radius)[:, None] * reflex[:, None]
+    if fit.settings.streaming:
+        motions["rotation"] = _rotation_vector(fit, grid[shown], rng)
+    chance = membership["outlier"] + membership["wrong_distance"] if fit.settings.outliers else None
+    alone = _speed_likelihood(fit)
+    return Estimate(
+        profile, diagnostics, {"speed": log_speed}, motions, chance, alone, (calibration,), membership
+    )
+
+
+def _mass(fit: DFFit, log_speed: Array) -> Array:
+    """The rising mass on the grid, for ln v_c at the knots (W, K)."""
+    axes = fit.likelihood.axes
+    pivot = int(np.searchsorted(axes.grid, axes.middle))
+    squared = equation.rising_speed_squared(STEP, log_speed @ fit.likelihood.basis(axes.grid).T, pivot)
+    return np.exp(axes.grid) * squared / G
+
+
+def _log_moments(fit: DFFit, s: Array, offsets: Array) -> list[Array]:
+    """Draws of ln ρ, ln ρ⟨v_r²⟩ and ln ρ⟨v_t²⟩ at s, averaged over latitude, and linear in the `offsets`."""
+    axes, moments = fit.likelihood.axes, []
+    kinetic, across, _ = axes.nodes.T
+    for factor in (1 + 0 * across, 2 * kinetic - across**2, across**2):
+        logs, gradient = fit.likelihood.moment(fit.best, axes.nodes + np.outer(np.log(factor), [0, 0, 1]))
+        shells = HEIGHT_WEIGHTS @ np.dstack([logs, gradient]).swapaxes(0, 1)
+        at = CubicSpline(axes.grid[::STRIDE], shells)(s)
+        moments.append(at[:, 0] + offsets[:, : gradient.shape[2]] @ at[:, 1:].T)
+    return moments
+
+
+def _spatial_jackknife(fit: DFFit) -> Array | None:
+    """The scatter of the mass on the grid when whole patches of sky are resampled."""
+    inside = sky_patch(fit.table.frames.basis[:, 0]) == np.arange(PATCHES)[:, None]
+    if (filled := inside.any(axis=1)).sum() < 4:
+        return None
+    speed, centre = fit.posterior.speed, fit.block("speed")
+    offsets = resampling_offsets(inside @ (fit.each.scores @ fit.covariance[:, speed]), filled)
+    return np.linalg.norm(_mass(fit, centre + offsets) - _mass(fit, centre - offsets), axis=0) / 2
+
+
+def _calibration(fit: DFFit, offsets: Array) -> dict[str, Array]:
+    """Draws of each calibration parameter, of the mean rotation and of the contaminants' shares."""
+    slices, prior = fit.likelihood.slices, fit.posterior.priors["calibration"]
+    free = prior.spread > HELD
+    values = np.where(free, fit.block("calibration") + offsets[:, slices["calibration"]], prior.centre)
+    values[:, : len(FACTORS)] = np.exp(values[:, : len(FACTORS)])
+    draws = {name: values[:, i] for i, name in enumerate(NAMES) if fit.table.on_sky or name in REFLEX}
+    draws["rotation"] = _mean_rotation(fit, offsets)
+    for name in POPULATIONS if fit.table.on_sky else ("outlier",):
+        share, gradient = fit.likelihood.contaminants.share(name, fit.block("contaminants"))
+        draws[f"{name}_share"] = np.clip(share + offsets[:, slices["contaminants"]] @ gradient, 0, 1)
+    return draws
+
+
+def _mean_rotation(fit: DFFit, offsets: Array) -> Array:
+    """Draws of the model's mean v_φ at the halo stars' positions, positive with the disc."""
+    likelihood, terms = fit.likelihood, np.arange(3) + fit.likelihood.slices["spin"].start
+    blocks = fit.replicas(1500, cut=False)
+
+    def mean(parameters: Array) -> float:
+        model = likelihood.model(parameters)
+        record = np.concatenate([likelihood.record(block, model) for block in blocks], axis=1)
+        sums = (record[kernel.WEIGHT] * record[kernel.AZIMUTHAL]).sum(axis=1)
+        weight = np.concatenate([fit.table.weight[block.members] for block in blocks])
+        return float(np.average(sums / (record[kernel.WEIGHT].sum(axis=1) + 1e-300), weights=weight))
+
+    centre = mean(fit.best)
+    gradient = [(mean(fit.best + step) - centre) / 0.01 for step in 0.01 * np.eye(likelihood.size)[terms]]
+    return ("rotation" not in fit.settings.fixed) * (centre + offsets[:, terms] @ gradient)
+
+
+def _membership(fit: DFFit) -> dict[str, Array]:
+    """Each star's chance of each population, in the sample's order. One with no velocity has none."""
+    population, chances = np.r_[["halo"], fit.likelihood.contaminants.population], {}
+    for name in ("halo", "disc", "wrong_distance", "outlier"):
+        chances[name] = np.zeros(fit.rows)
+        chances[name][fit.table.row] = (population == name) @ fit.each.membership
+    return chances
+
+
+def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
+    """The posterior of ln v_c and of what tables share or can compare, without the shared priors."""
+    likelihood, free = fit.likelihood, fit.posterior.priors["calibration"].spread > HELD
+    names = [
+        n for n in (*SHARED, "distance_scale", "vlos_zero_point") if free[NAMES.index(n)] and fit.table.on_sky
+    ]
+    index = [
+        *range(likelihood.basis.size),
+        *(likelihood.slices["calibration"].start + NAMES.index(n) for n in names),
+    ]
+    scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
+    lever, square = np.exp(scale * fit.best[index]), np.ix_(index, index)
+    mean, covariance = (
+        np.where(scale, lever, fit.best[index]),
+        fit.covariance[square] * np.outer(lever, lever),
+    )
+    prior = fit.posterior.centre[index], fit.posterior.precision[square]
+    return SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
+
+
+def _rotation_vector(fit: DFFit, s: Array, rng: np.random.Generator) -> Array:
+    """Draws (S, R, 3) of the rotation about any axis, by least squares on the calibrated halo stars."""
+    stars = fit.likelihood.stars
+    stars = stars.select((fit.each.membership[0] > 0.5) & stars.frames.known[:, 1])
+    at, basis = stars.seen, stars.frames.basis
+    position, velocity = (
+        np.einsum("in,nij->nj", part, basis) for part in (stars.radius * at.radial, at.velocity)
+    )
+    weight = stars.weight / (fit.likelihood.axes.dispersion**2 + at.variance[1:].mean(axis=0))
+    motion = fit_mean_motion(Particles(position, velocity, weight), ["rotation"])
+    return motion.vectors(rng.multivariate_normal(motion.coefficients, motion.covariance, DRAWS), s)[
+        "rotation"
+    ]
