@@ -24,6 +24,7 @@ from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.diagnostics.profile_checks import check_estimate
 from nimble_lib.estimators.estimate import LEAST_STARS, Estimate, Settings
 from nimble_lib.estimators.jeans.sampler import UNDETERMINED, Checkpoint
+from nimble_lib.joint_fit import fit_jointly, is_several
 from nimble_lib.results.error_budget import with_error_budget
 from nimble_lib.results.fit_file import RemovedStars
 from nimble_lib.results.result import Result
@@ -32,7 +33,7 @@ from nimble_lib.survey.selection import Survey
 
 STARS_PER_KNOT = 5
 MOSTLY_CLUMPS = 0.5
-Fitted = tuple[Estimate, list[Comparison], list[Any]]
+Fitted = tuple[Estimate, list[Comparison], list[Finding]]
 
 
 def fit(
@@ -56,6 +57,7 @@ def fit(
     distance_scale: tuple[float, float] | None = None,
     slope_prior: tuple[float, float] | None = None,
     speed_limit: float | None = None,
+    rotation_curve: Any = None,
 ) -> Result:
     """Fit the enclosed mass M(<r) to a table of halo tracers.
 
@@ -63,6 +65,8 @@ def fit(
     ----------
     source : path, astropy Table, DataFrame or dict of columns
         Sky observables; or Galactocentric x, y, z, vx, vy, vz, which are taken as error-free and complete.
+        Several tables are fitted to one potential: a list of them, or of dicts of "source" and a table's own
+        options, or a TOML file that lists those.
     method : "df", "direct" or "paper", optional
         "df" for a sky table with none of `survey`, `complete` and `density`, and otherwise "direct".
     knots : (inner, outer, number), optional
@@ -95,6 +99,8 @@ def fit(
         The prior on d ln v_c / d ln r at 25 kpc.
     speed_limit : float, optional
         The table was cut at this measured Galactocentric speed, in km/s.
+    rotation_curve : "eilers2019", path or table, optional
+        The disc's rotation curve, to be fitted with the stars.
 
     Returns
     -------
@@ -106,6 +112,8 @@ def fit(
     InputError
         For bad input, with the cause and the remedy.
     """
+    if is_several(source) or rotation_curve is not None:
+        return fit_jointly(fit, **locals())
     switches = {"streaming": streaming, "reflex": reflex, "outliers": outliers}
     fit_arguments.check_arguments(
         method, slope_error, seed, switches | {"complete": complete, "keep_clumps": keep_clumps}
@@ -151,6 +159,9 @@ def fit_sample(
     The method "df" begins its search at the solution of `start`, which saves time and changes nothing else.
     """
     settings = replace(settings, method=sample.method, density=sample.density)
+    limits = [each.numbers["speed_limit"] for each in sample.findings if "speed_limit" in each.numbers]
+    if limits and sample.method == "df" and settings.speed_limit is None:  # --where made the cut
+        settings = replace(settings, speed_limit=min(limits))
     stars, rows, sun, method = sample.stars, sample.rows, sample.survey.sun, sample.method
     if isinstance(stars, Particles) and settings.outliers:
         raise fit_arguments.only_on_sky("outliers")
@@ -177,11 +188,9 @@ def fit_sample(
             )
             estimate, comparisons, misfits = _fit_catalogue(stars, sample.survey, settings, rng, kept)
     estimate = with_error_budget(estimate, method, sample.kind, found)
-    texts: list[Any] = [*check_estimate(estimate, stars, settings), *misfits]
-    findings = [
-        *sample.findings,
-        *(Finding("check", text) if isinstance(text, str) else text for text in texts),
-    ]
+    findings = [*sample.findings, *check_estimate(estimate, stars, settings), *misfits]
+    if "velocity_cut" in estimate.diagnostics:  # it is allowed for, and the fit has said so
+        findings = [each for each in findings if not _is_allowed_for(each)]
     if (share := 1 - len(stars) / len(sample.stars)) > MOSTLY_CLUMPS:
         findings.append(
             Finding(
@@ -206,6 +215,10 @@ def fit_sample(
         clumps,
         stars if isinstance(stars, Catalogue) else None,
     )
+
+
+def _is_allowed_for(finding: Finding) -> bool:
+    return "speed_limit" in finding.numbers or finding.code == "velocity_cut_suspected"
 
 
 def _without_substructure(

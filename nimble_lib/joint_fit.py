@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from nimble_lib.core.errors import InputError
+from nimble_lib.core.errors import InputError, TooLittleInformation
 from nimble_lib.core.findings import Finding
-from nimble_lib.core.speed_likelihood import TooLittleInformation
 from nimble_lib.fit_arguments import SUN, checked_numbers
 from nimble_lib.results.combining import distinct, join, open_curve
 from nimble_lib.results.result import Result

@@ -9,7 +9,7 @@ from nimble_lib.core.frames import Sun
 from nimble_lib.core.units import Array
 
 DISTANCE_SCALE = (1.0, 0.06)  # the factor by which a table's distances must be multiplied, and its 1σ
-# The other parameters of one table: each one's usual value and its 1σ, which for a factor is of its logarithm.
+# A table's other parameters: the usual value of each and its 1σ, which for a factor is of its logarithm.
 TABLE_PRIORS = {
     "distance_error_scale": (1.0, 0.3),  # the factor by which its distance errors must be multiplied
     "pm_error_scale": (1.0, 0.2),  # and its proper-motion errors

@@ -7,12 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from nimble_lib.core.calibration import SHARED
-from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
-
-
-class TooLittleInformation(InputError):
-    """A table's velocities alone give no likelihood. With a density they do, so it can still join others."""
 
 
 @dataclass(frozen=True)

@@ -61,14 +61,14 @@ def check_df(fit: DFFit, calibration: Mapping[str, Array], rng: np.random.Genera
         if (share := float(np.median(calibration.get(f"{name}_share", 0.0)))) > many:
             message = f"{share:.0%} of the stars {doing}. The fit allows for them, and lists their chances."
             findings.append(Finding(f"{name}_share", message, remedy, numbers={"share": share}))
-    if fit.gain_over_two < -LEAST_GAIN:
+    if (loss := -fit.null.loss(2)[0]) > LEAST_GAIN:
         message = (
             f"two Gaussian populations fit the velocities better than a distribution function does, by "
-            f"{-fit.gain_over_two:.0f} in ln L. Such velocities suit any potential, so the mass may be far "
+            f"{loss:.0f} in ln L. Such velocities suit any potential, so the mass may be far "
             "outside its errors."
         )
         other = "--survey, --complete or --density" if stars.on_sky else "--method direct"
-        numbers = {"loss": -fit.gain_over_two}
+        numbers = {"loss": loss}
         findings.append(
             Finding("two_gaussians", message, f"Compare it with a fit by {other}.", "symptom", numbers)
         )
@@ -109,7 +109,7 @@ def _unlikely(fit: DFFit) -> Iterator[Finding]:
             continue
         if name in FACTORS:
             value, usual, error = np.exp(value), np.exp(usual), error * np.exp(value)
-        message = f"{name} is fitted as {value:.3g} +- {error:.2g}, which is {sigmas:.1f} sigma from its prior of {usual:.4g}."
+        message = f"{name} is {value:.3g} +- {error:.2g}, {sigmas:.1f} sigma from its prior's {usual:.4g}."
         remedy = (
             f"The fit allows for it, but check the table's {'errors' if 'error' in name else 'distances'}."
         )
@@ -139,7 +139,7 @@ def _scale_drift(fit: DFFit) -> Iterator[Finding]:
 
 
 def _predicted(fit: DFFit, rng: np.random.Generator) -> tuple[Stars, Array]:
-    """The halo's stars, and what their `seen.velocity` might have been, (3, COPIES, N). A missing one is 0."""
+    """The halo's stars, and what their `seen.velocity` might have been, (3, COPIES, N); 0 if missing."""
     likelihood, blocks, parts = fit.likelihood, fit.replicas(MOST_STARS), []
     model = likelihood.model(fit.best)
     for block in blocks:

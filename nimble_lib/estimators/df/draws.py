@@ -1,4 +1,4 @@
-"""Fixed draws from each star's errors, over which its likelihood is summed, and of what it might have been."""
+"""Fixed draws from each star's errors, over which its likelihood is summed."""
 
 from dataclasses import dataclass, replace
 
@@ -62,8 +62,8 @@ def draw_counts(stars: Stars, axes: Axes, refine: float) -> NDArray[np.intp]:
 def draw_blocks(stars: Stars, axes: Axes, counts: NDArray[np.intp], replicas: bool = False) -> list[Block]:
     """Quasi-random draws for the stars, `counts` (N,) of them each, or none where that is 0.
 
-    They sample the true velocity, given the measured one. As `replicas` they ignore the measurement, and sample
-    both afresh. Weighted by f they are then what the model predicts at the star's position.
+    They sample the true velocity, given the measured one. As `replicas` they sample both afresh.
+    Weighted by f they are then what the model predicts at the star's position.
     """
     bands, shifts, blocks = band_of(stars), np.random.default_rng(int(replicas)), []
     for count, band in sorted(set(zip(counts[counts > 0].tolist(), bands[counts > 0].tolist(), strict=True))):

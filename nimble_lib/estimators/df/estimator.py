@@ -64,8 +64,9 @@ class DFFit:
         The posterior of the parameters of `likelihood`.
     each : Evaluation
         What that model says of each of `likelihood.stars`.
-    gain, gain_over_two : float
-        How much higher ln L is than for Gaussian velocities, and than for two populations of them.
+    null : Gaussians
+    gain : float
+        How much higher ln L is than for one population of the null model.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class DFFit:
         return self.best[self.likelihood.slices[name]]
 
     def _search(self, start: float | Mapping, bar: Any) -> bool:
-        """A rough fit finds the calibration and the halo's stars. The draws are then made at that calibration."""
+        """A rough fit finds the calibration and the halo's stars. The draws are then made again."""
         anchor, spread = calibration_prior(self.table, self.settings)
         if isinstance(start, Mapping):
             anchor = np.where(spread > HELD, start["calibration"], anchor)
@@ -167,8 +168,8 @@ class DFFit:
         mixture, parameters = self.likelihood.contaminants, self.block("contaminants")
         if (share := mixture.share("disc", parameters)[0]) > 0.5:
             raise InputError(
-                f"This sample is mostly disc: {share:.0%} of its stars rotate with it, and only halo stars can "
-                'be fitted. Choose those by position or metallicity, such as --where "abs(z_gc) > 4".'
+                f"This sample is mostly disc: {share:.0%} of its stars rotate with it, and only halo stars "
+                'can be fitted. Choose those by position or metallicity, such as --where "abs(z_gc) > 4".'
             )
         if (share := 1 - np.average(self.each.membership[0], weights=self.table.weight)) > 0.6:
             raise InputError(
@@ -178,8 +179,8 @@ class DFFit:
 
     def _require_gain(self, hessian: Array) -> None:
         """Compare with Gaussians by Akaike's criterion, and refuse a fit that has run away."""
-        null, count = Gaussians(self.likelihood, self.best, self.each), self.table.weight.sum()
-        self.gain, freedom = null.loss(1)
+        self.null, count = Gaussians(self.likelihood, self.best, self.each), self.table.weight.sum()
+        self.gain, freedom = self.null.loss(1)
         used = 1 - np.diag(np.linalg.solve(hessian, self.posterior.precision))
         own = used[: self.likelihood.slices["latitude"].stop].sum()  # the null model shares the other blocks
         self.gain_needed = float(max(own - freedom, 0) + max(LEAST_GAIN, LEAST_GAIN_PER_STAR * count))
@@ -190,11 +191,11 @@ class DFFit:
                 f"{self.gain_needed:.0f}. Gaussians suit any potential"
             )
         if (slope := float(np.median(self._slope))) < RUNAWAY_SLOPE:
-            raise self._refusal(
+            raise InputError(
                 f"The fit ran away to a potential in which these stars' density would fall as r^{slope:.0f}, "
-                "which no halo's does. Their distances or errors may be wrong by more than the priors allow"
+                "which no halo's does. Check the distances and the errors, and widen --distance-scale if "
+                "the distances may be further off than it allows."
             )
-        self.gain_over_two = null.loss(2)[0]
 
     def _constrained(self) -> tuple[float, float]:
         """The radii among the halo's stars, around the best known one, where they and not the prior speak."""

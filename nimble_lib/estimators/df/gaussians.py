@@ -36,7 +36,7 @@ class Gaussians:
         self._floor, self._knots = 1e-6 * likelihood.axes.dispersion**2, basis.size
 
         def flattened(blocks: list[Block]) -> list[tuple[Array, Array, Array]]:
-            """For each block: its stars among the chosen, v_r², v_t² and its logarithm, and ln of the weights."""
+            """For each block: its chosen stars; v_r², v_t², ln v_t² and 1; and ln of the weights."""
             parts = []
             for block in blocks:
                 record = likelihood.record(block, model)[:, chosen[block.members]]
@@ -58,7 +58,7 @@ class Gaussians:
         self._smooth = basis.roughness() + np.eye(basis.size) / 25
 
     def loss(self, populations: int) -> tuple[float, float]:
-        """How much lower ln L is for one or two populations than for the fit, and their degrees of freedom."""
+        """How much lower ln L is for one or two populations than for the fit, and their free parameters."""
         curves = self._level + np.log([1, 2]).repeat(self._knots)
         centre = np.tile(np.r_[curves, np.zeros(self._knots + 1)], populations)
         own = block_diag(self._smooth, self._smooth, self._smooth + np.eye(self._knots) / 10, 4.0)

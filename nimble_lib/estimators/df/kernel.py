@@ -186,9 +186,8 @@ def integrate_draws(
             g0, g1 = star[PRECISION] * r0, star[PRECISION + 1] * shrink * r1
             g2 = star[PRECISION + 2] * shrink * r2
             before = (star[PRECISION + 1] * e1 * e1 + star[PRECISION + 2] * e2 * e2) * shrink * width * width
-            log_weight = (
-                draws[index, j, LOG_WEIGHT] + (before + star[PRECISION] * e0 * e0 - g0 * r0 - g1 * r1 - g2 * r2) / 2
-            )
+            misfit = g0 * r0 + g1 * r1 + g2 * r2 - before - star[PRECISION] * e0 * e0
+            log_weight = draws[index, j, LOG_WEIGHT] - misfit / 2
             # Its integrals of motion.
             x = star[SUN] + distance
             squared, speed, outward = (

@@ -156,7 +156,7 @@ class DFLikelihood:
         return Model(coefficients, curves, chain, log_density, changes)
 
     def moment(self, parameters: Array, nodes: Array) -> tuple[Array, Array]:
-        """ln Σ weight f over the `nodes` in each band and shell, and its gradient by Φ's and f's parameters."""
+        """ln Σ weight f over the `nodes` in each band and shell, and its gradient by Φ and f."""
         shells, line, coefficients = self._tables(parameters)
         columns = (shells[..., 0], np.exp(self.axes.grid[::STRIDE]), HEIGHTS[:, None] ** 2 - 1 / 3)
         table = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 3)

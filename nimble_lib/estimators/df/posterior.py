@@ -107,7 +107,7 @@ class DFPosterior:
         return np.minimum(1 + 2 * self._slopes @ parameters[self.speed], 0) / FALL_SPREAD
 
     def outer_hessian(self, parameters: Array, scores: Array | None = None) -> Array:
-        """The prior's Hessian, and the stars' scores multiplied out: the Fisher information of a right model."""
+        """The prior's Hessian, and the stars' scores multiplied out: a right model's information."""
         scores = self.likelihood.evaluate(parameters).scores if scores is None else scores
         hessian = self.precision + scores.T @ scores
         resisting = 2 / FALL_SPREAD * self._slopes[self._falls(parameters) < 0]

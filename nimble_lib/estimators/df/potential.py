@@ -27,7 +27,7 @@ def disc_flattening(radius: Array) -> Array:
 
 
 class Potential:
-    """A spherical Φ from ln v_c at the knots of `basis`, and with `disc` the flattening of the Milky Way's."""
+    """A spherical Φ from ln v_c at the knots of `basis`, flattened by the Milky Way's `disc` or not."""
 
     def __init__(self, axes: Axes, basis: SplineBasis, disc: bool) -> None:
         self.axes, self.basis = axes, basis

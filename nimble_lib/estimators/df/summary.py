@@ -1,5 +1,7 @@
 """What a fitted distribution function says: draws of the mass, the tracers' profiles and the calibration."""
 
+import math
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -16,6 +18,7 @@ from nimble_lib.estimators.df.estimator import DFFit
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
 from nimble_lib.estimators.estimate import DRAWS, STEP, Estimate
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
+from nimble_lib.estimators.priors import SLOPE_PRIOR
 from nimble_lib.survey.patches import PATCHES, resampling_offsets, sky_patch
 
 
@@ -43,11 +46,11 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
         "knots": {"speed": np.exp(likelihood.basis.knots).tolist()},
         "smoothing": {"speed": fit.posterior.priors["speed"].tau},
         "gain_over_gaussians": fit.gain,
-        "gain_over_two_gaussians": fit.gain_over_two,
         "gain_needed": fit.gain_needed,
         "wild_fraction": likelihood.contaminants.share("outlier", fit.block("contaminants"))[0],
         "evaluations": fit.evaluations,
         "solution": fit.solution(),
+        "priors": _priors(fit),
     }
     if fit.cut is not None and fit.stars_cut >= 1:
         diagnostics["velocity_cut"] = vars(fit.cut) | {"stars": fit.stars_cut}
@@ -62,6 +65,18 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
     return Estimate(
         profile, diagnostics, {"speed": log_speed}, motions, chance, alone, (calibration,), membership
     )
+
+
+def _priors(fit: DFFit) -> dict[str, list[float]]:
+    """The mean and the 1σ of the slope's prior, and of each calibration parameter's that was fitted."""
+    prior, priors = (
+        fit.posterior.priors["calibration"],
+        {"slope": [*(fit.settings.slope_prior or SLOPE_PRIOR)]},
+    )
+    for name, mean, sigma in zip(NAMES, prior.centre.tolist(), np.ravel(prior.spread).tolist(), strict=True):
+        if sigma > HELD:
+            priors[name] = [math.exp(mean), math.exp(mean) * sigma] if name in FACTORS else [mean, sigma]
+    return priors
 
 
 def _mass(fit: DFFit, log_speed: Array) -> Array:
