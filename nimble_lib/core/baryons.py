@@ -7,7 +7,8 @@ from nimble_lib.core.mass_models import ExponentialDisc, Hernquist, MassModel
 from nimble_lib.core.units import Array, G
 
 # The bulge, thin and thick discs, and atomic and molecular gas of Cautun et al. (2020, MNRAS 494, 4291).
-# The masses and the stellar discs' scales are theirs; the other shapes are simplified.
+# The masses and the stellar discs' scales are theirs; the other shapes are simplified. Their
+# circumgalactic gas is left out: it is round, so it counts with the dark halo. docs/combine.md has its size.
 DISC_HEIGHTS = {  # kpc
     ExponentialDisc(3.18e10, 2.63): 0.3,
     ExponentialDisc(0.92e10, 3.80): 0.9,

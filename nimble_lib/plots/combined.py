@@ -16,7 +16,7 @@ PER_PANEL = 5  # more inputs than this get further rows
 
 
 def plot_combined(profile: MassProfile, inputs: Sequence[dict[str, Any]], origin: str) -> Figure:
-    """The mass, the circular velocity and each input's offset. An input's bars hold its whole error."""
+    """The mass, the circular velocity and each input's offset. The bars are total uncertainties."""
     groups = [inputs[start : start + PER_PANEL] for start in range(0, len(inputs), PER_PANEL)]
     inner, outer = profile.constrained[0] / 1.1, profile.constrained[1] * 1.1
     shown = (profile.radius > inner / 1.08) & (profile.radius < outer * 1.08)
@@ -38,9 +38,9 @@ def plot_combined(profile: MassProfile, inputs: Sequence[dict[str, Any]], origin
                 axes.plot(radius[shown], middle, color="k", label="joint, and 16 to 84%")
                 draw_systematic(axes, profile, convert, "0.2", shown)
                 for number, one in enumerate(group):
-                    at, speed = np.array(one["radius"]), np.array(one["vcirc"])
+                    at, vcirc = np.array(one["radius"]), np.array(one["vcirc"])
                     error = np.hypot(one["statistical"], one["systematic"]) * np.array([[-2], [0], [2]])
-                    low, middle, high = convert(at, at * speed**2 / G * np.exp(error))
+                    low, middle, high = convert(at, at * vcirc**2 / G * np.exp(error))
                     bars, name = slice(number % 3, None, 3), one["name"].replace("$", r"\$")
                     axes.plot(at, middle, color=colour(number), label=f" {name}")
                     axes.vlines(at[bars], low[bars], high[bars], colour(number), linewidth=0.9)

@@ -93,7 +93,7 @@ class JointFit:
     sun : Sun
         That of the first sample.
     excess : (radius, error)
-        A further 1σ error of ln v_c that each input has on its own, because they disagree.
+        A further systematic error of ln v_c that each input has on its own, because they disagree.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ class JointFit:
 
         self._width = 2 * (len(samples) + 2) * (len(self.radius) + 20)  # more than can be needed
         self._blocks: dict[str, slice] = {"constant": slice(0, 1)}
-        self._systematic = np.zeros(self._width, bool)
+        self._kind = np.full(self._width, "statistical")  # or "systematic", or "excess"
         self._precision = np.eye(self._width)  # −2 ln p = zᵀ precision z
         self._parameters: dict[str, Array] = {}  # (Z,) each
         self._seen = self._start()
@@ -135,8 +135,10 @@ class JointFit:
         """Draws of the statistical error. β belongs to each kind of tracer, so that of several is NaN."""
         used, first = slice(1, self._used), self.samples[0]
         covariance = np.linalg.inv(self._precision[used, used])
-        systematic = covariance * self._systematic[used] @ covariance
-        variances, axes = np.linalg.eigh(covariance - systematic)
+        systematic, excess = (
+            covariance * (self._kind[used] == k) @ covariance for k in ("systematic", "excess")
+        )
+        variances, axes = np.linalg.eigh(covariance - systematic - excess)
         # The first fit's own deviates and the symmetric root: where nothing was learnt, no draw changes.
         count = len(self._deviates)
         more = rng.standard_normal((len(covariance) - self._deviates.shape[1], (count + 1) // 2)).T
@@ -157,6 +159,7 @@ class JointFit:
         reach = None if self.curve is None else self.curve.constrained
         kept = 1.0 if reach is None else np.minimum(beyond(self.radius, reach) / CURVE_REACH, 1)
         error = np.maximum(np.sqrt(variance(self._truth, systematic)), kept * self._least)
+        error = np.sqrt(error**2 + variance(self._truth, excess))
         share, profile = None, first.estimate.profile
         if profile.prior_share is not None:  # it falls in step with the variance
             own = np.sum(self._seen[:, self._blocks["draws"]] ** 2, axis=1)
@@ -188,10 +191,10 @@ class JointFit:
     def _used(self) -> int:
         return max(block.stop for block in self._blocks.values())
 
-    def _term(self, name: str, response: Array, systematic: bool = False) -> Array:
+    def _term(self, name: str, response: Array, kind: str = "statistical") -> Array:
         """(n, Z): quantities that respond (n, M) to the M deviates of this name, which may be new."""
         block = self._blocks.setdefault(name, slice(self._used, self._used + response.shape[1]))
-        self._systematic[block] = systematic
+        self._kind[block] = kind
         return np.pad(response, ((0, 0), (block.start, self._width - block.stop)))
 
     def _key(self, name: str, index: int) -> str:
@@ -240,9 +243,9 @@ class JointFit:
         common = np.sqrt(shared_correlation(False)) * np.minimum(self._least, whole)
         rest = np.sqrt(whole**2 - common**2)
         return (
-            self._term("common", common[:, None] * self._modes, True)
-            + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * self._modes, True)
-            + self._term(f"excess {index}", self._excess[:, None] * self._modes)
+            self._term("common", common[:, None] * self._modes, "systematic")
+            + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * self._modes, "systematic")
+            + self._term(f"excess {index}", self._excess[:, None] * self._modes, "excess")
         )
 
     def _add_tracers(self, index: int) -> None:
@@ -262,9 +265,9 @@ class JointFit:
     def _add_curve(self, curve: RotationCurve) -> None:
         """The curve was reduced with some speed of the Sun, and rises and falls with the true one."""
         value, error, shared, per_kms = curve.in_logarithms()
-        excess = self._term("excess of the curve", self._excess[:, None] * self._modes)
+        excess = self._term("excess of the curve", self._excess[:, None] * self._modes, "excess")
         rows = self._basis(np.log(curve.radius)) @ (self._truth + excess) + self._term(
-            "curve", shared.T, True
+            "curve", shared.T, "systematic"
         )
         sun = self._parameters.get("sun_v", self._term("constant", np.array([self.sun.velocity[1:2]]))[0])
         assumed = curve.sun_speed or self.sun.velocity[1]

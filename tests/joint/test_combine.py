@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.table import Table
-from scipy.integrate import quad
-from scipy.special import j1
+from scipy.special import j0, j1
 
 import nimble_lib
 from nimble_lib import InputError, combine, fit
@@ -99,15 +98,18 @@ def test_the_inputs_findings_are_passed_on(tenths):
     assert combine({"a": tenths[0], "b": doubtful}).warnings == ("In b: Flagged. Cut.",)
 
 
-def test_the_plane_excess_is_that_of_thick_discs():
-    radius, excess = 8.0, 0.0
-    for disc, height in DISC_HEIGHTS.items():
-
-        def hankel(k, disc=disc, height=height):
-            return k * j1(k * radius) / (1 + (k * disc.scale) ** 2) ** 1.5 / (1 + k * height)
-
-        excess += G * (disc.mass * radius * quad(hankel, 0, 80, limit=2000)[0] - disc(radius) / radius)
-    assert plane_excess(np.array([radius]))[0] == pytest.approx(excess, rel=0.05)
+def test_the_discs_are_those_of_cautun_et_al():
+    """Their Σ0 exp(−R/R_d − R_hole/R), by Hankel transforms, with each layer exponential in height."""
+    discs = [(731e6, 2.63, 0, 0.3), (101e6, 3.8, 0, 0.9), (53e6, 7, 4, 0.12), (2200e6, 1.5, 12, 0.06)]
+    radius = np.array([[5], [8.122], [15], [25]])
+    (ring, width), (k, step) = (np.linspace(0.01, end, 1500, retstep=True) for end in (70, 10))
+    transform, excess = j0(np.outer(k, ring)), 0
+    for ours, (surface, scale, hole, height) in zip(DISC_HEIGHTS, discs, strict=True):
+        mass = 2 * np.pi * ring * width * surface * np.exp(-ring / scale - hole / ring)
+        assert ours.mass == pytest.approx(mass.sum(), rel=0.04)
+        inside = -np.expm1(-np.sqrt(np.maximum(radius**2 - ring**2, 0)) / height) / radius @ mass
+        excess += G * (radius * j1(k * radius) @ (step * k * (transform @ mass) / (1 + k * height)) - inside)
+    assert plane_excess(radius[:, 0]) == pytest.approx(excess, abs=0.004 * 220**2)  # 0.2% of v_c
     assert np.interp(8.122, eilers2019().radius, eilers2019().speed) == pytest.approx(229.0)
 
 
@@ -176,7 +178,9 @@ def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     assert main([*command, "--rotation-curve", "curve.csv"]) == 0
     printed, joint = capsys.readouterr().out, nimble_lib.load("joint")
     assert (
-        printed.count("largest tension") == 3 and "Dark matter at the Sun" in printed and repr(joint) in printed
+        printed.count("largest tension") == 3
+        and "Dark matter at the Sun" in printed
+        and repr(joint) in printed
     )
     table = Table.read("joint/masses.ecsv")
     (row,) = table[table["r"] == 50]

@@ -31,9 +31,9 @@ def test_five_fifths_give_the_whole(galaxy, figures, shared_mode):
     whole = figures(galaxy.fit(data, shared_mode=shared_mode))
     parts = figures(combine([galaxy.fit(data[part::5], shared_mode=shared_mode) for part in range(5)]))
     assert np.all(np.abs(parts[0] / whole[0] - 1) < whole[1] / 3)
-    # Parts that happen to scatter are widened, and none is narrowed.
-    assert np.all((parts[1] > 0.92 * whole[1]) & (parts[1] < 1.3 * whole[1]))
-    assert parts[2] == approx(whole[2], rel=0.01)
+    assert parts[1] == approx(whole[1], rel=0.08)
+    # Parts that happen to scatter are widened a little, and none is narrowed.
+    assert np.all((parts[2] > 0.999 * whole[2]) & (parts[2] < 1.1 * whole[2]))
 
 
 def test_the_near_and_the_far_stars_give_the_whole(galaxy, figures):
@@ -87,8 +87,8 @@ def test_inputs_that_disagree_widen_the_answer(galaxy, figures):
     fits = {"one": galaxy.fit(data[0]), "fast": galaxy.fit(data[1] + [0, 0.25, 0, 0, 0])}
     joint = combine(fits)
     half_gap = np.log(figures(fits["fast"])[0] / figures(fits["one"])[0]) / 2
-    assert figures(joint)[1, :3] == approx(half_gap[:3], rel=0.3)
-    assert np.all(figures(joint)[1, :3] > 3 * figures(agreeing)[1, :3])
+    total, before = (np.hypot(*figures(each)[1:]) for each in (joint, agreeing))
+    assert np.sqrt(total**2 - before**2)[:3] == approx(half_gap[:3], rel=0.3)
     assert codes(agreeing) == [] and joint.warnings[0].startswith("one and fast disagree")
 
 
@@ -96,7 +96,7 @@ def test_a_curve_that_disagrees_widens_the_answer_too(galaxy, figures):
     fits, curve = [galaxy.fit(galaxy.observe(20_000))], galaxy.curve()
     right, wrong = (combine(fits, rotation_curve=curve | {"vcirc": k * curve["vcirc"]}) for k in (1, 1.35))
     assert "tension" in codes(wrong) and "tension" not in codes(right)
-    assert np.all(figures(wrong)[1, :2] > 0.2) and np.all(figures(right)[1, :2] < 0.05)
+    assert np.all(figures(wrong)[2, :2] > 0.2) and np.all(figures(right)[2, :2] < 0.06)
 
 
 def test_the_order_does_not_matter(galaxy, figures):
