@@ -225,13 +225,13 @@ def _without_substructure(
     sample: Sample,
 ) -> tuple[Particles | Catalogue, np.ndarray, RemovedStars | None, dict[str, Any]]:
     """The stars that stay, their rows, those that go, and an entry for the diagnostics."""
-    from nimble_lib.substructure.finder import describe_clumps, find_clumps
+    from nimble_lib.substructure.finder import describe_groups, find_substructure
 
     stars, rows, sun = sample.stars, sample.rows, sample.survey.sun
-    group = find_clumps(stars, sun)
+    group = find_substructure(stars, sun, for_jeans=sample.method != "df")
     if not (gone := group > 0).any():
         return stars, rows, None, {"clumps": {"removed": 0, "groups": []}}
-    found = {"clumps": {"removed": int(gone.sum()), "groups": describe_clumps(stars, sun, group)}}
+    found = {"clumps": {"removed": int(gone.sum()), "groups": describe_groups(stars, sun, group)}}
     removed = RemovedStars(rows[gone], group[gone], _sky(stars.select(gone)))
     return stars.select(~gone), rows[~gone], removed, found
 

@@ -12,6 +12,8 @@ import lazy_loader
 
 # From the released name to today's, both without "nimble_lib.".
 NAMES = {
+    "substructure.finder.describe_clumps": "substructure.finder.describe_groups",
+    "substructure.finder.find_clumps": "substructure.finder.find_substructure",
     "diagnostics.density_spread": "results.error_budget.density_spread",
     "diagnostics.systematic_fraction": "results.systematics.systematic_fraction",
     "diagnostics.systematics_table": "results.systematics.systematics_table",

@@ -1,6 +1,5 @@
 """Bound satellites and cold streams: which stars belong to them, and where they are."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,32 @@ from scipy.spatial import KDTree
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import Sun, angles, direction
+from nimble_lib.core.released import attach
 from nimble_lib.core.units import Array
 from nimble_lib.substructure.search import Search
-from nimble_lib.substructure.space import phase_spaces, places, split_vectors
+from nimble_lib.substructure.space import phase_spaces, positions, split_vectors, velocities
+
+__getattr__ = attach(__name__, submod_attrs={})[0]
 
 LEAST_SAMPLE = 100  # fewer stars cannot show what the smooth halo is like
+MOST_SEARCHED = 100_000  # what so many stars do not show is too slight to move a mass
+SAME_STAR = np.radians(2 / 3600)
 LEAST_MEMBERS = 5
-NEAREST, AMONG = 16, 4  # a star lies in a clump if it is one of the nearest to so many of the clump's stars
+NEAREST, AMONG = 16, 4  # a star lies in a group if it is one of the nearest to so many of its members
 INSIDE, OUTSIDE = 8, 32  # the neighbours that measure the density of what is left, and of its surroundings
-CONTRAST = 4.0  # what is left of a clump may be so much denser than its surroundings
+CONTRAST = 4.0  # what is left of a group may be so much denser than its surroundings
 # Half of a satellite lies within the first angle or, if it is round, within the second or the length.
 POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
+BOUND = 100.0  # a member that is so much denser than the mean at its distance is in a satellite
+LIKE_ORBITS = 30  # the neighbours, in energy and angular momentum, that judge an orbit
 
 
-def find_clumps(sample: Catalogue | Particles, sun: Sun) -> NDArray[np.intp]:
+def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool = False) -> NDArray[np.intp]:
     """Find the stars of bound satellites and cold streams.
 
-    A clump is a place where more stars share a velocity than do at the same radius and latitude elsewhere.
-    No selection function is needed. As many of its stars stay as the smooth halo would have put there, so
-    that removing the rest leaves no hole. The result does not depend on the order of the rows.
+    There, more stars share a velocity than do at the same radius and latitude elsewhere. No selection
+    function is needed. As many stars stay as the smooth halo would have put there, so that removing the rest
+    leaves no hole. The result does not depend on the order of the rows.
 
     Parameters
     ----------
@@ -35,6 +41,9 @@ def find_clumps(sample: Catalogue | Particles, sun: Sun) -> NDArray[np.intp]:
         N stars. Proper motions or line-of-sight velocities may be missing. Weights are not used.
     sun : Sun
         The observer of a catalogue.
+    for_jeans : bool
+        Debris is found where it is slow and dense, and what is left of it breaks the Jeans equation. So of
+        particles remove whole orbits, and of a survey, which sees only parts of them, half of each stream.
 
     Returns
     -------
@@ -43,23 +52,63 @@ def find_clumps(sample: Catalogue | Particles, sun: Sun) -> NDArray[np.intp]:
     """
     if len(sample) < LEAST_SAMPLE:
         return np.zeros(len(sample), np.intp)
-    rng = np.random.default_rng(0)
-    distinct, copy_of = _distinct_rows(sample)
-    order = KDTree(places(sample)[distinct], balanced_tree=False).indices
-    stars = sample.select(distinct[order])
-    place, label = places(stars), np.zeros(len(stars), np.intp)
+    rng, position, velocity = np.random.default_rng(0), positions(sample), velocities(sample)
+    searched = _distinct_stars(position, velocity)
+    stars, here, label = sample.select(searched), position[searched], np.zeros(len(searched), np.intp)
     for space in phase_spaces(stars, sun):
         if len(space.rows) >= LEAST_SAMPLE:
-            found = _matched(Search(space, place[space.rows], rng).groups(), label[space.rows], label.max())
+            found = _matched(Search(space, here[space.rows], rng).groups(), label[space.rows], label.max())
             label[space.rows[space.judged]] = found[space.judged]
     label[np.bincount(label)[label] < LEAST_MEMBERS] = 0
-    if label.any():
-        label = _with_remnants(label, place, rng)
-    group = label[np.argsort(order)][copy_of]
+    if not label.any():
+        return np.zeros(len(sample), np.intp)
+    label = _with_remnants(label, here, rng)
+    if for_jeans and isinstance(stars, Particles):
+        label = _whole_orbits(label, stars, rng)
+    elif for_jeans:
+        label *= _bound(label, here) | (rng.random(len(label)) < 0.5)
+    phase = np.hstack([position, velocity])  # a star that was not searched goes with the nearest that was
+    group = label[_tree(phase[searched]).query(phase)[1]]
     sizes = np.bincount(group)[1:]
-    number = np.zeros(len(sizes) + 1, np.intp)
-    number[1 + np.argsort(-sizes, kind="stable")] = np.arange(1, len(sizes) + 1)
-    return number[group]
+    return np.r_[0, 1 + np.argsort(np.argsort(-sizes, kind="stable"))][group]
+
+
+def _tree(points: Array) -> KDTree:
+    return KDTree(points, balanced_tree=False)
+
+
+def _distinct_stars(position: Array, velocity: Array) -> NDArray[np.intp]:
+    """The rows to search, with each star once. Their values set their order, which keeps near ones near."""
+    rows = np.argsort(position[:, 0])
+    if np.any(np.diff(position[rows, 0]) == 0):
+        rows = np.lexsort([*velocity.T, *position.T[::-1]])
+    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_SEARCHED)).round().astype(int)]
+    twins = _tree(position[rows, :3]).query(position[rows, :3], NEAREST, distance_upper_bound=SAME_STAR)[1]
+    rows = rows[np.arange(len(rows)) <= twins.min(axis=1)]
+    return rows[_tree(position[rows]).indices]
+
+
+def _whole_orbits(label: NDArray[np.intp], stars: Particles, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Thin the stars by their integrals of motion, in a flat rotation curve. That keeps an equilibrium.
+
+    A star stays if three draws from the stars on like orbits all miss the members.
+    """
+    square = (stars.velocity**2).sum(axis=1)
+    vcirc = np.sqrt(1.27 * np.median(square))  # the virial theorem, for Gaussian velocities
+    energy = square / (2 * vcirc**2) + split_vectors(stars.position)[1]
+    circularity = np.cross(stars.position, stars.velocity) * np.exp(0.5 - energy)[:, None] / vcirc
+    integrals = np.column_stack([energy, circularity])
+    alike = label[_tree(integrals).query(integrals, LIKE_ORBITS)[1]]
+    drawn = np.take_along_axis(alike, rng.integers(LIKE_ORBITS, size=(len(label), 3)), axis=1).max(axis=1)
+    return np.where((drawn > 0) & (label > 0), label, drawn)
+
+
+def _bound(label: NDArray[np.intp], position: Array) -> NDArray[np.bool_]:
+    """The stars that are dense enough for a satellite, and all of a group of which a quarter are."""
+    reach, depth = _tree(position).query(position, [INSIDE + 1])[0][:, 0], position[:, 3]
+    nearer, farther = np.searchsorted(np.sort(depth), [depth - 0.2, depth + 0.2])
+    dense = INSIDE * 4 * np.pi * 0.4 > BOUND * (farther - nearer) * 4 / 3 * np.pi * reach**3
+    return dense | (4 * np.bincount(label, dense) > np.bincount(label))[label]
 
 
 def _matched(found: NDArray[np.intp], known: NDArray[np.intp], highest: int) -> NDArray[np.intp]:
@@ -71,43 +120,28 @@ def _matched(found: NDArray[np.intp], known: NDArray[np.intp], highest: int) -> 
     return name[found]
 
 
-def _with_remnants(label: NDArray[np.intp], place: Array, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Thin what is left inside each clump to the density of its surroundings.
+def _with_remnants(label: NDArray[np.intp], position: Array, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Thin what is left inside each group to the density of its surroundings.
 
-    Velocities miss many members of a far satellite, whose proper motions say little. Thinning by place alone
-    biases no velocity.
+    Velocities miss many members of a far satellite, whose proper motions say little. Thinning by position
+    alone biases no velocity.
     """
     members = np.flatnonzero(label)
-    near = KDTree(place, balanced_tree=False).query(place[members], NEAREST + 1)[1]
+    near = _tree(position).query(position[members], NEAREST + 1)[1]
     within = np.bincount(near.ravel(), minlength=len(label)) >= AMONG
     left, around = np.flatnonzero(within & (label == 0)), ~within & (label == 0)
     if around.sum() < OUTSIDE or not len(left):
         return label
-    inner = KDTree(place[label == 0], balanced_tree=False).query(place[left], [INSIDE + 1])[0][:, 0]
-    outer = KDTree(place[around], balanced_tree=False).query(place[left], [OUTSIDE])[0][:, 0]
+    inner = _tree(position[label == 0]).query(position[left], [INSIDE + 1])[0][:, 0]
+    outer = _tree(position[around]).query(position[left], [OUTSIDE])[0][:, 0]
     taken = left[rng.random(len(left)) * INSIDE * outer**3 > CONTRAST * OUTSIDE * inner**3]
     label = label.copy()
-    label[taken] = label[members[KDTree(place[members], balanced_tree=False).query(place[taken])[1]]]
+    label[taken] = label[members[_tree(position[members]).query(position[taken])[1]]]
     return label
 
 
-def _distinct_rows(sample: Catalogue | Particles) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """One row for each distinct star, in an order set by the values, and each row's place among them."""
-    if isinstance(sample, Particles):
-        columns = [*sample.position.T, *sample.velocity.T]
-    else:
-        columns = [np.nan_to_num(getattr(sample, column.name)) for column in fields(sample)]
-    order = np.argsort(columns[0])
-    if np.any(np.diff(columns[0][order]) == 0):
-        order = np.lexsort(columns[::-1])
-    new = np.r_[True, np.any([np.diff(column[order]) != 0 for column in columns], axis=0)]
-    copy_of = np.empty(len(order), np.intp)
-    copy_of[order] = np.cumsum(new) - 1
-    return order[new], copy_of
-
-
-def describe_clumps(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.intp]) -> list[dict[str, Any]]:
-    """Say where each group of `find_clumps` is, as seen from the Sun or, for particles, from the centre.
+def describe_groups(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.intp]) -> list[dict[str, Any]]:
+    """Say where each group of `find_substructure` is, as seen from the Sun or, for particles, from the centre.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The compiled loops of the clump finder. Each compares a star's velocity with those of a pool of stars.
+"""The compiled loops of the search for substructure: a star's velocity against those of a pool of stars.
 
 Neighbouring stars share a pool, which is laid out in single precision so that the loop over it vectorises.
 """
@@ -46,7 +46,7 @@ def count_in_windows(
     """Count the stars of each star's pool whose velocities lie in its windows.
 
     stars, pool_of: (S,), the stars and their rows of `pools` (P, K); quickest when sorted by pool.
-    carried: turn the velocities to the place of the pool's first star before comparing them.
+    carried: turn the velocities to the position of the pool's first star before comparing them.
     axes (N, 3, 3), inverse_squares (N, W, 3): the directions and 1/length² of the windows' semi-axes.
     pole, band: only other stars with band[0] < outward · pole < band[1] are eligible.
     rank: (N,), or empty if no friends are wanted.

@@ -2,7 +2,7 @@
 
 Of a star's K neighbours in space, n have velocities in a window round its own. Of M control stars, at the
 same radius and latitude but elsewhere round the galaxy, m do. In a smooth halo n/K and m/M estimate the same
-chance, whichever places were observed. docs/clumps.md describes the whole method.
+chance, whichever positions were observed. docs/clumps.md describes the whole method.
 """
 
 from dataclasses import dataclass
@@ -27,16 +27,18 @@ NEIGHBOURHOODS = ((16, 2.0), (64, 2.0), (256, 2.0), (256, 0.08), (1024, 0.08))
 WINDOWS, TRIED = np.array([0.15, 0.3, 0.6, 1.2, 2.4]), 3
 ERROR_REACH = 5.0  # a window's squared semi-axes grow by so many of the star's variances
 CONTROLS, ENOUGH_CONTROLS = 1024, 8  # in all, and in a window
-CONTROL_ANGLE = np.radians(20)  # nearer stars may belong to the same clump
+CONTROL_ANGLE = np.radians(20)  # nearer stars may belong to the same group
 MATCHES, MATCH_CHOICE = 4, 24  # matched controls for each star, drawn from so many most like it
 MATCH_POOL = 512  # a large neighbourhood needs fewer matches of each star
-SHARING, MANY = 6, 100_000  # a pool of K stars serves K / SHARING, and twice that among MANY
+SHARING = 6  # a pool of K stars serves K / SHARING
 SLACK = 1.5  # a smooth halo's chance may vary by this factor at one radius and latitude
 FALSE_ALARM = 0.01  # the chance that a smooth sample loses anything
 LEAST_CERTAIN = 2  # stars above the threshold, without which nothing is removed
 FEW = 5000  # a smaller sample has coarse controls, so its threshold is no lower than this one's
-RELIEF = 4.0  # in a halo that certainly has clumps, the threshold of ln likelihood ratio falls by up to this
-OUTSKIRTS = 3.0  # the ln likelihood ratio that suffices for a star that is linked to a clump
+RELIEF = (
+    4.0  # in a halo that certainly has substructure, the threshold of ln likelihood ratio falls by up to this
+)
+OUTSKIRTS = 3.0  # the ln likelihood ratio that suffices for a star that is linked to a group
 PASSES = 2
 UPPER_QUARTILE = 1.15  # of the absolute value of a unit Gaussian
 NO_RANK = np.empty(0, np.float32)
@@ -54,7 +56,7 @@ def _pools(points: Array, tree: KDTree, size: int, order: Indices) -> Pools:
     In `order` near points follow one another. That spreads the centres evenly, and suits the cache.
     """
     size, ordered = min(size, tree.n), points[order]
-    step = max(size * (1 + (len(points) > MANY)) // SHARING, 1)
+    step = max(size // SHARING, 1)
     centres, pool_of = ordered[min(step, len(points)) // 2 :: step], np.empty(len(points), np.intp)
     pool_of[order] = KDTree(centres, balanced_tree=False).query(ordered)[1]
     return Pools(tree.query(centres, size)[1].reshape(len(centres), size), pool_of)
@@ -89,7 +91,7 @@ def uncrowded(position: Array, lot: Array) -> Mask:
 class Search:
     """The counts for one `PhaseSpace`, in which near stars should follow one another."""
 
-    def __init__(self, space: PhaseSpace, place: Array, rng: np.random.Generator) -> None:
+    def __init__(self, space: PhaseSpace, position: Array, rng: np.random.Generator) -> None:
         self.count, whole = len(space.rows), space.components == 3
         self.rng, self.frame, self.in_disc = rng, _singles(space.frame), space.in_disc
         self.lot, self.shuffle = rng.random((2, self.count))
@@ -126,11 +128,11 @@ class Search:
         self.control_stars = self.by_likeness[self.uncrowded[self.by_likeness]]
         self.control_tree = KDTree(self.likeness[self.control_stars], balanced_tree=False)
 
-        tree = KDTree(place, balanced_tree=False)
+        tree = KDTree(position, balanced_tree=False)
         most = max(self.count // 4, 16)
         wanted = sorted({(min(size, most), width) for size, width in NEIGHBOURHOODS if whole or width > 1})
         everyone = np.arange(self.count)
-        pools = {size: _pools(place, tree, size, everyone) for size in {size for size, _ in wanted}}
+        pools = {size: _pools(position, tree, size, everyone) for size in {size for size, _ in wanted}}
         self.neighbourhoods = [(pools[size], width) for size, width in wanted]
         self.counts = np.stack([self._among_neighbours(everyone, *one)[0] for one in self.neighbourhoods], 1)
 
@@ -246,7 +248,7 @@ class Search:
         # The smallest window that shows an excess says best how much of it is at the star itself.
         best = (evidence >= np.minimum(score, 2 * OUTSKIRTS)[:, None]).argmax(axis=1)
         label = self._link(score, core, *np.divmod(best, TRIED))
-        # Only the neighbours outside the clump tell how many smooth stars there are.
+        # Only the neighbours outside the group tell how many smooth stars there are.
         chance = np.minimum(off / controls, 0.99)
         others = ((neighbours - on) / (1 - chance)).min(axis=2, keepdims=True)
         smooth = (others * chance / np.maximum(on, 1)).reshape(self.count, -1)

@@ -1,4 +1,4 @@
-"""The space in which clumps are sought: where each star is, how it moves, and how well that is known."""
+"""The space in which substructure is sought: where each star is, how it moves, and how well that is known."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ def _frame(vectors: Array) -> Array:
     return frame
 
 
-def places(sample: Catalogue | Particles) -> Array:
+def positions(sample: Catalogue | Particles) -> Array:
     """(N, 4): the direction and the ln distance, from the Sun or the centre. Neighbours are near in these."""
     if isinstance(sample, Particles):
         return np.column_stack(split_vectors(sample.position))
@@ -57,6 +57,16 @@ def places(sample: Catalogue | Particles) -> Array:
     return np.column_stack(
         [direction(sample.l, sample.b), np.log(sample.distance) / np.hypot(1, blur / DEPTH)]
     )
+
+
+def velocities(sample: Catalogue | Particles) -> Array:
+    """(N, 3): as measured, in units of about their dispersion, and 0 where they are missing."""
+    if isinstance(sample, Particles):
+        values = sample.velocity
+    else:
+        scale = KMS_PER_MASYR_KPC * sample.distance
+        values = np.column_stack([sample.radial_velocity, scale * sample.pml, scale * sample.pmb])
+    return np.nan_to_num(values) / (np.percentile(np.abs(np.nan_to_num(values)), 85) or 1.0)
 
 
 def phase_spaces(sample: Catalogue | Particles, sun: Sun) -> Iterator[PhaseSpace]:

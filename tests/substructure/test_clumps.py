@@ -18,7 +18,7 @@ from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.mocks.spherical_perturbations import ReflexHalo, RotatingHalo
 from nimble_lib.plots.clumps import draw_clumps
 from nimble_lib.plots.style import STYLE
-from nimble_lib.substructure.finder import describe_clumps, find_clumps
+from nimble_lib.substructure.finder import describe_groups, find_substructure
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
 
@@ -92,22 +92,24 @@ def assert_found(group, least_of_stream=0.8, most_of_smooth=0.02):
 
 
 def test_a_satellite_and_a_stream_are_found(lumpy):
-    assert_found(find_clumps(lumpy, SUN))
+    assert_found(find_substructure(lumpy, SUN))
 
 
 def test_proper_motions_are_enough(catalogue):
-    assert_found(find_clumps(without(catalogue, REDSHIFT), SUN), least_of_stream=0.5)
+    assert_found(find_substructure(without(catalogue, REDSHIFT), SUN), least_of_stream=0.5)
 
 
 def test_line_of_sight_velocities_are_enough(catalogue):
     # More neighbours share one component by chance, and go too: 3% in the table of docs/clumps.md.
-    group = find_clumps(without(catalogue, PROPER_MOTION), SUN)
+    group = find_substructure(without(catalogue, PROPER_MOTION), SUN)
     assert_found(group, least_of_stream=0.5, most_of_smooth=0.04)
 
 
 def test_stars_that_lack_different_things_join_one_group(catalogue, rng):
     lacks = rng.integers(3, size=len(catalogue))
-    group = find_clumps(without(without(catalogue, PROPER_MOTION, lacks == 1), REDSHIFT, lacks == 2), SUN)
+    group = find_substructure(
+        without(without(catalogue, PROPER_MOTION, lacks == 1), REDSHIFT, lacks == 2), SUN
+    )
     assert_found(group, least_of_stream=0.5)
     assert np.mean(group[ORIGIN == "satellite"] == 1) > 0.95
 
@@ -115,22 +117,24 @@ def test_stars_that_lack_different_things_join_one_group(catalogue, rng):
 def test_a_dwarf_galaxy_is_searched_like_a_large_one(particles):
     # Powers of two scale without rounding.
     dwarf = Particles(particles.position / 64, particles.velocity / 16)
-    assert np.mean((find_clumps(dwarf, SUN) > 0) == (find_clumps(particles, SUN) > 0)) > 0.995
+    assert np.mean((find_substructure(dwarf, SUN) > 0) == (find_substructure(particles, SUN) > 0)) > 0.995
 
 
 def test_the_order_of_the_rows_does_not_matter(lumpy, rng):
     order = rng.permutation(len(lumpy))
-    assert np.array_equal(find_clumps(lumpy.select(order), SUN), find_clumps(lumpy, SUN)[order])
+    assert np.array_equal(find_substructure(lumpy.select(order), SUN), find_substructure(lumpy, SUN)[order])
 
 
 def test_nor_does_it_when_rounded_positions_tie(catalogue, rng):
     rounded, order = replace(catalogue, l=catalogue.l.round()), rng.permutation(len(catalogue))
-    assert np.array_equal(find_clumps(rounded.select(order), SUN), find_clumps(rounded, SUN)[order])
+    assert np.array_equal(
+        find_substructure(rounded.select(order), SUN), find_substructure(rounded, SUN)[order]
+    )
 
 
 def test_groups_are_numbered_by_size_and_described(catalogue):
-    group = find_clumps(catalogue, SUN)
-    first, second, *_ = described = describe_clumps(catalogue, SUN, group)
+    group = find_substructure(catalogue, SUN)
+    first, second, *_ = described = describe_groups(catalogue, SUN, group)
     sizes = [one["stars"] for one in described]
     assert sizes == np.bincount(group)[1:].tolist() == sorted(sizes, reverse=True)
     assert (first["kind"], second["kind"]) == ("satellite", "stream")
@@ -140,7 +144,7 @@ def test_groups_are_numbered_by_size_and_described(catalogue):
 
 def test_streams_on_real_orbits_are_found_through_an_unknown_selection(rng):
     stars, origin = stream_galaxy(rng).labelled_survey(5000, rng)
-    removed, in_stream = find_clumps(stars, SUN) > 0, np.char.startswith(origin, "stream")
+    removed, in_stream = find_substructure(stars, SUN) > 0, np.char.startswith(origin, "stream")
     assert removed[in_stream].mean() > 0.5
     assert removed[~in_stream].mean() < 0.03
 
@@ -153,55 +157,57 @@ def test_streams_on_real_orbits_are_found_through_an_unknown_selection(rng):
 def test_a_smooth_halo_loses_nothing(halo, rng):
     stars = survey_mock(halo, 4000, rng)
     for sample in (halo.sample(4000, rng), stars, without(stars, PROPER_MOTION), without(stars, REDSHIFT)):
-        assert not find_clumps(sample, SUN).any()
+        assert not find_substructure(sample, SUN).any()
 
 
 def test_a_patchy_selection_of_a_flattened_halo_is_no_clump(rng):
-    assert not find_clumps(smooth_galaxy(rng).survey(5000, rng), SUN).any()
+    assert not find_substructure(smooth_galaxy(rng).survey(5000, rng), SUN).any()
 
 
 def test_a_deep_field_is_no_clump(rng):
     stars = survey_mock(HALO, 40_000, rng)
     field = direction(stars.l, stars.b) @ direction(*np.array(PLACE[:2])) > np.cos(np.radians(10))
     assert field.sum() > 300
-    assert not find_clumps(stars.select(field | (rng.random(len(stars)) < 0.05)), SUN).any()
+    assert not find_substructure(stars.select(field | (rng.random(len(stars)) < 0.05)), SUN).any()
 
 
 @pytest.mark.parametrize("tilt", [0, 55])
 def test_a_disc_is_no_clump_however_it_lies(tilt, rng):
     both, turn = joined(HALO.sample(4000, rng), disc(6000, rng)), Rotation.from_euler("x", tilt, degrees=True)
-    group = find_clumps(Particles(turn.apply(both.position), turn.apply(both.velocity)), SUN)
+    group = find_substructure(Particles(turn.apply(both.position), turn.apply(both.velocity)), SUN)
     assert np.mean(group > 0) < 0.002
 
 
 def test_nor_is_the_side_of_the_disc_that_a_survey_sees(rng):
     near = observe(disc(60_000, rng), replace(DESI, magnitude_min=10.0), rng)
     assert len(near) > 500
-    assert np.mean(find_clumps(joined(survey_mock(HALO, 4000, rng), near), SUN) > 0) < 0.002
+    assert np.mean(find_substructure(joined(survey_mock(HALO, 4000, rng), near), SUN) > 0) < 0.002
 
 
 def test_repeated_rows_are_no_clump(rng):
     stars = survey_mock(HALO, 1000, rng)
-    assert not find_clumps(stars.select(np.r_[:1000, np.repeat(np.arange(20), 10)]), SUN).any()
+    assert not find_substructure(stars.select(np.r_[:1000, np.repeat(np.arange(20), 10)]), SUN).any()
 
 
 @pytest.mark.parametrize("count", [0, 40, 100, 170, 400])
 def test_a_table_as_short_as_one_of_clusters_loses_nothing(count, rng):
-    group = find_clumps(survey_mock(HALO, 400, rng).select(slice(count)), SUN)
+    group = find_substructure(survey_mock(HALO, 400, rng).select(slice(count)), SUN)
     assert group.tolist() == [0] * count
 
 
 @pytest.mark.parametrize("name", ["globular_clusters_edr3.txt", "dwarfs_lvdb.csv"])
 def test_the_milky_way_keeps_its_clusters_and_dwarfs(name, shared_data):
-    assert not find_clumps(read_sample(shared_data / "milky-way" / name, None, None, False).sample, SUN).any()
+    assert not find_substructure(
+        read_sample(shared_data / "milky-way" / name, None, None, False).sample, SUN
+    ).any()
 
 
 def test_particles_at_rest_or_at_the_centre_do_no_harm(rng):
     sample = HALO.sample(500, rng)
     sample.position[0] = 0
     with np.errstate(divide="raise", invalid="raise"):
-        assert not find_clumps(sample, SUN).any()
-        assert not find_clumps(replace(sample, velocity=0 * sample.velocity), SUN).any()
+        assert not find_substructure(sample, SUN).any()
+        assert not find_substructure(replace(sample, velocity=0 * sample.velocity), SUN).any()
 
 
 def test_a_fit_removes_the_lumps_lists_them_and_recovers_the_mass(particles):
@@ -213,7 +219,7 @@ def test_a_fit_removes_the_lumps_lists_them_and_recovers_the_mass(particles):
 
     cleaned = fit(particles)
     assert worst_error(cleaned) < 0.15 < worst_error(fit(particles, keep_clumps=True))  # 3σ for 4,000 stars
-    group = find_clumps(particles, SUN)
+    group = find_substructure(particles, SUN)
     assert cleaned.settings["stars"] == np.sum(group == 0)
     assert np.array_equal(cleaned.clumps.row, np.flatnonzero(group))
     assert np.array_equal(cleaned.clumps.group, group[group > 0])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import MassProfile, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
@@ -11,6 +12,7 @@ from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, log_grid, log_knots
+from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.jeans.moment_fit import fit_moments
 from nimble_lib.estimators.jeans.moments import Moments
@@ -36,15 +38,15 @@ class ErrorFreeFit:
     def __init__(
         self, particles: Particles, settings: Settings, span: tuple[float, float] | None = None
     ) -> None:
+        check_settings(settings)
+        if settings.distance_scale not in (DISTANCE_SCALE, (1, 0)):
+            raise InputError("--distance-scale needs sky observables. Leave it out for x, y and z.")
         self.settings = settings
         radius = particles.radius if particles.weight is None else particles.radius[particles.weight > 0]
         inner, outer, count = self.knots = settings.knots or rules.paper_knots(radius, (0.03, 0.97))
         first, last = span or ((inner, outer) if settings.knots else rules.trimmed_range(radius, 0.005, 2))
         self.constrained = rules.constrained_range(radius, (first, last, count))
-        first, last = (
-            max(first, radius[radius > 0].min()),
-            min(last, radius.max()),
-        )  # a sample may end at a cut
+        first, last = max(first, radius[radius > 0].min()), min(last, radius.max())  # it may end at a cut
         wanted = [name for name, on in (("rotation", settings.streaming), ("reflex", settings.reflex)) if on]
         self.motion = fit_mean_motion(particles, wanted) if wanted else None
         self.particles = self.motion.without_reflex(particles) if self.motion else particles
@@ -64,16 +66,16 @@ class ErrorFreeFit:
         )
         curves = self.splines.curves(self.splines.coefficients[None], self.moments.s)[:, 0].T
         speed_basis = SplineBasis(log_knots(first, last, speed_count))
-        self.balance = fit_moments(self.moments, speed_basis, self.grid, np.exp(curves - curves[:, :1]))
+        self.balance = fit_moments(
+            self.moments, speed_basis, self.grid, np.exp(curves - curves[:, :1]), settings.slope_prior
+        )
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
         """Draws from the Gaussian of each fit's covariance."""
 
         def draw(centre: Array, covariance: Array) -> Array:
             variances, axes = np.linalg.eigh(covariance)
-            root = (
-                axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-            )  # symmetric, so the same on every machine
+            root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # symmetric, so alike on all machines
             return centre + rng.standard_normal((DRAWS // 2, len(centre))) @ root
 
         shown = rules.reported(self.grid, self.constrained)
@@ -82,9 +84,9 @@ class ErrorFreeFit:
         tracer = splines.profiles(parameters["splines"], s)
         mass, beta = tracer.pop("mass"), tracer.pop("beta")
         knots = {"splines": np.exp(splines.basis.knots).tolist()}
-        likelihood = None
+        likelihood, share, constrained = None, None, self.constrained
         if self.settings.method == "paper":
-            scatter = self._patch_scatter(
+            scatter = self._jackknife(
                 lambda a: splines.profiles(a, s)["mass"], splines.coefficients, splines.influence
             )
         else:
@@ -94,14 +96,12 @@ class ErrorFreeFit:
 
             parameters["speed"] = draw(balance.coefficients, balance.covariance)
             mass = direct_mass(parameters["speed"])
-            scatter = self._patch_scatter(direct_mass, balance.coefficients, balance.influence)
-            knots["speed"] = np.exp(balance.curve.basis.knots).tolist()
+            scatter = self._jackknife(direct_mass, balance.coefficients, balance.influence)
+            basis, covariance, prior = balance.curve.basis, balance.covariance, balance.prior
+            knots["speed"] = np.exp(basis.knots).tolist()
+            share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
             likelihood = SpeedLikelihood.of_posterior(
-                np.array(knots["speed"]),
-                balance.coefficients,
-                balance.covariance,
-                balance.prior.centre,
-                balance.prior.precision,
+                np.exp(basis.knots), balance.coefficients, covariance, prior.centre, prior.precision
             )
         diagnostics = {
             "knots": knots,
@@ -112,10 +112,10 @@ class ErrorFreeFit:
         }
         motion = self.motion
         motions = motion.vectors(draw(motion.coefficients, motion.covariance), s) if motion else {}
-        profile = MassProfile(rules.radii_of(s), mass, beta, self.constrained, tracer, scatter)
+        profile = MassProfile(rules.radii_of(s), mass, beta, constrained, tracer, scatter, prior_share=share)
         return Estimate(profile, diagnostics, parameters, motions, likelihood=likelihood)
 
-    def _patch_scatter(self, mass: Callable[[Array], Array], centre: Array, influence: Array) -> Array | None:
+    def _jackknife(self, mass: Callable[[Array], Array], centre: Array, influence: Array) -> Array | None:
         filled = self.moments.by_patch[..., 0].sum(axis=1) > 0
         if filled.sum() < 4:
             return None

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
+from nimble_lib.core.errors import InputError
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import equation
@@ -17,8 +18,9 @@ from nimble_lib.estimators.estimate import (
     speed_knot_count,
     trimmed_range,
 )
-from nimble_lib.estimators.priors import LEAST_TAU, Prior, speed_prior
+from nimble_lib.estimators.priors import LEAST_TAU, Prior, prior_share, speed_prior, with_slope_prior
 
+MOST_PRIOR = 0.5  # of the variance, at a radius that counts as constrained
 MOTION_KNOTS = {"rotation": 3, "reflex": 4}
 FALL_SPREAD = 0.1  # the prior on a negative d ln M / ds, at each of 20 radii
 MOTION_SPREAD = 100.0  # km/s: the prior on each component at each knot
@@ -26,6 +28,28 @@ MOTION_SPREAD = 100.0  # km/s: the prior on each component at each knot
 # parameters are log odds within them. With k near 1, the outliers would take over a part of the true halo.
 OUTLIER_RANGES = np.array([[1.6, 0.8, 0, 0, 0], [5, 1.25, 1, 1, 1]])
 OUTLIER_CENTRES, OUTLIER_SPREADS = np.array([-1, 0, -3.5, -5, 0]), np.array([0.8, 0.7, 1.5, 2, 2])
+
+
+def check_settings(settings: Settings) -> None:
+    """Refuse what a Jeans fit would otherwise ignore."""
+    if settings.speed_limit is not None:
+        raise InputError(
+            "The Jeans equation needs the fastest stars too, so it cannot allow for --speed-limit. Use "
+            "--method df, or a table that was not cut."
+        )
+    if settings.slope_prior is not None and settings.method == "paper":
+        raise InputError("--method paper has no prior on the slope. Leave out --slope-prior, or use direct.")
+
+
+def where_stars_decide(
+    basis: SplineBasis, covariance: Array, prior: Prior, s: Array, span: tuple[float, float]
+) -> tuple[Array, tuple[float, float]]:
+    """The prior's share of ln v_c at s, and the part of `span` around its least, where it is minor."""
+    radius = np.geomspace(*span, 200)
+    share = prior_share(basis(np.log(radius)), covariance, prior.precision)
+    best, vague = share.argmin(), np.flatnonzero(share > max(MOST_PRIOR, 1.1 * share.min()))
+    first, last = vague[vague < best].max(initial=0), vague[vague > best].min(initial=len(radius) - 1)
+    return prior_share(basis(s), covariance, prior.precision), (float(radius[first]), float(radius[last]))
 
 
 @dataclass(frozen=True)
@@ -65,7 +89,8 @@ class HaloModel:
             density_knots, density_tau = log_knots(inner, outer, round(1.5 * count)), LEAST_TAU["density"]
             speed = self._spline("speed", log_knots(inner, outer, count))
             self._speed_slope = speed.slope(log_knots(inner, outer, 20)).T
-            self.priors.append(speed_prior(speed, np.sqrt(3) * typical_speed, middle))
+            smooth = speed_prior(speed, np.sqrt(3) * typical_speed, middle)
+            self.priors.append(with_slope_prior(smooth, speed, middle, settings.slope_prior))
             self._add("ratio", log_knots(inner, outer, max(3, count - 1)), 0.0, 1.5, LEAST_TAU["ratio"])
         if settings.density is None:
             self._add_density(density_knots, middle, density_tau)

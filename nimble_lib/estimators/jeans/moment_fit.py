@@ -16,7 +16,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.estimators.equation import rising_speed_squared
 from nimble_lib.estimators.estimate import STEP
 from nimble_lib.estimators.jeans.moments import Moments
-from nimble_lib.estimators.priors import Prior, loosen, speed_prior
+from nimble_lib.estimators.priors import Prior, loosen, speed_prior, with_slope_prior
 
 POOL = 500  # stars over which the velocities' fourth moments are averaged
 
@@ -64,7 +64,9 @@ def weight_functions(moments: Moments, least: int) -> SplineBasis:
     return SplineBasis(knots, natural=False)
 
 
-def fit_moments(moments: Moments, basis: SplineBasis, grid: Array, typical: Array) -> MomentFit:
+def fit_moments(
+    moments: Moments, basis: SplineBasis, grid: Array, typical: Array, slope_prior: tuple[float, float] | None
+) -> MomentFit:
     """Solve for ln v_c, re-estimating the sums' covariance and the smoothing as the fit improves.
 
     `typical` (BINS, 3) is a smooth estimate of (1, ⟨v_r²⟩, ⟨v_θ² + v_φ²⟩). It enters only the covariance.
@@ -85,7 +87,8 @@ def fit_moments(moments: Moments, basis: SplineBasis, grid: Array, typical: Arra
         pull = np.linalg.cholesky(prior.precision).T @ (coefficients - prior.centre)
         return np.concatenate([whiten @ imbalance(coefficients), pull])
 
-    tightest = speed_prior(basis, np.sqrt(sums[:, 1:].sum() / sums[:, 0].sum()), middle)  # the virial theorem
+    smooth = speed_prior(basis, np.sqrt(sums[:, 1:].sum() / sums[:, 0].sum()), middle)  # the virial theorem
+    tightest = with_slope_prior(smooth, basis, middle, slope_prior)
     prior, point, products = tightest, tightest.centre, _pooled(moments, typical)
     for remaining in range(4, -1, -1):
         terms = np.stack([-w * speed_squared(point)[:, None], w + slope, w], axis=1)  # (BINS, 3, J)
