@@ -45,6 +45,8 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
     if kind == "density":
         fraction = np.hypot(fraction, density_spread(profile))
     systematic = fraction * np.abs(np.median(mass, axis=0))
+    if profile.systematic is not None:  # from a calibration that the estimator does not fit
+        systematic = np.hypot(systematic, profile.systematic)
     profile = replace(profile, mass=mass, formal_error=formal, systematic=systematic)
     diagnostics = {**estimate.diagnostics, **summarise(estimate, profile), **notes}
     return replace(estimate, profile=profile, likelihood=likelihood, diagnostics=diagnostics)

@@ -141,7 +141,7 @@ def _with_remnants(label: NDArray[np.intp], position: Array, rng: np.random.Gene
 
 
 def describe_groups(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.intp]) -> list[dict[str, Any]]:
-    """Say where each group of `find_substructure` is, as seen from the Sun or, for particles, from the centre.
+    """Say where each group is, as seen from the Sun or, for particles, from the centre.
 
     Parameters
     ----------

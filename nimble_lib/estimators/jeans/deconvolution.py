@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nimble_lib.core.calibration import SUN_ERROR
 from nimble_lib.core.data import Catalogue, MassProfile, half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
@@ -18,7 +19,7 @@ from nimble_lib.estimators.estimate import (
     reported,
 )
 from nimble_lib.estimators.jeans import peak
-from nimble_lib.estimators.jeans.halo_model import Halo, HaloModel
+from nimble_lib.estimators.jeans.halo_model import Halo, HaloModel, check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.likelihood import Likelihood
 from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint, sample
 from nimble_lib.estimators.priors import joint, loosen
@@ -27,6 +28,16 @@ from nimble_lib.survey.selection import Survey
 
 BATCH = 256  # models tabulated at once
 SCORE_STEP = 0.003  # of a parameter's prior spread, or of 1 if that is less
+# With more stars, the posterior's Gaussian at its maximum stands in for a chain: tests compare the two.
+MOST_SAMPLED = 100_000
+CALIBRATION_STARS = 20_000  # enough to measure how the mass follows the calibration
+
+
+def recalibrated(stars: Catalogue, survey: Survey, scale: float, boost: Array) -> tuple[Catalogue, Survey]:
+    """The same magnitudes, with the distances multiplied by `scale` and the Sun faster by `boost` (3,)."""
+    shift, sun = 5 * np.log10(scale), replace(survey.sun, velocity=tuple(survey.sun.velocity + boost))
+    survey = replace(survey, absolute_magnitude=(survey.absolute_magnitude or 0.0) - shift, sun=sun)
+    return replace(stars, distance_modulus=stars.distance_modulus + shift), survey
 
 
 class Deconvolution:
@@ -41,8 +52,11 @@ class Deconvolution:
     """
 
     def __init__(self, catalogue: Catalogue, survey: Survey, settings: Settings) -> None:
-        self.settings = settings
+        check_settings(settings)
+        catalogue, survey = recalibrated(catalogue, survey, settings.distance_scale[0], np.zeros(3))
+        self.settings, self._survey = settings, survey
         self.likelihood = Likelihood(catalogue, survey, settings)
+        self._some = catalogue.select(self.likelihood.order[:: 1 + len(catalogue) // CALIBRATION_STARS])
         self.constrained = constrained_range(self.likelihood.radius, settings.knots)
         if self.likelihood.selection is not None and not self.likelihood.selection(0.1).any():
             raise InputError("The survey selects no part of the sky that holds stars. Check the survey file.")
@@ -66,24 +80,31 @@ class Deconvolution:
         point, curvature = peak.maximize_posterior(self.log_posterior, self._outer_curvature, self.start)
         if any(prior.adaptive for prior in self.priors):
             slope = peak.gradient(self.log_posterior, point, peak.whitening(curvature))
-            pull, information = slope + self._precision @ (point - self.start), curvature - self._precision
-            self.priors = loosen(self.model.priors, point, pull, information)
+            gradient, information = (
+                slope + self._precision @ (point - self.start),
+                curvature - self._precision,
+            )
+            self.priors = loosen(self.model.priors, point, gradient, information)
             self._precision = joint(self.priors)[1]
             point, curvature = peak.maximize_posterior(self.log_posterior, self._outer_curvature, point)
         self.peak, self.curvature = peak.polish(self.log_posterior, point, curvature, self._precision / 4)
         return self.model.halo(self.peak[None])
 
     def sample(self, rng: np.random.Generator, checkpoint: Checkpoint | None = None) -> Chain:
+        if len(self.likelihood.radius) > MOST_SAMPLED:
+            draws = self.peak + rng.standard_normal((DRAWS, len(self.peak))) @ peak.whitening(self.curvature)
+            return Chain(draws[None], DRAWS, 1.0, 0)
         return sample(self.log_posterior, self.peak, self.curvature, rng, checkpoint)
 
     def estimate(self, chain: Chain, rng: np.random.Generator) -> Estimate:
-        """The chain's profiles, with the errors of a given density's slopes added."""
+        """The chain's profiles. They hold a given density's errors, and `systematic` the calibration's."""
         flat = chain.samples.reshape(-1, len(self.peak))
         fitted = flat[np.sort(rng.permutation(len(flat))[:DRAWS])]
-        draws, shifts, response = fitted, None, None
+        draws, shifts, response, error, parameters = fitted, None, None, self.settings.slope_error, {}
         if self.settings.density is not None:
             response = self._slope_response()
-            shifts = self.settings.slope_error * rng.standard_normal((len(draws), len(response)))
+            parameters["slope_deviates"] = rng.standard_normal((len(draws), len(response)))
+            shifts = error * parameters["slope_deviates"]
             draws = fitted + shifts @ response
         halo, shown = self.model.halo(draws, shifts), reported(self.model.grid, self.constrained)
         log_density = halo.log_density if self.settings.density else self.likelihood.scaled_density(halo)
@@ -92,15 +113,28 @@ class Deconvolution:
             "sigma_r": np.sqrt(halo.radial_variance[:, shown]),
             "sigma_t": np.sqrt(halo.tangential_variance[:, shown]),
         }
-        radius, scatter = radii_of(self.model.grid[shown]), self._patch_scatter()
+        s, scatter = self.model.grid[shown], self._jackknife()
+        share, constrained, likelihood = None, self.constrained, None
+        if (speed := self.model.slices.get("speed")) is not None:
+            # The covariance is the Hessian's: noise in the chain's would pass for what the stars know.
+            basis, prior = self.model.bases["speed"], self.priors[0]
+            covariance = np.linalg.inv(self.curvature)[speed, speed].astype(float)
+            share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
+            likelihood = SpeedLikelihood.of_posterior(
+                np.exp(basis.knots), np.median(fitted[:, speed], 0), covariance, prior.centre, prior.precision
+            )
+            if response is not None:
+                likelihood = replace(likelihood, slope_errors=error * response[:, speed].T)
         profile = MassProfile(
-            radius,
+            radii_of(s),
             halo.mass[:, shown],
             halo.beta[:, shown],
-            self.constrained,
+            constrained,
             tracer,
             None if scatter is None else scatter[shown],
             None if response is None else half_band(self.model.halo(fitted).mass[:, shown]),
+            self._calibration_error()[shown],
+            share,
         )
         diagnostics = {
             "effective_samples": chain.effective_samples,
@@ -110,10 +144,9 @@ class Deconvolution:
             "knots": {name: np.exp(basis.knots).tolist() for name, basis in self.model.bases.items()},
             "smoothing": {prior.name: prior.tau for prior in self.priors if np.isfinite(prior.tau)},
         }
-        parameters = {name: draws[:, part] for name, part in self.model.slices.items()}
+        parameters |= {name: draws[:, part] for name, part in self.model.slices.items()}
         motions = {name: vector[..., shown].transpose(0, 2, 1) for name, vector in halo.motions.items()}
-        chance, likelihood = self._outlier_probability(fitted), self._speed_likelihood(fitted, response)
-        return Estimate(profile, diagnostics, parameters, motions, chance, likelihood)
+        return Estimate(profile, diagnostics, parameters, motions, self._outlier_chance(fitted), likelihood)
 
     def _typical_speed(self) -> float:
         """A robust one-dimensional dispersion, to start from."""
@@ -140,7 +173,7 @@ class Deconvolution:
         resistance = (falls[1:] - falls[0]) / steps[:, None]
         return information + resistance @ resistance.T + self._precision
 
-    def _patch_scatter(self) -> Array | None:
+    def _jackknife(self) -> Array | None:
         """The scatter of the mass on the grid when whole patches of sky are resampled."""
         likelihood = self.likelihood
         filled = np.bincount(likelihood.patch, minlength=PATCHES) > 0
@@ -153,19 +186,15 @@ class Deconvolution:
             total = np.array(
                 [np.bincount(likelihood.patch, row, PATCHES) for row in likelihood.per_star(halo)]
             )
-            if (
-                likelihood.selection is not None
-            ):  # less what the patch is expected to add, given where it looks
+            if likelihood.selection is not None:  # less what the patch is expected to add
                 volume = STEP * likelihood.selection.by_patch(likelihood.modulus_error)
-                density = np.exp(likelihood.scaled_density(halo))
-                share = (
-                    density if halo.log_odds is None else density * (1 + np.exp(halo.log_odds))
-                ) @ volume.T
+                odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)
+                share = np.exp(likelihood.scaled_density(halo)) * (1 + odds) @ volume.T
                 total -= len(likelihood.radius) * share / share.sum(axis=1, keepdims=True)
             sums.append(total)
             masses.append(halo.mass)
-        pulls = resampling_offsets((sums[0] - sums[1]).T / (2 * peak.PROBE), filled)
-        return np.linalg.norm(pulls @ (masses[0] - masses[1]) / (2 * peak.PROBE), axis=0)
+        offsets = resampling_offsets((sums[0] - sums[1]).T / (2 * peak.PROBE), filled)
+        return np.linalg.norm(offsets @ (masses[0] - masses[1]) / (2 * peak.PROBE), axis=0)
 
     def _slope_response(self) -> Array:
         """(slopes, P): how the peak moves with each slope of a given density. Each draw moves likewise.
@@ -182,23 +211,24 @@ class Deconvolution:
         change = np.array([slope(shift) - slope(-shift) for shift in nudge * np.eye(count)]) / (2 * nudge)
         return np.asarray(np.linalg.solve(self.curvature, change.T).T, float)
 
-    def _speed_likelihood(self, draws: Array, response: Array | None) -> SpeedLikelihood | None:
-        """The covariance is the peak's: noise in the chain's would pass for what the stars know."""
-        if (part := self.model.slices.get("speed")) is None:
-            return None
-        prior = next(prior for prior in self.priors if prior.name == "speed")
-        likelihood = SpeedLikelihood.of_posterior(
-            np.exp(self.model.bases["speed"].knots),
-            np.median(draws[:, part], axis=0),
-            np.linalg.inv(self.curvature)[part, part].astype(float),
-            prior.centre,
-            prior.precision,
-        )
-        if response is None:
-            return likelihood
-        return replace(likelihood, slope_errors=self.settings.slope_error * response[:, part].T)
+    def _calibration_error(self) -> Array:
+        """The 1σ error of the mass on the grid from the distance scale and the Sun's velocity, linearised."""
+        axes, step = peak.whitening(self.curvature), 0.1  # of each prior's σ
+        mean, sigma = self.settings.distance_scale
 
-    def _outlier_probability(self, draws: Array) -> Array | None:
+        def gradient(change: Array) -> Array:
+            stars, survey = recalibrated(self._some, self._survey, 1 + change[0], change[1:])
+            likelihood = Likelihood(stars, survey, self.settings, grid=self.model.grid)
+            return peak.gradient(lambda points: likelihood(self.model.halo(points)), self.peak, axes)
+
+        forces = [gradient(each) for each in step * np.diag([sigma / mean, *SUN_ERROR])] - gradient(
+            np.zeros(4)
+        )
+        moves = np.linalg.solve(self.curvature, forces.T).T * len(self.likelihood.radius) / len(self._some)
+        up, down = (self.model.halo(self.peak + side * moves).mass for side in (1, -1))
+        return np.linalg.norm(up - down, axis=0) / (2 * step)
+
+    def _outlier_chance(self, draws: Array) -> Array | None:
         """Each star's chance of being an outlier, averaged over some draws, in the catalogue's order."""
         if not self.settings.outliers:
             return None

@@ -25,7 +25,6 @@ OUTWARD, BASIS = 11, 14  # only for models that move: r̂ and the star's basis, 
 LOG_DENSITY, RADIAL_VARIANCE, TANGENTIAL_VARIANCE, ROTATION, REFLEX = 0, 1, 2, 3, 6
 MOTION_ROWS = 9  # the working rows of `_subtract_motion`
 
-OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 # Compiling is most of the first fit after an install. Functions that Python never calls need no wrappers.
 OUTER: dict[str, Any] = {"no_cfunc_wrapper": True}
 INNER: dict[str, Any] = OUTER | {"no_cpython_wrapper": True}

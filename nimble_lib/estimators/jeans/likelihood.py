@@ -38,6 +38,8 @@ class Likelihood:
     nodes : int, optional
         Trial distances for each star. By default its distance error sets them.
     threads : int, optional
+    grid : ndarray, optional
+        In ln r. By default it follows the stars.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Likelihood:
         settings: Settings,
         nodes: int | None = None,
         threads: int | None = None,
+        grid: Array | None = None,
     ) -> None:
         sight = direction(catalogue.l, catalogue.b)
         radius = np.linalg.norm(catalogue.distance[:, None] * sight - [survey.sun.distance, 0, 0], axis=1)
@@ -54,7 +57,7 @@ class Likelihood:
         self.radius, self.patch = np.maximum(radius[self.order], 1e-3), sky_patch(sight)[self.order]
         self.frames = StarFrames.of(catalogue.select(self.order), survey.sun)
         self.modulus_error = float(np.median(catalogue.distance_modulus_error))
-        self.grid = self._grid(survey)
+        self.grid = self._grid(survey) if grid is None else grid
         self.moving = settings.streaming or settings.reflex
         given = settings.density
         self.pairs = pack(self.frames, self.grid, self.moving, given.log_density if given else None, nodes)
@@ -68,7 +71,7 @@ class Likelihood:
         self._pool = ThreadPoolExecutor(self._threads)
 
     def __call__(self, halo: Halo) -> Array:
-        """ln L of each model, (W,). It is −∞ for a model too wild to evaluate."""
+        """ln L of each model, (W,). It is −∞ for a model too extreme to evaluate."""
         total = self._evaluate(halo, np.empty((0, 0), np.float32)) + self._constant.sum()
         if self.outliers:
             total += [row.sum() for row in self.outliers.common_terms(halo, self.selection is None)]
