@@ -11,12 +11,12 @@
 # %% [markdown]
 # # 16 Combining tracers
 #
-# An astronomer with two samples and a rotation curve wants one mass. Is the combination better than its
-# parts, is its error honest, and does it notice an input that is wrong?
+# An astronomer with two surveys and a rotation curve wants one mass. Is the joint fit better than its parts,
+# is its error honest, and does it obey the arithmetic that any way of combining must?
 #
 # **Reads** nothing. **Writes** `evidence/combining_<batch>.ecsv`, the figure `combining` and `combining.md`.
-# **Takes** about a minute for each batch at full size. A quick run has two small galaxies, enough to show the
-# steps. The evidence itself, from `python run_all.py --calibrate`, is in
+# **Takes** about two minutes for each batch at full size. A quick run has two small galaxies, enough to show
+# the steps. The evidence itself, from `python run_all.py --calibrate`, is in
 # [figures/combining.md](../figures/combining.md).
 
 # %% tags=["parameters"]
@@ -24,6 +24,9 @@ out_dir = ""  # where data/ and figures/ go; empty means the project's own folde
 quick = True  # small samples; False is full size
 batch = 0  # which galaxies Part 1 makes
 batches = 1  # how many batches Part 2 reads
+overlap = 0.2  # the part of each survey's stars that the other has too
+scale_ratio = 1.05  # the second survey's distances over the first's
+curve_error = 0.03  # the fractional error that all rows of the rotation curve share
 
 # %%
 import numpy as np
@@ -32,98 +35,163 @@ from nimble_lib.pipeline import Workspace
 
 work = Workspace(out_dir, quick)
 RADII = np.geomspace(10, 50, 7)
-STARS = 2_500 if quick else 5_000  # of each tracer
+STARS = 2_500 if quick else 5_000  # in each survey
 JOINT = "both, and the rotation curve"
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: mock galaxies
 #
-# Each fit ends in a nearly Gaussian likelihood for $\mathbf{a}$, the values of $\ln v_c$ at some knots:
-# $\ln L = \mathbf{h} \cdot \mathbf{a} - \frac{1}{2} \mathbf{a}^T \Lambda \mathbf{a}$. A systematic error of
-# covariance $S$ widens it to $\Lambda' = (1 + \Lambda S)^{-1} \Lambda$. Independent likelihoods multiply, so
-# their $\Lambda'$ add, and the smoothness prior is applied once.
+# A fit ends in a nearly Gaussian likelihood for $\mathbf{a}$: the values of $\ln v_c$ at some knots, the
+# Sun's velocity, the reflex and the table's own calibration. Independent likelihoods multiply, and the prior
+# applies once:
 #
-# Samples of one halo are not independent in their systematic error: they feel the same shape and the same
-# lumps. So they are joined first, and widened once. The disc's errors are its own.
+# $$
+# p(\mathbf{a}) \propto \pi(\mathbf{a}) \prod_j L_j(\mathbf{a} + \boldsymbol{\delta}_j).
+# $$
 #
-# Half of our galaxies are smooth, and half are triaxial and lumpy (notebook 15). Each is seen in two tracers
-# through hidden selections, and fitted with `df`. Its rotation curve runs from 5 to 25 kpc in the plane, with
-# errors of 1% for each row and 3% shared by all.
+# Here $\boldsymbol{\delta}_j$ is the systematic error of input $j$. Two surveys of one halo feel the same
+# shape and the same substructure, so they share it, and their product cannot reduce it. The disc's errors are
+# its own. [The manual](../docs/combine.md#the-steps) has the details.
+#
+# ### Two surveys that overlap
+#
+# We draw one catalogue through a hidden selection, with a real one's faults: its distance scale, its zero
+# points, its proper-motion errors and the Sun's velocity are all wrong. Two surveys then take its eastern and
+# its western stars, and some are in both. Each adds errors of its own. The second has another distance scale
+# and velocity zero point, and rounds its coordinates, so the shared stars do not give themselves away.
 
 # %%
+from dataclasses import replace
+
 from nimble_lib import InputError, combine, fit
-from nimble_lib.core import Particles
 from nimble_lib.mocks import lumpy_galaxy, smooth_galaxy
 from nimble_lib.paper import Scores, score
 
 
-def rotation_curve(galaxy, rng):
-    radius = np.arange(5.0, 26)
-    speed = galaxy.circular_speed(radius) * (
-        1 + 0.01 * rng.standard_normal(21) + 0.03 * rng.standard_normal()
+def remeasured(stars, rng, stretch=1.0, zero_point=0.0):
+    return replace(
+        stars,
+        distance_modulus=rng.normal(stars.distance_modulus + 5 * np.log10(stretch), 0.07),
+        distance_modulus_error=np.hypot(stars.distance_modulus_error, 0.07),
+        radial_velocity=rng.normal(stars.radial_velocity + zero_point, 5),
+        radial_velocity_error=np.hypot(stars.radial_velocity_error, 5),
     )
-    return {"r": radius, "vcirc": speed, "vcirc_error": 0.01 * speed, "vcirc_systematic": 0.03 * speed}
+
+
+def two_surveys(galaxy, rng):
+    stars, truth = galaxy.faulty_survey(round((2 - overlap) * STARS), rng, "bhb")
+    order = np.argsort(rng.normal(stars.l, 90))
+    first = remeasured(stars.select(order[:STARS]), rng)
+    second = remeasured(stars.select(order[-STARS:]), rng, scale_ratio, 2.0)
+    return first, replace(second, l=second.l.round(2), b=second.b.round(2)), truth
+
+
+# %% [markdown]
+# ### A rotation curve
+#
+# It runs from 5 to 25 kpc in the plane, with an error of 1% in each row and one that all rows share. Its
+# authors took the Sun's speed to be the usual 245.6 km/s. If the Sun is in truth faster, their curve is too
+# low by as much. The halo stars measure the Sun's speed, so the joint fit can put that right.
+
+
+# %%
+def rotation_curve(galaxy, sun_v, rng):
+    radius = np.arange(5.0, 26)
+    errors = 1 + rng.normal(0, 0.01, len(radius)) + rng.normal(0, curve_error)
+    vcirc = galaxy.circular_speed(radius) * errors + 245.6 - sun_v
+    return {"r": radius, "vcirc": vcirc, "vcirc_error": 0.01 * vcirc, "vcirc_systematic": curve_error * vcirc}
+
+
+# %% [markdown]
+# ### The trials
+#
+# `fit([first, second], rotation_curve=curve)` fits each table and multiplies the likelihoods. We take the two
+# steps apart, so as to score each survey alone too.
+#
+# The first galaxy of each batch also tests the arithmetic. Its first survey is cut in five parts (two in a
+# quick run), which should give back the whole. It is joined to a copy of itself, measured again, which
+# should gain nothing. And its rotation curve is made 30% too fast, which should be noticed.
+
+
+# %%
+def results_for(galaxy, rng, with_arithmetic):
+    first, second, truth = two_surveys(galaxy, rng)
+    curve = rotation_curve(galaxy, truth["sun_v"], rng)
+    fits = {"first survey": fit(first), "second survey": fit(second)}
+    results = fits | {"both": combine(fits), JOINT: combine(fits, rotation_curve=curve)}
+    if with_arithmetic:
+        count = 2 if quick else 5
+        results["parts"] = fit([first.select(slice(part, None, count)) for part in range(count)])
+        results["with a copy"] = combine([fits["first survey"], fit(remeasured(first, rng))])
+        results["with a wrong curve"] = combine(fits, rotation_curve=curve | {"vcirc": 1.3 * curve["vcirc"]})
+    return results
 
 
 def row(result, galaxy, /, **labels):
     scored = score(result.profile, galaxy.enclosed_mass, RADII, result.warnings)
-    return labels | scored | {"systematic": result.profile.systematic_at(RADII) / scored["truth"]}
+    scales = [np.median(table.get("distance_scale", np.nan)) for table in result.estimate.calibration]
+    more = {
+        "systematic": result.profile.systematic_at(RADII) / scored["truth"],
+        "ratio": scales[0] / scales[-1],
+    }
+    return labels | scored | more
 
 
 # %% [markdown]
-# Three more trials use the same galaxies. A third input, of 1,000 error-free stars, has its velocities
-# multiplied by 1.5. The first tracer of each batch is cut in halves, which are fitted apart and combined. And
-# 20,000 error-free stars are cut in ten.
-
+# Half of the galaxies are smooth, and half are triaxial and full of substructure (notebook 15). All come from
+# the wider family: their curves may rise or fall, and their halos spin and show a reflex.
 
 # %%
-def trials(family, index):
-    rng = work.rng(f"combining: {family} galaxy {index} of {STARS} stars")
-    galaxy = {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}[family](rng)
-    near, far = galaxy.survey(STARS, rng, "bhb"), galaxy.survey(STARS, rng, "giants", favour="old halo")
-    curve, fits = rotation_curve(galaxy, rng), {}
-    for name, stars in {"BHB stars": near, "giants": far}.items():
+rows = []
+for index in range(5 * batch, 5 * batch + (1 if quick else 5)):
+    for family, make in {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}.items():
+        rng = work.rng(f"joint fit: {family} galaxy {index} of {STARS} stars")
+        galaxy = make(rng, wide=True)
         try:
-            fits[name] = fit(stars)
-        except InputError:  # df may refuse a sample, and the rest are then combined without it
-            print(f"df refused the {name} of {family} galaxy {index}")
-    if not fits:
-        return
-    odd = galaxy.particles(1_000, rng)
-    odd = {"too fast": fit(Particles(odd.position, 1.5 * odd.velocity))}
-    results = fits | {"both": combine(fits), JOINT: combine(fits, rotation_curve=curve)}
-    results["with a wrong input"] = combine(fits | odd, rotation_curve=curve)
-    if family == "smooth" and index % 5 == 0 and "BHB stars" in fits:
-        results["whole"] = fits["BHB stars"]
-        results["halves"] = combine([fit(near.select(slice(half, None, 2))) for half in range(2)])
-        stars = galaxy.particles(20_000, rng)
-        results["whole, error-free"] = fit(stars)
-        results["tenths"] = combine([fit(stars.select(slice(tenth, None, 10))) for tenth in range(10)])
-    for name, result in results.items():
-        yield row(result, galaxy, family=family, galaxy=index, result=name)
-
-
-indices = range(5 * batch, 5 * batch + (1 if quick else 5))
-rows = [one for index in indices for family in ("smooth", "lumpy") for one in trials(family, index)]
+            results = results_for(galaxy, rng, with_arithmetic=family == "smooth" and index == 5 * batch)
+        except InputError as refusal:  # the report counts the galaxies that are left
+            print(f"{family} galaxy {index}: {refusal}")
+            continue
+        rows += [
+            row(each, galaxy, family=family, galaxy=index, result=name) for name, each in results.items()
+        ]
 Scores(rows).save(work.product(f"evidence/combining_{batch}.ecsv"))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the scores
 #
-# The rotation curve pins the inner mass, and with it whatever error the tracers share across radii, so it
-# helps beyond its own last row. The systematic error was calibrated on lumpy galaxies, so the whole error
-# should cover 68% of those, and more of the smooth ones.
+# The second survey helps at every radius. The rotation curve pins the inner mass, and since the profile is
+# smooth it helps a little beyond its last row too.
 
 # %%
 import matplotlib.pyplot as plt
 
-from nimble_lib.paper import Scores
+from nimble_lib.paper import Scores, markdown_table
 from nimble_lib.plots import RADIUS_LABEL, use_style
 
 scores = Scores.load([work.data / f"evidence/combining_{number}.ecsv" for number in range(batches)])
-NAMES, FAMILIES = ("BHB stars", "giants", "both", JOINT), ("smooth", "lumpy")
+NAMES, FAMILIES = ("first survey", "second survey", "both", JOINT), ("smooth", "lumpy")
+
+use_style()
+figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
+for axes, family in zip(panels, FAMILIES, strict=True):
+    for name in NAMES:
+        rows = scores.where(family=family, result=name)
+        axes.plot(RADII, 100 * rows.rms_error(), "o-", markersize=3, label=name)
+    axes.set(xlabel=RADIUS_LABEL, title=f"{len(rows)} {family} galaxies")
+panels[0].set(ylabel="RMS error of $M(<r)$ [%]", ylim=(0, None))
+panels[0].legend()
+work.figure(figure, "combining", origin="random mock galaxies, through hidden selections")
+
+# %% [markdown]
+# ### Is the error honest?
+#
+# A 68% credible interval should hold the truth 68% of the time in a smooth galaxy, where the model is nearly
+# right. The total uncertainty adds the systematic error, which was measured on lumpy galaxies. It should hold
+# 68% of those, and more of the smooth ones.
 
 
+# %%
 def rms(rows):
     return np.sqrt(np.mean(rows.rms_error() ** 2))
 
@@ -133,78 +201,72 @@ def covers(rows, systematic):
     return np.mean(np.abs(rows.array("error")) < error)
 
 
-def line(family, name, rows):
-    shares = f"{rms(rows):.1%} | {covers(rows, 0):.0%} | {covers(rows, 1):.0%}"
-    return f"| {family} | {name} | {len(rows)} | {shares} |"
-
-
-use_style()
-figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
+joint = scores.where(result=JOINT)
+groups = {(family, name): scores.where(family=family, result=name) for family in FAMILIES for name in NAMES}
 lines = [
-    "| galaxies | from | fits | RMS error | the band covers | the whole error covers |",
-    "| --- " * 6 + "|",
+    [*labels, len(rows), f"{rms(rows):.1%}", f"{covers(rows, 0):.0%}", f"{covers(rows, 1):.0%}"]
+    for labels, rows in (groups | {("all", JOINT): joint}).items()
 ]
-for axes, family in zip(panels, FAMILIES, strict=True):
-    for name in NAMES:
-        rows = scores.where(family=family, result=name)
-        axes.plot(RADII, 100 * rows.rms_error(), "o-", markersize=3, label=name)
-        lines.append(line(family, name, rows))
-    axes.set(xlabel=RADIUS_LABEL, title=f"{len(rows)} {family} galaxies")
-rows = scores.where(result=JOINT)
-lines.append(line("all", JOINT, rows))
-panels[0].set(ylabel="RMS error of $M(<r)$ [%]", ylim=(0, None))
-panels[0].legend()
-work.figure(figure, "combining", origin="random mock galaxies, through hidden selections")
-print(*lines, sep="\n")
+header = ["galaxies", "from", "fits", "RMS error", "the interval covers", "the total uncertainty covers"]
+print(table := markdown_table(header, lines))
 
 # %% [markdown]
-# ### Parts against the whole, and a wrong input
-
+# ### Does it obey the arithmetic?
+#
+# The parts' mass is compared with the whole's in units of the whole's credible interval. They cannot agree
+# exactly: each part has its own distribution function and calibration to find, from fewer stars.
+#
+# The ratio of the two distance scales comes almost wholly from the shared stars. A thousand pairs measure it
+# several times better than the stars' motions do.
 
 # %%
-def against(parts, whole):
-    """The parts' shift in units of the whole's band, and the ratios of their bands and systematic errors."""
-    parts, whole = scores.where(result=parts), scores.where(result=whole)
-    shift = (parts.array("error") - whole.array("error")) / whole.half_width()
-    fractions = [rows.array("systematic") / (1 + rows.array("error")) for rows in (parts, whole)]
-    return (
-        np.sqrt(np.mean(shift**2)),
-        np.mean(parts.half_width() / whole.half_width()),
-        np.mean(np.divide(*fractions)),
-    )
+parts, copy, wrong = (scores.where(result=name) for name in ("parts", "with a copy", "with a wrong curve"))
+whole = scores.where(family="smooth", result="first survey")
+whole = whole[np.isin(whole["galaxy"], parts["galaxy"])]
 
 
-splits = {"Two halves, by df": against("halves", "whole")}
-splits["Ten parts, error-free"] = against("tenths", "whole, error-free")
-wrong = scores.where(result="with a wrong input")
-named = sum(text.startswith("too fast disagrees") for text in wrong["warnings"])
-false_alarms = rows.warned("disagree")
-notes = [
-    *(
-        f"- {name}: the median differs from the whole fit's by {shift:.2f} of its band (RMS). The band is "
-        f"{width:.2f} times as wide, and the systematic error {systematic:.2f} times."
-        for name, (shift, width, systematic) in splits.items()
-    ),
-    f"- An input 1.5 times too fast was named as the odd one out in {named} of {len(wrong)} galaxies.",
-    f'- Consistent inputs drew the warning "disagree" in {false_alarms} of {len(rows)}.',
-]
-print(*notes, sep="\n")
+def relative(rows, error):
+    return np.mean(error / (1 + rows.array("error")))
+
+
+shift = np.sqrt(np.mean(((parts.array("error") - whole.array("error")) / whole.half_width()) ** 2))
+widths = [relative(rows, rows.half_width()) / relative(whole, whole.half_width()) for rows in (parts, copy)]
+kept = relative(parts, parts.array("systematic")) / relative(whole, whole.array("systematic"))
+ratio_error = np.sqrt(np.mean((joint["ratio"] / scale_ratio - 1) ** 2))
+notes = f"""\
+- The ratio of the two distance scales is right to {ratio_error:.2%} (RMS).
+- In {len(parts)} galaxies, the parts differ from the whole by {shift:.2f} of its credible interval (RMS).
+  Their interval is {widths[0]:.2f} times as wide, and their systematic error {kept:.2f} times as large.
+- A remeasured copy makes the interval {widths[1]:.2f} times as wide.
+- A curve that is 30% too fast drew the warning "disagree" in {wrong.warned("disagree")} of {len(wrong)}.
+- Right inputs drew it in {joint.warned("disagree")} of {len(joint)}."""
+print(notes)
+
+# %%
 about = (
-    f"Made by notebook 16. Each galaxy has two tracers of {STARS:,} stars, fitted by `df`, and a rotation "
-    "curve from 5 to 25 kpc with a shared error of 3%. Errors are of M(<r), from 10 to 50 kpc. The whole "
-    "error is the band and the systematic error in quadrature."
+    f"Made by notebook 16. Each galaxy has two surveys of {STARS:,} stars, fitted by `df`, which share "
+    f"{overlap:.0%} of them and whose distances differ by {scale_ratio - 1:.0%}. Its rotation curve runs from "
+    f"5 to 25 kpc, with a shared error of {curve_error:.0%}. Errors are of M(<r), from 10 to 50 kpc."
 )
-work.report("combining.md", "\n".join(["# Combining tracers", "", about, "", *lines, "", *notes, ""]))
+work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, notes]))
 
 # %% [markdown]
 # ### A check
 #
-# The combination must beat each tracer alone. Cutting a sample up must gain nothing: neither a narrower
-# band, nor a smaller systematic error, which ten independent parts would divide by three. And most wrong
-# inputs must be named.
+# The joint fit must beat each survey alone, and find the ratio of their scales. Cutting a sample up or
+# copying it must gain nothing: five independent parts would divide the systematic error by 2.2, and a copy
+# that counted would narrow the interval by 29%. And a wrong curve must be noticed, where right ones seldom
+# are.
 
 # %%
-assert all(rms(rows) < rms(scores.where(result=tracer)) for tracer in NAMES[:2])
-for name, (shift, width, systematic) in splits.items():
-    assert shift < 1.5 and 0.65 < width < 1.5 and systematic > 0.95, name
-assert named > len(wrong) / 2 and false_alarms <= 1 + len(rows) / 10
+assert all(rms(joint) < rms(scores.where(result=survey)) for survey in NAMES[:2])
+assert ratio_error < 0.005
+assert shift < 1 and 0.8 < widths[0] < 1.25 and kept > 0.95 and widths[1] > 0.9
+assert wrong.warned("disagree") > len(wrong) / 2 and joint.warned("disagree") <= 1 + len(joint) / 10
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `overlap = 0.01`. How well is the ratio of the scales known from a few dozen pairs?
+# - Set `curve_error = 0.1`. The curve then gives the profile's shape, and the stars its level.
+# - Set `scale_ratio = 1.15`. The second survey alone is hardly worse, because `df` fits its scale.

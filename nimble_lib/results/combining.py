@@ -13,7 +13,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nimble_lib import __version__
-from nimble_lib.core.calibration import SUN_ERROR
 from nimble_lib.core.data import half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
@@ -103,7 +102,12 @@ def join(results: Any, reading: Curve, seed: int) -> Result:
         weights = (1 - repeated) / (1 + repeated)
         ties = [tie for pair in pairs for tie in _ties(pair, [order.index(each) for each in pair["tables"]])]
         sun = _sun(given[order[0]])
-        inputs = _measurements(names, samples, curve, sun)
+        sun_v = next(
+            (samples[at].calibration["sun_v"] for at in order if "sun_v" in samples[at].calibration),
+            sun.velocity[1],
+        )
+        assumed = (curve and curve.sun_speed) or sun.velocity[1]
+        inputs = _measurements(names, samples, curve, sun_v - assumed)
         ranked = [replace(samples[index], weight=weights[index]) for index in order]
         joint = JointFit(ranked, curve, ties, sun, (inputs.radius, excess := inputs.excess()))
         estimate = joint.estimate(np.random.default_rng(seed))
@@ -116,10 +120,17 @@ def join(results: Any, reading: Curve, seed: int) -> Result:
             f"To reconcile them, each input's mass gains an error of up to {2 * excess.max():.0%}, near "
             f"{inputs.radius[excess.argmax()]:.3g} kpc."
         )
+    fitted = next(
+        (np.mean(table["sun_v"]) for table in estimate.calibration if "sun_v" in table), np.mean(sun_v)
+    )
+    if curve is not None and abs(fitted - assumed) > 0.5:
+        report.append(
+            f"The Sun's V of {fitted:.1f} km/s moves the rotation curve by {fitted - assumed:+.1f} km/s."
+        )
     for pair in pairs:
         lines, found = describe_shared(*(names[each] for each in pair["tables"]), pair["found"])
         report, findings = report + lines, findings + found
-    findings += [*_mismatches(fits, pairs, repeated), *curve_findings]
+    findings += [*_mismatches(fits, samples, pairs, repeated), *curve_findings]
     for name, fit in fits.items():
         findings += [replace(each, message=f"In {name}: {each.message}") for each in fit.findings]
     estimate.diagnostics.update(summarise(estimate), inputs=described, shared_stars=pairs)
@@ -224,9 +235,11 @@ def _ties(pair: dict[str, Any], tables: list[int]) -> Iterable[Tie]:
         yield Tie("vlos_zero_point", both, 1.0, -found["offset"], error)
 
 
-def _mismatches(fits: dict[str, Result], pairs: list[dict[str, Any]], repeated: Array) -> Iterable[Finding]:
+def _mismatches(
+    fits: dict[str, Result], samples: list[Tracers], pairs: list[dict[str, Any]], repeated: Array
+) -> Iterable[Finding]:
     """What the joint fit cannot put right."""
-    names, given = list(fits), list(fits.values())
+    names = list(fits)
     for name, share in zip(names, repeated, strict=True):
         if share > MOSTLY_SHARED:
             message = (
@@ -235,7 +248,7 @@ def _mismatches(fits: dict[str, Result], pairs: list[dict[str, Any]], repeated: 
             yield Finding("mostly_shared", message, "They count once.", numbers={"share": float(share)})
     for pair in pairs:
         found, (i, j) = pair["found"], pair["tables"]
-        free = [np.ptp((given[k].estimate.calibration or [{}])[0].get("distance_scale", 1)) for k in (i, j)]
+        free = [np.ptp(samples[k].calibration.get("distance_scale", 1)) for k in (i, j)]
         if not all(free) and abs(found.get("ratio", 1) - 1) > max(0.02, 3 * found.get("ratio_error", 0)):
             yield Finding(
                 "untied_scales",
@@ -251,8 +264,9 @@ def _mismatches(fits: dict[str, Result], pairs: list[dict[str, Any]], repeated: 
 
 
 def _measurements(
-    names: list[str], samples: Sequence[Tracers], curve: RotationCurve | None, sun: Sun
+    names: list[str], samples: Sequence[Tracers], curve: RotationCurve | None, shift: Array | float
 ) -> Measurements:
+    """`shift` holds draws of how much the stars' Sun adds to the curve, in km/s."""
     inner, outer = np.log(span(samples, curve)) * RADII_PER_EFOLD
     radius = np.exp(np.arange(np.floor(inner), np.ceil(outer) + 1) / RADII_PER_EFOLD)
     step, rows = 1 / RADII_PER_EFOLD, []
@@ -264,9 +278,9 @@ def _measurements(
     shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
     if curve is not None:  # its rows are averaged over a step
         value, own, modes, per_kms = curve.in_logarithms()
-        value = value + per_kms * (sun.velocity[1] - (curve.sun_speed or sun.velocity[1]))
+        value = value + per_kms * np.mean(shift)
         weight = (np.exp(-(np.log(radius[:, None] / curve.radius) ** 2) / step**2) + 1e-100) / own**2
-        total, common = weight.sum(axis=1), np.linalg.norm([*modes, per_kms * SUN_ERROR[1]], axis=0)
+        total, common = weight.sum(axis=1), np.linalg.norm([*modes, per_kms * np.std(shift)], axis=0)
         known = (total > WORST_ERROR**-2) & (beyond(radius, curve.constrained or (np.nan, np.nan)) < step / 2)
         rows.append([np.where(known, weight @ value / total, np.nan), total**-0.5, weight @ common / total])
         names, shared = [*names, curve.name + " (the curve)" * (curve.name in names)], np.pad(shared, (0, 1))

@@ -52,6 +52,10 @@ class Tracers:
         return np.interp(radius, profile.radius, np.abs(fraction) / 2)
 
     @property
+    def calibration(self) -> dict[str, Array]:
+        return self.estimate.calibration[0] if self.estimate.calibration else {}
+
+    @property
     def information(self) -> float:
         """The precision of ln v_c, summed over the constrained radii."""
         profile = self.estimate.profile
@@ -180,7 +184,7 @@ class JointFit:
                 name: draws(self._parameters[key])
                 if (key := self._key(name, index)) in self._parameters
                 else np.resize(alone, count)
-                for name, alone in _calibration(sample).items()
+                for name, alone in sample.calibration.items()
             }
             for index, sample in enumerate(self.samples)
         )
@@ -213,7 +217,7 @@ class JointFit:
         """Take in the first fit's draws. Return the ln v_c that its stars see, systematic error and all."""
         first, s = self.samples[0], np.log(self.radius)
         slopes = first.estimate.parameters.get("slope_deviates", np.zeros((0, 0))).T
-        named = _calibration(first) | {f"slope {number}": row for number, row in enumerate(slopes)}
+        named = first.calibration | {f"slope {number}": row for number, row in enumerate(slopes)}
         named = {name: values for name, values in named.items() if np.ptp(values) > 0}
         values = np.column_stack([first.log_vcirc(self.radius), *named.values()])
         mean, scale = values.mean(axis=0), values.std(axis=0)
@@ -250,7 +254,7 @@ class JointFit:
 
     def _add_tracers(self, index: int) -> None:
         sample = self.samples[index]
-        likelihood, alone = sample.likelihood, _calibration(sample)
+        likelihood, alone = sample.likelihood, sample.calibration
         rows = self._basis(np.log(likelihood.knots)) @ (self._truth + self._errors(index))
         for number, response in enumerate(
             () if likelihood.slope_errors is None else likelihood.slope_errors.T
@@ -288,7 +292,3 @@ def span(samples: Sequence[Tracers], curve: RotationCurve | None) -> tuple[float
 def beyond(radius: Array, limits: tuple[float, float]) -> Array:
     """How many e-folds each radius lies outside a range."""
     return np.abs(np.log(radius / np.clip(radius, *limits)))
-
-
-def _calibration(sample: Tracers) -> dict[str, Array]:
-    return sample.estimate.calibration[0] if sample.estimate.calibration else {}
