@@ -1,7 +1,5 @@
 # ---
 # jupyter:
-#   jupytext:
-#     formats: ipynb,py:percent
 #   kernelspec:
 #     display_name: Python 3
 #     language: python
@@ -9,12 +7,12 @@
 # ---
 
 # %% [markdown]
-# # 07 Your catalogue
+# # 07 From your catalogue to a paper
 #
-# You have a table of halo stars. What mass does it imply, and can that mass be trusted?
+# You have a table of halo stars. What mass does it imply, and what will a referee ask before believing it?
 #
-# This notebook is a template: copy it, and set `catalogue` in the next cell. Or leave it as it is and pass
-# the path in:
+# This notebook is a template, in the order of a short paper: the table, the fit, its checks, its robustness
+# and the figures. Copy it, and set `catalogue` in the next cell. Or leave it as it is and pass the path in:
 #
 # ```
 # papermill notebooks/07_your_catalogue.ipynb mine.ipynb -r catalogue stars.fits
@@ -23,8 +21,8 @@
 # Without a path it makes a **mock** table, whose true mass is known.
 # [docs/catalogue.md](../docs/catalogue.md) lists the formats, column names and units that are understood.
 #
-# **Reads** your table. **Writes** `your_catalogue/` in the data folder, with `mass_profile.ecsv`,
-# `mass_profile.png`, `fit.h5` and any `clumps.ecsv`. **Takes** seconds for tens of thousands of stars.
+# **Reads** your table. **Writes** `your_catalogue/` in the data folder, with the tables, figures and LaTeX of
+# [docs/formats.md](../docs/formats.md). **Takes** about a minute for 5,000 stars, most of it in the refits.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
@@ -37,12 +35,15 @@ complete = False  # True if the sample has no selection at all
 density = ""  # a density to assume in place of a selection, such as "broken:-2.05,-4.47,18"
 slope_error = 0.15  # how well each slope of that density is known
 keep_clumps = False  # True leaves satellites and streams in
-streaming = False  # also fit rotation
-reflex = False  # also fit a bulk motion of the halo
-outliers = False  # allow for stars at wrong distances
+streaming = False  # also fit the axis of the halo's rotation
+reflex = False  # with a selection or a density, also fit a bulk motion of the halo
+outliers = False  # with a selection or a density, also allow for stars at wrong distances
 seed = 0  # the same seed and table give the same result
+robustness = True  # False skips the refits
+variations = {}  # your own, as keywords of fit: {"bright stars": {"where": "G < 18"}}
 others = []  # folders of fits to other tracers of the same galaxy, to combine with this one
 rotation_curve = ""  # the disc's, to combine with it: "eilers2019" for the Milky Way, or a file
+mock_stretch = 1.05  # the mock's distances are too long by this factor
 
 # %%
 # %matplotlib inline
@@ -57,155 +58,159 @@ work = Workspace(out_dir, quick)
 mock = None if catalogue else stream_galaxy(work.rng("your galaxy"))
 
 # %% [markdown] tags=["compute"]
-# ## Part 1: from a table to a fit
-#
-# ### The table
+# ## 1. The table
 #
 # Each star needs a position on the sky, a distance (or a magnitude, if it is a standard candle), a proper
 # motion and a line-of-sight velocity, with their errors. A star that lacks one of the two kinds of velocity
 # still counts.
 #
-# The mock is a flattened halo crossed by streams, seen through a selection that the fit is not told. One of
-# its RR Lyrae stars in five has no spectrum, and `where` drops those near the disc. A second tracer is fitted
-# too, to have something to combine. With your own table this cell does nothing.
+# The mock is a flattened halo crossed by streams, seen through a selection that the fit is not told. Like any
+# real table it has a wrong distance scale. With your own table this cell does nothing.
 
 # %%
 if mock:
     from nimble_lib.tables import write_catalogue
 
-    count = 4_000 if quick else 15_000
-    stars = mock.survey(count, work.rng("your catalogue"), tracer="rr_lyrae")
-    stars.radial_velocity[::5] = np.nan
+    stars = mock.survey(2_000 if quick else 5_000, work.rng("your catalogue"), tracer="bhb")
+    stars.distance_modulus[:] += 5 * np.log10(mock_stretch)
     write_catalogue(stars, catalogue := work.product("your_catalogue/mock_stars.csv"))
-    where = where or "abs(z_gc) > 3"
-    second = nimble_lib.fit(mock.survey(count // 2, work.rng("your second tracer"), tracer="bhb"))
-    second.save(work.product("your_catalogue/second_tracer/fit.h5").parent)
 
 # %% [markdown]
-# ### What you know of the selection decides the method
+# ## 2. The fit
 #
-# The spherical Jeans equation gives the mass from the tracers' density $\rho$, their radial dispersion
-# $\sigma_r$ and their anisotropy $\beta$:
+# Few catalogues say which stars could have been in them. So the default method, `df`, asks only how the stars
+# move *given where they are*. In equilibrium their distribution function depends on the energy
+# $E = \Phi(r) + v^2/2$ and the angular momentum $L$, and each star contributes
 #
 # $$
-# M(\lt r) = -\frac{r\,\sigma_r^2}{G}
-# \left(\frac{d\ln\rho}{d\ln r} + \frac{d\ln\sigma_r^2}{d\ln r} + 2\beta\right).
+# p(\mathbf v \mid \mathbf x) = \frac{f(E, L)}{\int f(E, L)\, d^3v},
 # $$
 #
-# The bracket is about $-3$ in the halo, so an error of 0.3 in the density's slope moves the mass by a tenth.
-# A survey that misses faint stars makes the density look steeper, and the Galaxy heavier. The fit therefore
-# never guesses the selection. If you give none, it fits a distribution function to the velocities *at each
-# place*, which do not depend on which places were observed (notebook 14).
+# averaged over its measurement errors. Any selection on position cancels from this ratio. The potential
+# $\Phi$, and so the mass, is the one with which a single $f$ suits the velocities at every radius
+# (notebook 14). A selection on velocity does not cancel, so never cut on it with `where`.
 #
-# | what you know | parameter | method | the density is |
-# | --- | --- | --- | --- |
-# | nothing | none | `df` | not needed |
-# | the footprint and the magnitude limits | `survey` | `direct` | fitted, with the selection divided out |
-# | that no tracer is missing | `complete` | `direct` | fitted |
-# | the tracers' density | `density` | `direct` | taken as given, and `slope_error` widens the bands |
+# Proper motions become velocities only through distances, so a wrong distance scale would pass for mass. The
+# fit therefore frees that scale, the Sun's motion and the other calibrations, each under a prior. It also
+# allows for thick-disc stars and stars at wrong distances. Satellites and streams are removed first.
 #
-# `df` needs some hundreds of stars with proper motions, and says so if they are too few. A table of
-# error-free $x, y, z, v_x, v_y, v_z$ needs none of these parameters. Never cut on velocity with `where`: the
-# mass is read from the velocities.
+# If you do know the selection (`survey`, `complete`) or the tracers' density (`density`), the Jeans equation
+# is fitted instead (notebook 09). The methods paragraph at the end says which was run.
 
 # %%
-result = nimble_lib.fit(
-    catalogue,
-    columns=columns,
-    where=where or None,
-    survey=survey or None,
-    complete=complete,
-    density=density or None,
-    slope_error=slope_error,
-    keep_clumps=keep_clumps,
-    streaming=streaming,
-    reflex=reflex,
-    outliers=outliers,
-    seed=seed,
-)
+selection = {"survey": survey or None, "complete": complete, "density": density or None}
+switches = {"keep_clumps": keep_clumps, "streaming": streaming, "reflex": reflex, "outliers": outliers}
+options = {"columns": columns, "where": where or None, "slope_error": slope_error, "seed": seed}
+result = nimble_lib.fit(catalogue, robustness=variations or robustness, **selection, **switches, **options)
 result.save(work.product("your_catalogue/fit.h5").parent)
 
 # %% [markdown] tags=["gather"]
-# ## Part 2: the result, and whether to trust it
-#
-# ### How the table was read
-#
-# Read this report before anything else. It says what each column was taken to be. Where a unit is marked
-# *assumed*, the file stated none; if that is wrong, set it in `columns`. Gross mistakes, such as proper
-# motions in arcseconds, are refused with the entry that mends them: `--column pmra=NAME:UNIT` in a message is
-# `{"pmra": "NAME:UNIT"}` in `columns`.
+# Read the report before anything else. It says what each column was taken to be. Where a unit is marked
+# *assumed*, the file stated none; if that is wrong, set it in `columns`. In a message,
+# `--column pmra=NAME:UNIT` stands for `{"pmra": "NAME:UNIT"}` in `columns`.
 
 # %%
 result = nimble_lib.load(work.data / "your_catalogue")
+tables, figures = result.tables(), result.figures()
 print(*result.report, sep="\n")
 
 # %% [markdown]
-# ### Satellites and streams
+# ## 3. The result
 #
-# A satellite puts hundreds of stars at one point of phase space, and a fit would count each as a measurement.
-# So the clumps that can be found are removed first. `clumps.ecsv` lists their rows, and the figure of checks
-# below shows them on the sky.
+# The mass has two errors. The **statistical** one is the 68% credible interval, with the calibration
+# marginalised. The **systematic** one is what a galaxy's shape and disequilibrium add, as measured on
+# simulated galaxies in notebook 15. For a real galaxy, add them in quadrature.
+#
+# Quote the mass only where the stars constrain it: the grey ends of the figure are the prior's. $M_{200}$ and
+# the escape speed extend an NFW halo far beyond the last star, and are marked as extrapolated. The published
+# values are the Milky Way's, so a mock need not agree with them.
 
 # %%
-clumps = result.diagnostics.get("clumps", {"removed": 0, "groups": []})
-print(f"{clumps['removed']} stars were removed, and {result.settings['stars']} fitted.")
-for group in clumps["groups"][:5]:
-    print("{stars} in a {kind} at l = {l:.0f}, b = {b:.0f}, {distance:.0f} kpc away".format(**group))
+print(result)
+figures["mass"]
 
 # %% [markdown]
-# ### The mass
-#
-# It has two errors. The **statistical** band holds 68% of the posterior, widened if patches of sky disagree.
-# The **systematic** error is what a galaxy's shape and disequilibrium add, as measured on mock galaxies in
-# notebook 15. For a real galaxy, add them in quadrature.
-#
-# Quote the mass only where the stars constrain it. `result.table()` has every radius, `result.nfw()`
-# extrapolates to $M_{200}$, and `result.potential()` is ready for orbits.
+# The corner plot shows what the errors are made of: $M_{200}$ trades against the concentration, and the
+# distance scale against the Sun's velocity. For any other function of the fit, take `result.draws()`, which
+# has a row for each posterior draw. `result.potential()` is ready for orbits in galpy, Agama or gala.
 
 # %%
-table = result.table()
-inside = table[~table["extrapolated"]]
-rows = inside[len(inside) * np.array([1, 2, 3]) // 4]
-radii, mass = rows["r"].value, rows["mass_p50"].value
-statistical, systematic = (rows["mass_p84"] - rows["mass_p16"]).value / 2, rows["mass_systematic"].value
-for r, m, band, shared in zip(radii, mass, statistical / mass, systematic / mass, strict=True):
-    print(f"M(< {r:.3g} kpc) = {m:.1e} Msun, to {band:.0%} (statistical) and {shared:.0%} (systematic)")
-result.plot()
+for name in ("corner", "anisotropy"):
+    if name in figures:
+        display(figures[name])
 
 # %% [markdown]
-# ### Does the model describe the stars?
+# ## 4. Does the model describe the stars?
 #
-# A narrow band means little if the model is wrong. Every fit therefore simulates stars from the fitted model,
-# and compares them with those observed. Each failure is a warning that says what to try, often one of
-# `streaming`, `reflex` and `outliers`. [docs/warnings.md](../docs/warnings.md) explains them.
+# A narrow interval means little if the model is wrong. Every fit simulates stars from its model and compares
+# them with those observed. Each failure is a warning that says what to try, and
+# [docs/warnings.md](../docs/warnings.md) explains them. They are saved in every table's header.
+#
+# The sky shows what was removed as substructure. `tables["clumps"]` lists those rows, and
+# `tables["membership"]` gives each other row's chance of being a halo star.
 
 # %%
 print(*result.warnings or ["The fit gave no warning."], sep="\n")
-result.plot_checks()
+display(figures["model_checks"], figures["sky"])
 
 # %% [markdown]
-# ### Combining it with other tracers
+# ## 5. Is it robust?
 #
-# Different tracers feel one potential. `combine` joins their fits, and perhaps the disc's rotation curve,
-# without letting their shared systematic error average away. It warns if they disagree (notebook 16).
+# A referee asks what the mass does when each choice changes. Half a sample must differ from the whole by
+# chance, but less than its own error suggests, since the two share stars. The variance of the shift is
+#
+# $$
+# \sigma^2_\mathrm{shift} = \sigma^2_\mathrm{part} - \sigma^2_\mathrm{whole}.
+# $$
+#
+# The bars below are that $\sigma_\mathrm{shift}$, and the shaded band is the total uncertainty of the first
+# fit. A variation is named, in red, if it moves the mass or the distance scale by over $3\sigma$.
 
 # %%
-if mock:
-    others = [work.data / "your_catalogue/second_tracer"]
+if "robustness" in figures:
+    display(figures["robustness"])
+
+# %% [markdown]
+# Different tracers feel one potential, so another sample is the best test of all. `combine` joins saved fits,
+# and perhaps the disc's rotation curve, and warns if they disagree (notebook 16).
+
+# %%
 if others or rotation_curve:
     joint = nimble_lib.combine([result, *others], rotation_curve=rotation_curve or None)
-    print(*joint.warnings or ["The combination gave no warning."], sep="\n")
+    print(joint, *joint.warnings, sep="\n")
     display(joint.plot())
 
 # %% [markdown]
-# ### A check
+# ## 6. Writing it up
 #
-# For the mock we know the answer. Its halo is in equilibrium apart from the streams, so the truth should lie
-# within three times the total error. With your own table there is no truth, and the warnings above are the
-# check.
+# The folder holds each figure as a PDF at a journal's width, `masses.tex`, `robustness.tex`, and this
+# paragraph as `methods.tex`, with its BibTeX in `references.bib`. It is made from the record of the fit, so
+# it changes when your choices do. Add the citation of your catalogue.
+
+# %%
+print(result.methods())
+
+# %% [markdown]
+# ## A check
+#
+# For the mock we know the answer. Its halo is in equilibrium apart from the streams, so the true mass should
+# lie within three times the total uncertainty, and so should the factor that undoes `mock_stretch`. With your
+# own table there is no truth, and the warnings and refits above are the check.
 
 # %%
 if mock:
-    deviation = (mass - mock.enclosed_mass(radii)) / np.hypot(statistical, systematic)
-    assert np.all(np.abs(deviation) < 3), deviation
-    print(f"At these radii the true mass is within {np.ceil(np.abs(deviation).max()):.0f} sigma of the fit.")
+    rows = tables["masses"][~tables["masses"]["extrapolated"]]
+    total = np.hypot((rows["mass_p84"] - rows["mass_p16"]) / 2, rows["mass_systematic"]).value
+    deviations = list((rows["mass_p50"].value - mock.enclosed_mass(rows["r"].value)) / total)
+    if result.settings["method"] == "df":
+        scale = result.draws()["distance_scale"]
+        deviations.append((np.median(scale) - 1 / mock_stretch) / np.std(scale))
+    assert np.all(np.abs(deviations) < 3), deviations
+    print(f"The true mass is within {np.ceil(np.abs(deviations).max()):.0f} sigma of the fit.")
+
+# %% [markdown]
+# ## Things to try
+#
+# - Set `mock_stretch = 0.9`. The fitted scale follows, and the mass hardly moves.
+# - Set `keep_clumps = True`. Do the checks notice the streams, and does a variation?
+# - Set `variations = {"high latitudes": {"where": "abs(b) > 45"}}`, and find it in the figure of section 5.

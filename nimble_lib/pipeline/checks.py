@@ -87,7 +87,7 @@ def regenerate(source: Path) -> list[str]:
         return [f"{source.name} failed in {execution.error}"]
     node = notebook.copy()  # which has none of the times and versions that a run adds
     node.metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
-    node.metadata["jupytext"] = {"formats": "ipynb,py:percent"}
+    node.metadata.pop("jupytext", None)  # pyproject.toml pairs the files, so that a copy has no twin
     for cell, executed in zip(node.cells, execution.node.cells, strict=True):
         cell.metadata.pop("lines_to_next_cell", None)
         if cell.cell_type == "code":
