@@ -3,10 +3,12 @@
 name: nimble
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python>=3.11
+  - python=3.12  # not the newest, for which some dependencies have no wheels yet
   - pip
   - pip:
+      - --prefer-binary
       - -e .[lab,test]
       # Optional: Agama, the paper's engine for the equilibrium mocks. It needs a C++ compiler.
       # - -e .[agama]

@@ -133,7 +133,7 @@ def install(extras: list[str]) -> None:
             refuse(f"Python could not make {VENV}. On Debian or Ubuntu, install the package python3-venv.")
     UNFINISHED.touch()
     STAMP.unlink(missing_ok=True)
-    pip = [str(VENV_PYTHON), "-m", "pip", "install", "--disable-pip-version-check", "--quiet"]
+    pip = [str(VENV_PYTHON), "-m", "pip", "install", "--prefer-binary", "--disable-pip-version-check", "-q"]
     status = subprocess.run([*pip, "--editable", f".[{','.join(extras)}]"], cwd=PROJECT).returncode
     if status >= 0:  # pip ended by itself, and undid whatever it could not finish
         UNFINISHED.unlink()

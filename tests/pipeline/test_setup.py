@@ -7,6 +7,8 @@ import sys
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 
 import nimble_lib
 from nimble_lib.pipeline.settings import checkout
@@ -28,6 +30,7 @@ def calls(script, monkeypatch):
     calls, script.pip = [], 0
 
     def run(command, **options):
+        script.last_command = command
         calls.append("clear" if "--clear" in command else command[2])
         script.VENV.mkdir(exist_ok=True)
         if calls[-1] == "pip" and script.pip is KeyboardInterrupt:
@@ -79,6 +82,31 @@ def test_a_bad_command_is_refused_with_the_standard_library_alone(arguments):
     assert process.returncode == 2
     assert process.stderr.startswith("error: ")
     assert process.stderr.count("\n") == 1
+
+
+def test_pip_is_told_to_take_an_older_wheel_before_newer_sources(script, calls):
+    script.ready_python(["test"])
+    assert "--prefer-binary" in script.last_command
+
+
+@pytest.mark.parametrize(("machine", "admitted"), [("x86_64", False), ("arm64", True)])
+def test_an_intel_mac_gets_a_numba_that_has_a_wheel(script, machine, admitted):
+    """0.62 is the last that has one. This holds for a plain `pip install .` too."""
+    mac = {"sys_platform": "darwin", "platform_machine": machine}
+    needs = [need for need in map(Requirement, script.requirements([])) if need.name == "numba"]
+    limits = [need.specifier for need in needs if not need.marker or need.marker.evaluate(mac)]
+    assert all("0.62.1" in limit for limit in limits)
+    assert all("0.63" in limit for limit in limits) is admitted
+
+
+def test_the_conda_environment_does_not_drift_to_the_newest_python(script):
+    """.ci/conda builds it for real, and runs a fit in it."""
+    text = (checkout() / "environment.yml").read_text(encoding="utf-8")
+    python, _, pip = yaml.safe_load(text)["dependencies"]
+    name, version = python.split("=")
+    assert name == "python"
+    assert version in SpecifierSet(script.read_project()["requires-python"])
+    assert pip == {"pip": ["--prefer-binary", "-e .[lab,test]"]}
 
 
 def test_the_citation_gives_the_packages_version():
