@@ -3,6 +3,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+SHARING = {"cosmological", "equilibrium", "pipeline"}  # folders whose files share costly fixtures
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep each file's tests on one of xdist's workers, so that its mocks and fits are made once."""
+    for item in items:
+        folder = item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(folder if folder in SHARING else item.path.stem))
+
 
 @pytest.fixture
 def rng():

@@ -130,7 +130,7 @@ def library_checks() -> dict[str, list[str]]:
         "ruff check": ["-m", "ruff", "check"],
         "ruff format": ["-m", "ruff", "format", "--check"],
         "mypy": ["-m", "mypy"],
-        "pytest": ["-m", "pytest", "-q", "-rsfE", "-n", "2", "--dist", "worksteal", "tests"],
+        "pytest": ["-m", "pytest", "-q", "-rsfE", "--durations=5", "-n", "2", "--dist=loadgroup", "tests"],
     }
 
 

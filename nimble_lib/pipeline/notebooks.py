@@ -13,6 +13,7 @@ import threading
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Literal
 
 from nimble_lib.core.errors import InputError, import_extra
@@ -99,9 +100,19 @@ def read_notebook(path: Path) -> Notebook:
         return _parse(path.stem, path.read_text(encoding="utf-8"))
 
 
+def _jupytext() -> ModuleType:
+    """jupytext, without the checker of IRIs that JupyterLab brings. jsonschema would take 2 s to load it."""
+    hidden = sys.modules.setdefault("rfc3987_syntax", None) is None  # type: ignore[arg-type]
+    try:
+        return import_extra("jupytext", "reproduce", "Running the notebooks")
+    finally:
+        if hidden:
+            del sys.modules["rfc3987_syntax"]
+
+
 @functools.lru_cache(maxsize=64)
 def _parse(name: str, text: str) -> Notebook:
-    node = import_extra("jupytext", "reproduce", "Running the notebooks").reads(text, fmt="py:percent")
+    node = _jupytext().reads(text, fmt="py:percent")
     return Notebook(name, node, _defaults(name, node))
 
 
