@@ -215,7 +215,7 @@ print(f"At the half-mass radius, q = {structure['axis_ratio'][1]:.2f} and β = {
 #
 # This also tells us what to expect of the *spherical* Jeans equation, which puts $G M / r$ in place of
 # $r \, \partial \Phi / \partial r$. The two agree on average over a sphere, but a flattened halo's tracers
-# crowd towards the plane, where the pull is not the average one. The ratio of the two sums is a bias that no
+# crowd towards the plane, where gravity is not the average one. The ratio of the two sums is a bias that no
 # spherical estimator escapes, however many stars it has.
 
 # %%
@@ -226,28 +226,39 @@ from nimble_lib.plots import use_style
 
 mocks = {name: load_mock(work.need(f"mocks/{name}.h5")) for name in MODELS}
 
+
+def draw_model(index, mock, panels):
+    """One model's profiles (panels d to f), and its two tests of equilibrium (g and h)."""
+    arrays, details, colour = mock.arrays, mock.details, f"C{index}"
+    style = colour + (":" if details["disc_particles"] else "-")
+    panels["d"].plot(arrays["profile_radius"], arrays["profile_axis_ratio"], style, label=mock.name)
+    panels["e"].plot(arrays["profile_radius"], arrays["profile_beta"], style)
+    panels["f"].plot(arrays["balance_radius"], 100 * arrays["flattening_bias"], style)
+    for axes, change, noise in (
+        (panels["g"], list(details["drift"].values()), list(details["drift_noise"].values())),
+        (panels["h"], arrays["imbalance"], arrays["imbalance_noise"]),
+    ):
+        x = np.arange(len(change)) + 0.085 * (index - (len(mocks) - 1) / 2)  # side by side
+        axes.errorbar(x, 100 * np.array(change), 100 * np.array(noise), fmt="o", ms=3, lw=1, color=colour)
+
+
+# %% [markdown]
+# The top row shows three samples from the side, in steps of a factor 2 in surface density. The middle row
+# gives each halo's shape and anisotropy, and the bias just described. The bottom row holds the two tests of
+# equilibrium, with their standard errors.
+
+# %%
 use_style()
 figure = plt.figure(figsize=(10, 10))
 panels = figure.subplot_mosaic("aabbcc;ddeeff;ggghhh")
 for key, name, reach in (("a", "halo_q1.0", 80), ("b", "halo_q0.6", 80), ("c", "galaxy_disc_stars", 20)):
     draw_edge_on(panels[key], mocks[name].tracers, reach)
     panels[key].set_title(mocks[name].name)
+for index, mock in enumerate(mocks.values()):
+    draw_model(index, mock, panels)
 
 shape, anisotropy, bias, drifts, balance = (panels[key] for key in "defgh")
-for index, mock in enumerate(mocks.values()):
-    arrays, details, colour = mock.arrays, mock.details, f"C{index}"
-    style = colour + (":" if details["disc_particles"] else "-")
-    shape.plot(arrays["profile_radius"], arrays["profile_axis_ratio"], style, label=mock.name)
-    anisotropy.plot(arrays["profile_radius"], arrays["profile_beta"], style)
-    bias.plot(arrays["balance_radius"], 100 * arrays["flattening_bias"], style)
-    for axes, change, noise in (
-        (drifts, list(details["drift"].values()), list(details["drift_noise"].values())),
-        (balance, arrays["imbalance"], arrays["imbalance_noise"]),
-    ):
-        place = np.arange(len(change)) + 0.085 * (index - (len(mocks) - 1) / 2)  # side by side
-        axes.errorbar(place, 100 * np.array(change), 100 * np.array(noise), fmt="o", ms=3, lw=1, color=colour)
-
-radii = [round(radius) for radius in arrays["balance_radius"]]
+radii = [round(radius) for radius in mock.arrays["balance_radius"]]
 for axes, label, ticks in (
     (shape, "axis ratio $q$ of the halo", [10, 30, 100]),
     (anisotropy, r"anisotropy $\beta$ of the halo", [10, 30, 100]),
@@ -266,10 +277,6 @@ work.figure(figure, "equilibrium_mocks", origin=f"equilibrium models built with 
 plt.show()
 
 # %% [markdown]
-# The top row shows three samples from the side, in steps of a factor 2 in surface density. The middle row
-# gives each halo's shape and anisotropy, and the bias just described. The bottom row holds the two tests of
-# equilibrium, with their standard errors.
-#
 # ### The check
 #
 # Each halo-alone model must be nearer to its own $q$ than to its neighbour's, allowing for counting noise.
@@ -291,3 +298,9 @@ for name, mock in mocks.items():
 # %% [markdown]
 # All eight are steady and have the shapes that their names promise. So when notebook 03 misses their mass,
 # the cause is noise, the splines or the assumption of a sphere, and not a galaxy that is out of equilibrium.
+#
+# ## Things to try
+#
+# - Set `model = "halo_q1.0"`. The squashed sample still drifts: which of its four moments shows it best?
+# - Set `model = "galaxy_radial"`, and compare the histograms of $v_r$ and $v_\phi$.
+# - Set `engine = "agama"`, if you have it. The particles differ, but the shape and the mass should not.

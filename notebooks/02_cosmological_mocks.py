@@ -54,7 +54,7 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # the halo's *potential*. Its three Hernquist terms are fitted to an NFW profile.
 #
 # The quantity that we shall later try to recover is the mass inside a *sphere*. Gauss's theorem gives it
-# exactly, however flat the galaxy, from the inward pull averaged over that sphere:
+# exactly, however flat the galaxy, from the inward acceleration averaged over that sphere:
 #
 # $$
 # M(\lt r) = \frac{r^2}{G} \left\langle \frac{\partial \Phi}{\partial r} \right\rangle .
@@ -134,9 +134,9 @@ print(
 )
 
 # %% [markdown] tags=["illustration"]
-# The cuts (the box on the left) should remove the disc. The right panel shows that they do: the peak of stars
-# that circle the galaxy together is gone. The disc turns clockwise seen from the north, as the Milky Way's
-# does, so its $v_\phi$ is negative.
+# The cuts (the box on the left) should remove the disc. The right panel shows that they do: the spike of
+# stars that circle the galaxy together is gone. The disc turns clockwise seen from the north, as the
+# Milky Way's does, so its $v_\phi$ is negative.
 
 # %% tags=["illustration"]
 stars = whole.stars
@@ -177,7 +177,7 @@ save_mock(mock, work.product(f"mocks/{name}.h5"))
 #
 # ### Figure 1: streaming motions
 #
-# In a mixed halo that does not rotate, as many stars cross any place one way as the other, and the mean
+# In a mixed halo that does not rotate, as many stars cross any point one way as the other, and the mean
 # velocity is zero. Figure 1 averages $v_\theta$ and $v_\phi$ in rings of radius $r$ and polar angle $\theta$
 # (the disc is at 90°). Coherent patches of colour are streams. Grey cells hold too few stars to say.
 
@@ -218,7 +218,7 @@ plt.show()
 # %% [markdown]
 # ### A check: do the tracers feel the mass that we call true?
 #
-# Whatever its lumps, a population that is neither expanding nor collapsing as a whole obeys the virial
+# Whatever its substructure, a population that is neither expanding nor collapsing as a whole obeys the virial
 # theorem. For a nearly spherical potential it reads
 #
 # $$
@@ -240,5 +240,11 @@ for each in mocks:
     assert abs(ratio - 1) < 0.2, f"The tracers of {each.name} do not orbit in its true mass."
 
 # %% [markdown]
-# Each halo is in balance as a whole, yet Figure 1 shows that it is not so from place to place. Notebook 03
+# Each halo is in balance as a whole, yet Figure 1 shows that it is not so locally. Notebook 03
 # measures what that costs a Jeans mass when the data are perfect.
+#
+# ## Things to try
+#
+# - Set `galaxy = "quiet"` or `"lumpy"`. Count the shells in the plot of $v_r$ against $r$.
+# - Set `max_metallicity = -1.0`. Heavy dwarfs are richer in metals, so the stream gains on the smooth halo.
+# - Set `min_age = 0.0`, and look for the disc in the histogram of $v_\phi$. Which cut does the work?

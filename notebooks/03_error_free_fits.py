@@ -151,28 +151,28 @@ beta = 1 - np.exp(f_tangential - f_radial) / 2
 pressure_slope = basis.slope(s) @ a_radial - 3
 mass = -radius * radial_moment / G * (pressure_slope + 2 * beta)
 
-for place in (25, 50, 75):
+for i in (25, 50, 75):
     print(
-        f"r = {radius[place]:4.1f} kpc: pressure slope {pressure_slope[place]:.1f}, beta {beta[place]:.1f}, "
-        f"mass {mass[place]:.1e} Msun (truth {mock.true_mass(radius[place]):.1e})"
+        f"r = {radius[i]:4.1f} kpc: pressure slope {pressure_slope[i]:.1f}, beta {beta[i]:.1f}, "
+        f"mass {mass[i]:.1e} Msun (truth {mock.true_mass(radius[i]):.1e})"
     )
 
 # %% [markdown]
-# ### The band
+# ### The credible interval
 #
 # Another sample would give other coefficients. Their covariance is the "sandwich" $H^{-1} V H^{-1}$, where
-# $H$ is the curvature of what we maximised, and $V$ the covariance of its gradient, summed over the
+# $H$ is the Hessian of what we maximised, and $V$ the covariance of its gradient, summed over the
 # particles. It covers all three splines at once, since they share their particles. We draw coefficients from
-# that Gaussian, and put each draw through the Jeans equation. This **formal** band holds the noise of
-# sampling, and nothing else: it knows nothing of flattening or of streams. `nimble_lib.fit` widens it by the
-# scatter between patches of sky, but every band in this notebook is the formal one.
+# that Gaussian, and put each draw through the Jeans equation. This **formal** interval holds the noise of
+# sampling, and nothing else: it knows nothing of flattening or of streams. `nimble_lib.fit` widens it by a
+# spatial jackknife, but every interval in this notebook is the formal one.
 
 # %%
 from nimble_lib.paper import estimate_over, save_fit
 
 
-def save(fit, limits, stem, draws=None, ends="free"):
-    estimate = estimate_over(fit, limits, work.rng(f"fits/{stem}.h5"), draws, ends)
+def save(fit, limits, stem, draws=None, natural_ends=False):
+    estimate = estimate_over(fit, limits, work.rng(f"fits/{stem}.h5"), draws, natural_ends)
     save_fit(fit, estimate, source, work.product(f"fits/{stem}.h5"))
     return Trial(mock, estimate.profile)
 
@@ -205,28 +205,38 @@ if name in work.galaxies:
     samples[f"metal_rich/{name}"] = mock.tracers_below(-1.0), knots, shown
     samples[f"metal_poor/{name}"] = mock.tracers_below(-2.0), knots, shown
 
+
+def variants(particles, knots, limits):
+    """The knots and the span of each variant, by name."""
+    first, last, number = knots
+    step = (last / first) ** (1 / (number - 1))
+    if name.startswith("halo_"):
+        return {"extra_knot": ((first, last * step, number + 1), (span[0], last * step))}
+    nearest, farthest = np.quantile(particles.radius, [0.001, 0.999])
+    inward, outward = (max(int(np.log(x) / np.log(step)), 0) for x in (first / nearest, farthest / last))
+    return {
+        "cut": (knots, limits),
+        "outer_cut": (knots, (span[0], limits[1])),
+        "short_tail": (knots, (span[0], 2 * last)),
+        "more_knots": ((first / step**inward, last * step**outward, number + inward + outward), span),
+    }
+
+
+# %% [markdown]
+# Each sample is fitted by the paper's recipe, with natural ends, and under each variant. Each fit takes a
+# small part of a second, because the particles enter only through their sums in thin shells.
+
+# %%
 others = {}
 for stem, (particles, its_knots, limits) in samples.items():
-    first, last, number = its_knots
-    step = (last / first) ** (1 / (number - 1))
-    variants = {} if stem == name else {stem: (its_knots, span)}  # the knots and the span of each
-    if name.startswith("halo_"):
-        variants[f"extra_knot/{stem}"] = (first, last * step, number + 1), (span[0], last * step)
-    else:
-        nearest, farthest = np.quantile(particles.radius, [0.001, 0.999])
-        inward, outward = (max(int(np.log(x) / np.log(step)), 0) for x in (first / nearest, farthest / last))
-        continued = first / step**inward, last * step**outward, number + inward + outward
-        variants[f"cut/{stem}"] = its_knots, limits
-        variants[f"outer_cut/{stem}"] = its_knots, (span[0], limits[1])
-        variants[f"short_tail/{stem}"] = its_knots, (span[0], 2 * last)
-        variants[f"more_knots/{stem}"] = continued, span
-    for variant, (these_knots, this_span) in variants.items():
+    plain = ErrorFreeFit(particles, Settings("paper", its_knots), span)
+    if stem != name:  # which is saved already, with all its draws
+        save(plain, limits, stem, draws=400)
+    save(plain, limits, f"natural_ends/{stem}", draws=400, natural_ends=True)
+    for variant, (these_knots, this_span) in variants(particles, its_knots, limits).items():
         other = ErrorFreeFit(particles, Settings("paper", these_knots), this_span)
-        others[variant] = save(other, limits, variant, draws=400)
-        if variant == stem:
-            save(other, limits, f"natural_ends/{stem}", draws=400, ends="natural")
-save(fit, shown, f"natural_ends/{name}", draws=400, ends="natural")
-print(f"{len(others) + len(samples)} more fits")
+        others[f"{variant}/{stem}"] = save(other, limits, f"{variant}/{stem}", draws=400)
+print(f"{len(others) + 2 * len(samples) - 1} more fits")
 
 # %% tags=["illustration"]
 from nimble_lib.plots import draw_mass
@@ -247,12 +257,12 @@ plt.show()
 # %% [markdown] tags=["illustration"]
 # By the paper's recipe the mass swings about the truth: too low from 45 to 70 kpc, and too high at the last
 # knot. The straight line has to pass through the far particles, and the spline bends to meet it. With the
-# same particles and no extrapolation, the swing is gone. A narrow band is no proof of a right answer.
+# same particles and no extrapolation, the swing is gone. A narrow interval does not prove an answer.
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: all the mocks
 #
-# In each figure the truth is dashed, the estimate is solid within its formal 16 to 84% band, and the dotted
+# In each figure the truth is dashed, the estimate is solid within its formal 68% interval, and the dotted
 # lines mark the accuracy that the paper claims. That claim is for the full size. A quick run has far fewer
 # particles, and so larger errors.
 
@@ -272,9 +282,13 @@ with_cut = {
 }
 BOTH = {"the paper's recipe: every particle": recipe, "our cut: only particles at these radii": with_cut}
 COLOURS = ("C3", "C1", "C2")  # nearest to the paper's purple, orange and teal
-built_with = f"equilibrium models built with {mocks['halo_q1.0'].origin}; formal bands"
+built_with = f"equilibrium models built with {mocks['halo_q1.0'].origin}; formal 68% intervals"
+
+# %% [markdown]
+# The three figures share one layout: the mass above, and its error in per cent below.
 
 
+# %%
 def plot_masses(names, columns, limits, claimed, bound, truth_colour=None):
     """A column for each set of fits. Dotted lines mark the paper's `bound`, in %, at the `claimed` radii."""
     layout = {"sharex": True, "sharey": "row", "height_ratios": (2, 1.3), "squeeze": False}
@@ -339,7 +353,7 @@ plt.show()
 # %%
 figure = plot_masses(work.galaxies, BOTH, limits=(5, 100), claimed=(5, 100), bound=15)
 origin = describe_origin([mocks[each] for each in work.galaxies])
-work.figure(figure, "fig5_cosmological", origin=f"{origin}; formal bands")
+work.figure(figure, "fig5_cosmological", origin=f"{origin}; formal 68% intervals")
 plt.show()
 
 # %% [markdown]
@@ -363,5 +377,11 @@ for each, result in (*recipe.items(), *with_cut.items()):
 # %% [markdown]
 # With perfect data the spherical equation forgives a good deal of flattening. What it cannot forgive is a
 # spline that is forced through particles it cannot follow, or debris that has not yet mixed. There the error
-# outgrows the band. Notebook 06 sets these fits against each number in the paper. First, notebooks 04 and 05
-# take the perfect data away.
+# outgrows the interval. Notebook 06 sets these fits against each number in the paper. First, notebooks 04 and
+# 05 take the perfect data away.
+#
+# ## Things to try
+#
+# - Set `knots = [5, 80, 12]`. The swing shrinks, and the noise grows.
+# - Set `span = [5, 80]`, which is our cut, and compare the middle panel of the splines' figure.
+# - Set `name = "stream"`. Even with the cut, how far does one heavy stream take the mass from the truth?

@@ -181,6 +181,11 @@ def seem_unbound(stars, mock):
 mocks = {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.galaxies}
 first = mocks[work.galaxies[0]]
 samples = {release: at_face_value(work.galaxies[0], 0, release) for release in work.releases}
+
+# %% [markdown]
+# Each panel counts the same stars by radius and squared speed, with the errors of one Gaia release.
+
+# %%
 edges, radius = (np.linspace(0, 120, 81), np.geomspace(1e3, 5e6, 71)), np.linspace(1, 120, 200)
 counts = [np.histogram2d(s.radius, np.sum(s.velocity**2, axis=1), edges)[0].T for s in samples.values()]
 
@@ -219,3 +224,8 @@ for each, truth in mocks.items():
 # A Jeans mass is proportional to the mean squared speed, so these stars would make it far too large in the
 # outer halo. Dropping them would remove the truly fast stars too. Notebook 05 keeps them all, and models the
 # errors and the selection instead.
+#
+# ## Things to try
+#
+# - Set `sun = 1`. The same galaxy shows other streams in the same footprint.
+# - Set `radial_velocity_error = 1.0`. At what distance do the proper motions now become the larger error?

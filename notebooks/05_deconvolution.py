@@ -79,7 +79,7 @@ print(f"At face value, M(<100 kpc) = {np.median(naive.profile.mass_at(100)):.0e}
 #
 # ### The model
 #
-# At each place the velocities are taken to be Gaussian, with zero mean (the paper's equation 3):
+# At each position the velocities are taken to be Gaussian, with zero mean (the paper's equation 3):
 #
 # $$
 # f(\mathbf{x}, \mathbf{v}) = \rho(r) \, \mathcal{N}(v_r \mid 0, \sigma_r^2) \,
@@ -145,7 +145,8 @@ plt.show()
 #
 # Here $\mu_i$ is the measured modulus, $\sigma_{\mu,i}$ its error in magnitudes, and $N$ the number of stars.
 # $D^3$ is the volume of the star's cone per unit $\mu$, and $D^2$ turns velocities into the proper motions
-# that were measured. The posterior is $L$ times a very broad prior. We find its peak by Newton's method.
+# that were measured. The posterior is $L$ times a very broad prior. Newton's method finds its maximum, the
+# MAP estimate.
 
 # %%
 from nimble_lib.estimators import Deconvolution
@@ -196,6 +197,10 @@ nodes, weights = np.polynomial.hermite_e.hermegauss(5)
 node_distance, node_term = np.transpose([integrand(node) for node in nodes])
 print(f"five nodes / fine grid = {np.average(node_term, weights=weights) / exact:.2f}")
 
+# %% [markdown] tags=["illustration"]
+# Divided by $L_i$, the integrand is the probability of the star's true distance.
+
+# %% tags=["illustration"]
 figure, axes = plt.subplots(figsize=(6, 3.2))
 axes.plot(distance, magnitude_term, ":", label="from its magnitude alone")
 axes.plot(distance, magnitude_term * halo_term / exact, label="with the halo and its velocity")
@@ -213,17 +218,17 @@ plt.show()
 # %% [markdown]
 # ### Sampling
 #
-# With thousands of stars the posterior is nearly Gaussian, and the curvature at its peak gives its shape. We
+# With thousands of stars the posterior is nearly Gaussian, and the Hessian at its maximum gives its shape. We
 # sample it with emcee, which runs many Markov chains, called walkers. They need not creep about. Most steps
-# propose a fresh point from a Student-t of that shape, and the Metropolis-Hastings rule corrects for the
+# propose a new point from a Student-t of that shape, and the Metropolis-Hastings rule corrects for the
 # difference. Successive points are then almost independent.
 #
 # A chain of $n$ points with autocorrelation time $\tau$ is worth $n / \tau$ independent ones. The sampler
 # goes on until every parameter has 1,000 of these **effective samples**. We also record the
 # **drift**: the most that a parameter's mean moves between the chain's halves, in standard deviations.
 #
-# The spread of the chain is the **formal** band, as in the paper. `nimble_lib.fit` widens it by the scatter
-# between patches of sky, but every band here and in notebook 06 is the formal one.
+# The spread of the chain is the **formal** credible interval, as in the paper. `nimble_lib.fit` widens it by
+# a spatial jackknife, but every interval here and in notebook 06 is the formal one.
 
 # %%
 rng = work.rng(stem)
@@ -257,7 +262,7 @@ plt.show()
 # ### The paper's own recipe
 #
 # The paper's equation 4 has no $D^3$, keeps only the diagonal of $C$, and uses random distances. It finds the
-# peak by Nelder-Mead, a search without derivatives, and samples with emcee's default step, the stretch move.
+# maximum by Nelder-Mead, which uses no derivatives, and samples with emcee's default step, the stretch move.
 # We make each of those choices in turn and record how the mass moves. Notebook 06 shows the result, and
 # `docs/departures.md` gives the reasons.
 
@@ -280,7 +285,7 @@ if compare_recipes:
 # each tracer is turned about the centre by a random rotation of its own. That keeps every true profile, and
 # erases the streams, the flattening and the mean motions, which the model does not have. The same survey then
 # observes it. The catalogues of Figure 6 get a second control, with the knots half as far apart, and one
-# more. For speed, a control's draws come from the Gaussian at its peak, not from a chain.
+# more. For speed, a control's draws come from the Gaussian at its maximum, not from a chain.
 
 # %%
 from dataclasses import replace
@@ -346,6 +351,9 @@ for each in mocks:
     shells, observed[each] = shell_profiles(read_catalogue(f"{each}_sun0", "dr3")[2])
 origin = describe_origin(list(mocks.values()))
 
+# %% [markdown]
+# Each galaxy has a row of three profiles, with their errors beneath.
+
 # %%
 LABELS = {
     "density": r"$\rho$ [tracers kpc$^{-3}$]",
@@ -373,7 +381,7 @@ for column in grid[1::2].T:
 for axes in grid[-1]:
     log_radius_axis(axes, (4.7, 106))
 grid[0, 0].legend(loc="upper right")
-work.figure(figure, "fig6_deconvolved_profiles", origin=f"{origin}; Gaia DR3, solar position 0; formal bands")
+work.figure(figure, "fig6_deconvolved_profiles", origin=f"{origin}; Gaia DR3, solar position 0; formal 68%")
 plt.show()
 
 # %% [markdown]
@@ -405,6 +413,10 @@ ranges = np.column_stack([points.min(axis=0), points.max(axis=0)])
 ranges[-1] = min(ranges[-1, 0], true_mass), max(ranges[-1, 1], true_mass)
 ranges += 0.1 * np.diff(ranges) * [-1, 1]
 
+# %% [markdown]
+# The last range is stretched to hold the true mass, so that the axis cannot hide a miss.
+
+# %%
 figure = plt.figure(figsize=(8, 8), layout="none")
 look = {"levels": (0.68, 0.95), "plot_datapoints": False, "plot_density": False, "fill_contours": True}
 corner.corner(points, 25, range=ranges, color="C0", smooth=1, max_n_ticks=3, fig=figure, quiet=True, **look)
@@ -459,22 +471,22 @@ print(f"{sum(converged)} of {len(converged)} chains have converged")
 # %% [markdown]
 # ### Why $\sigma_t^2$ is missed far out
 #
-# The table gives $\sigma_t^2$ over its true value in the last shell, at 100 kpc, with the formal band. Read
-# it downwards. (Its digits depend on the path of a chain, so the notebook's tests do not compare them.)
+# The table gives $\sigma_t^2$ over its true value in the last shell, at 100 kpc, with its formal interval.
+# Read it downwards. (Its digits depend on the path of a chain, so the notebook's tests do not compare them.)
 #
 # 1. **The data say almost nothing there.** With DR3 the errors' variance is tens of times the motions'. Give
-#    the spline knots enough to bend, and its band widens severalfold.
-# 2. **So five knots extrapolate.** Their last interval starts at 40 kpc, and the well-measured stars near
-#    that radius set the whole curve, with a band that is far too narrow. Where the true profile turns down
+#    the spline knots enough to bend, and its interval widens severalfold.
+# 2. **So five knots extrapolate.** Their last piece starts at 40 kpc, and the well-measured stars near
+#    that radius set the whole curve, with far too narrow an interval. Where the true profile turns down
 #    further out, even the shuffled galaxy is missed.
-# 3. **Substructure tilts that extrapolation.** A stream in the footprint moves $\sigma_t^2$ a little at
-#    middle radii, and the spline carries the tilt outwards. Shuffling removes this part, and another solar
+# 3. **Substructure bends that extrapolation.** A stream in the footprint moves $\sigma_t^2$ a little at
+#    middle radii, and the spline carries the bend outwards. Shuffling removes this part, and another solar
 #    position changes it.
 #
 # The likelihood and the search are not at fault, for they recover the smooth halo. The limit is the paper's
 # model, and smaller errors ease it.
 
-# %% tags=["nbval-ignore-output"]
+# %%
 from IPython.display import Markdown
 
 from nimble_lib.mocks import SphericalHalo
@@ -498,6 +510,10 @@ def last_shell(draws):
     return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
+# %% [markdown]
+# Each row is one fit, and each column one galaxy. A right answer is 1.
+
+# %% tags=["nbval-ignore-output"]
 fits = {
     "DR3, as in Figure 6": "{}_sun0_dr3",
     **{f"DR3, solar position {k}": f"{{}}_sun{k}_dr3" for k in work.suns[1:]},
@@ -509,7 +525,7 @@ fits = {
 excess = {each: observed[each]["tangential"] / true[each]["tangential"] for each in mocks}
 rows = [("DR3, as observed", *(f"{excess[each][-1]:.0f}" for each in mocks))]
 rows += [(row, *(last_shell(ratio(each, fit.format(each))) for each in mocks)) for row, fit in fits.items()]
-report = f"""σ_t² at 100 kpc over its true value, with the formal 16 to 84% band. Data: {origin}, from solar
+report = f"""σ_t² at 100 kpc over its true value, with the formal 68% interval. Data: {origin}, from solar
 position 0 unless another is named. To shuffle a galaxy is to turn each tracer about the centre at random,
 which keeps the true profiles and erases the substructure. Notebook 05 explains the rows.
 
@@ -553,3 +569,8 @@ print("The checks pass.")
 
 # %% [markdown]
 # Each point of each chain is a halo that could have given the catalogue. Notebook 06 weighs them all.
+#
+# ## Things to try
+#
+# - Set `release = "dr5"`. How far out can the face-value dispersion now be trusted?
+# - Set `knots = [5, 100, 9]`. The interval of $\sigma_t$ far out widens to what the data really know.

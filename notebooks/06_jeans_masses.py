@@ -22,6 +22,9 @@ out_dir = ""  # where data/ and figures/ go; empty means the project's own folde
 quick = True  # small samples; False is full size
 engine = "galpy"  # what builds the equilibrium mocks: "galpy" or "agama"
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
+galaxy = ""  # the one whose mass is worked out step by step; empty means the first of the three
+release = "dr3"  # and its Gaia errors: "dr3" or "dr5"
+deficit_radii = [40, 80]  # kpc: where the paper's underestimate is sought
 
 # %%
 from itertools import product
@@ -68,13 +71,13 @@ print(f"{len(deconvolved)} deconvolved catalogues")
 # $$
 #
 # We apply it to *every* point of the chain, and take percentiles only at the end. The three profiles are
-# correlated, and adding up their separate bands would give the wrong width.
+# correlated, and adding up their separate credible intervals would give the wrong width.
 
 # %%
 from nimble_lib.core import G
 
 first = work.galaxies[0]
-example = deconvolved[first, 0, "dr3"]
+example = deconvolved[galaxy or first, 0, release]
 radius, tracer = example.profile.radius, example.profile.tracer  # a row for each point of the chain
 
 radial_variance = tracer["sigma_r"] ** 2
@@ -82,6 +85,10 @@ density_slope = np.gradient(np.log(tracer["density"]), np.log(radius), axis=1)
 variance_slope = np.gradient(np.log(radial_variance), np.log(radius), axis=1)
 beta = 1 - tracer["sigma_t"] ** 2 / radial_variance
 mass = radius * radial_variance / G * (-density_slope - variance_slope - 2 * beta)
+
+# %% [markdown]
+# On the left are the three terms in the bracket. On the right, thirty points of the chain are each turned
+# into a mass, beside the true one.
 
 # %%
 import matplotlib.pyplot as plt
@@ -110,29 +117,29 @@ plt.show()
 #
 # ## Figure 7: the masses
 #
-# Each solid line is one solar position, within its formal 16 to 84% band, which holds only the noise. Where
-# the lines of one galaxy part by more than that, the cause is the galaxy: each Sun sees other streams and
-# shells.
+# Each solid line is one solar position, within its formal 68% credible interval, which holds only the noise.
+# Where the lines of one galaxy part by more than that, the cause is the galaxy: each Sun sees other streams
+# and shells.
 
 # %%
 from nimble_lib.mocks import describe_origin
 
 limits = (5, 100)
 figure, grid = plt.subplots(6, 2, figsize=(10, 11.5), sharex=True, sharey="row", height_ratios=(1.6, 1) * 3)
-for (row, name), (column, release) in product(enumerate(work.galaxies), enumerate(("dr5", "dr3"))):
+for (row, name), (column, gaia) in product(enumerate(work.galaxies), enumerate(("dr5", "dr3"))):
     masses, errors = grid[2 * row : 2 * row + 2, column]
     for sun in work.suns:
-        profile, label = deconvolved[name, sun, release].profile, f"solar position {sun}"
+        profile, label = deconvolved[name, sun, gaia].profile, f"solar position {sun}"
         draw_mass(masses, errors, profile, mocks[name].true_mass, limits, f"C{sun}", label, truth_colour="k")
     errors.hlines([-20, 20], 20, limits[1], color="0.2", linestyle=":", linewidth=1)
-    masses.set_title(f"{mocks[name].name}, Gaia {release.upper()}")
+    masses.set_title(f"{mocks[name].name}, Gaia {gaia.upper()}")
 for axes in grid.flat:
     axes.label_outer()
 grid[0, 0].plot([], [], "k--", label="true mass")
 grid[0, 0].plot([], [], ":", color="0.2", linewidth=1, label="the paper's ±20%")
 grid[0, 0].legend(loc="upper left")
 origin = describe_origin([mocks[name] for name in work.galaxies])
-work.figure(figure, "fig7_deconvolved_masses", origin=f"{origin}; formal bands")
+work.figure(figure, "fig7_deconvolved_masses", origin=f"{origin}; formal 68% intervals")
 plt.show()
 
 # %% [markdown]
@@ -146,8 +153,8 @@ face_value = survey_fits("face_value/")
 
 figure, axes = plt.subplots(figsize=(6, 3.5))
 for label, group, style in (("at face value", face_value, "C1s"), ("deconvolved", deconvolved, "C0o")):
-    place = [work.releases.index(release) for _, _, release in group] + np.linspace(-0.15, 0.15, len(group))
-    axes.semilogy(place, [1 + trial.error(100) for trial in group.values()], style, markersize=4, label=label)
+    x = [work.releases.index(release) for _, _, release in group] + np.linspace(-0.15, 0.15, len(group))
+    axes.semilogy(x, [1 + trial.error(100) for trial in group.values()], style, markersize=4, label=label)
 axes.axhline(1, color="black", linestyle="--")
 axes.set_xticks(range(len(work.releases)), [f"Gaia {release.upper()}" for release in work.releases])
 axes.set_ylabel("$M(<100$ kpc) over the truth")
@@ -158,102 +165,134 @@ plt.show()
 # ## What our departures from the paper do
 #
 # Before comparing with the paper, we should know how much we changed by not following it to the letter.
-# Notebooks 03 and 05 made the fits. (The digits of the tables from here on depend on the random path of a
-# chain, which differs between processors, so the notebook's tests do not compare them.)
+# `docs/departures.md` gives the reason for each departure, and here we measure it. Each table below is shown,
+# and is also kept for a page in `figures/`. (Their digits depend on the random path of a chain, which differs
+# between processors, so the notebook's tests do not compare them.)
 
 # %%
-halos = [name for name in MODELS if name.startswith("halo_")]  # Figure 3
-discs = [name for name in MODELS if name not in halos]  # Figure 4
-samples = product(("to_200_kpc", "metal_rich", "metal_poor"), work.galaxies)
-extrapolated = [*discs, *work.galaxies, *map("/".join, samples)]
-
-error_free = error_free_fits("", halos + extrapolated)
-extra_knot = error_free_fits("extra_knot/", halos)
-natural_ends = error_free_fits("natural_ends/", halos + extrapolated)
-cut, outer_cut, short_tail, more_knots = (
-    error_free_fits(f"{f}/", extrapolated) for f in ("cut", "outer_cut", "short_tail", "more_knots")
-)
-
-# %% tags=["nbval-ignore-output"]
-import json
-
 from IPython.display import Markdown
 
 from nimble_lib.paper import markdown_table, write_report
 
+departures = ["docs/departures.md explains the choices. Changes and errors are in per cent of the mass."]
+
+
+def show(page, title, caption, header, rows):
+    page.append(f"## {title}\n\n{caption}\n\n{markdown_table(header, rows)}")
+    return Markdown(f"##{page[-1]}")
+
+
+def by_radius(changes, radii):
+    """The header and rows of a table of fractional changes."""
+    rows = [(label, *(f"{100 * value:+.1f}" for value in values)) for label, values in changes.items()]
+    return ("", *(f"{r:.0f} kpc" for r in radii)), rows
+
+
+names = {key: f"{mock.name} ({mock.origin})" for key, mock in mocks.items()}
+
+# %% [markdown]
+# ### The likelihood
+#
+# The paper's equation 4 leaves out the volume factor $D^3$, keeps only the diagonal of each star's
+# covariance, and averages over twenty random distances. Notebook 05 made each of those choices in turn on one
+# catalogue. A change matters if it is not small beside the 20% that the paper claims.
+
+# %% tags=["nbval-ignore-output"]
+import json
+
 found = json.loads(work.need(f"fits/recipes/{first}_sun0_dr3.json").read_text(encoding="utf-8"))
-radii, host = np.array(found["radius"]), mocks[first]
+radii = np.array(found["radius"])
+caption = (
+    f"The change of the best-fitting mass when the paper's choice replaces ours, for "
+    f"{found['likelihood_stars']:,} stars of {names[first]} with DR3's errors. The last row makes all three."
+)
+show(departures, "The likelihood", caption, *by_radius(found["likelihood"], radii))
+
+# %% [markdown]
+# ### The optimiser and the sampler
+#
+# These should change the cost and nothing else, since the posterior is the same. Two chains never agree
+# exactly, so the last three rows are yardsticks: the difference that chance allows, and the width of each
+# chain's credible interval.
+
+# %% tags=["nbval-ignore-output"]
 (ours, our_cost), (theirs, their_cost) = found["chains"]["ours"], found["chains"]["stretch"]
+caption = (
+    f"For {found['sampler_stars']:,} of those stars. Our chain gave {ours:,.0f} effective samples for "
+    f"{our_cost:,} models tried, and the stretch move {theirs:,.0f} for {their_cost:,}."
+)
+show(departures, "The optimiser and the sampler", caption, *by_radius(found["sampler"], radii))
 
+# %% [markdown]
+# ### The potential
+#
+# The paper writes $|\Phi| = GM/r$, which holds only outside all the mass. In general $d\Phi/dr = GM/r^2$. No
+# fitted mass changes, since the Jeans equation gives $M$ without $\Phi$. But an orbit in $-GM/r$ would feel
+# only $(1 - d \ln M / d \ln r)$ of the mass, and the escape speed would miss all that lies further out.
 
-def named(name):
-    return f"{mocks[name].name} ({mocks[name].origin})"
-
-
-def changes(effects, radii=radii):
-    rows = [(label, *(f"{100 * value:+.1f}" for value in values)) for label, values in effects.items()]
-    return markdown_table(("", *(f"{r:.0f} kpc" for r in radii)), rows)
-
-
-def largest_errors(names, limits, columns):
-    rows = [(named(n), *(f"{fits[n].worst(limits):.1%}" for fits in columns.values())) for n in names]
-    return markdown_table(("Mock", *columns), rows)
-
-
+# %% tags=["nbval-ignore-output"]
+host = mocks[first]
 mass_slope = np.log(host.true_mass(radii * np.exp(0.05)) / host.true_mass(radii / np.exp(0.05))) / 0.1
-potential = {  # if Φ is taken as −GM/r
+changes = {
     "the mass that an orbit feels, r² (dΦ/dr) / G": -mass_slope,
     "the escape speed": np.sqrt(2 * G * host.true_mass(radii) / radii) / host.escape_speed(radii) - 1,
 }
-shown = [*discs, *work.galaxies]
-knotted = np.array([10, 15, 20, 30, 40, 50, 60, 80])
-uncut = {named(n): (1 + error_free[n].error(knotted)) / (1 + cut[n].error(knotted)) - 1 for n in shown}
+caption = f"The change if Φ is taken as −GM/r, for the true mass of {names[first]}."
+show(departures, "The potential", caption, *by_radius(changes, radii))
+
+# %% [markdown]
+# ### Our cut in Figures 4 and 5
+#
+# The rest concerns the error-free fits of notebook 03, which repeated each with one thing changed. The
+# paper lets every particle enter, and continues the splines as power laws beyond their end knots. Our cut
+# keeps only the particles within the radii that a figure shows.
+
+# %% tags=["nbval-ignore-output"]
+halos = [name for name in MODELS if name.startswith("halo_")]  # Figure 3
+discs = [name for name in MODELS if name not in halos]  # Figure 4
+shown = [*discs, *work.galaxies]  # Figures 4 and 5
+samples = product(("to_200_kpc", "metal_rich", "metal_poor"), work.galaxies)
+extrapolated = [*shown, *map("/".join, samples)]
+error_free, cut = error_free_fits("", halos + extrapolated), error_free_fits("cut/", extrapolated)
+
+radii = np.array([10, 15, 20, 30, 40, 50, 60, 80])
+changes = {names[n]: (1 + error_free[n].error(radii)) / (1 + cut[n].error(radii)) - 1 for n in shown}
+caption = "The change of the mass when all particles enter, as in the paper."
+show(departures, "Our cut in Figures 4 and 5", caption, *by_radius(changes, radii))
+
+# %% [markdown]
+# The change swings from one sign to the other, as a spline does when its end is pushed. The paper leaves two
+# things open that bear on that swing. Its appendix can be read as allowing no curvature at the end knots
+# (**natural ends**), and it does not say where its halo ends (a **short tail** ends it at 160 kpc).
+
+# %% tags=["nbval-ignore-output"]
+natural_ends = error_free_fits("natural_ends/", halos + extrapolated)
+short_tail = error_free_fits("short_tail/", extrapolated)
 readings = {"The paper's recipe": error_free, "Natural ends": natural_ends}
 
-report = f"""Each entry is the change, in per cent, when the paper's choice replaces this project's.
-docs/departures.md explains the choices.
 
-## The likelihood
+def largest_errors(chosen, limits, columns):
+    rows = [(names[n], *(f"{fits[n].worst(limits):.1%}" for fits in columns.values())) for n in chosen]
+    return ("Mock", *columns), rows
 
-The best-fitting mass from {found["likelihood_stars"]:,} stars of {named(first)}, with Gaia DR3 errors.
-The last row makes all three changes at once.
 
-{changes(found["likelihood"])}
+table = largest_errors(shown, (10, 80), readings | {"Short tail": short_tail, "Our cut": cut})
+show(departures, "What the paper leaves open", "The largest error from 10 to 80 kpc.", *table)
 
-## The optimiser and the sampler
+# %% [markdown]
+# ### The end of the spline in Figure 3
+#
+# Figure 3 extrapolates nothing, but its last radius is the spline's last knot. A slope is least certain
+# there, since only the particles on one side steady it. One more knot, with its particles, moves the end out
+# of the figure.
 
-The mass from {found["sampler_stars"]:,} of those stars, with the same posterior throughout. Our chain gave
-{ours:,.0f} effective samples for {our_cost:,} models tried, and the stretch move {theirs:,.0f} for
-{their_cost:,}. The last three rows are yardsticks, in per cent of the mass.
-
-{changes(found["sampler"])}
-
-## The potential
-
-No fitted mass changes, since the Jeans equation gives M without Φ. What follows from Φ does. This is for the
-true mass of {named(first)}.
-
-{changes(potential)}
-
-## Our cut in Figures 4 and 5
-
-The mass when all particles enter, as in the paper, and not only those within the radii that the figure shows.
-
-{changes(uncut, knotted)}
-
-Below is the largest error from 10 to 80 kpc, against the truth. "Natural ends" is the other reading of the
-paper's appendix, with no curvature at the end knots. "Short tail" ends the tracers at 160 kpc.
-
-{largest_errors(shown, (10, 80), readings | {"Short tail": short_tail, "Our cut": cut})}
-
-## The end of the spline in Figure 3
-
-Figure 3 keeps the paper's knots, so its last radius is the spline's end, where the slope is least certain.
-This is the largest error from 5 to 70 kpc, and what it would be with one more knot beyond, and its particles.
-
-{largest_errors(halos, (5, 70), readings | {"One more knot": extra_knot})}"""
-write_report(work.figures / "departures.md", "What the departures from the paper do", report, "06", quick)
-Markdown(report.replace("## ", "#### "))
+# %% tags=["nbval-ignore-output"]
+extra_knot = error_free_fits("extra_knot/", halos)
+table = largest_errors(halos, (5, 70), readings | {"One more knot": extra_knot})
+last = show(departures, "The end of the spline in Figure 3", "The largest error from 5 to 70 kpc.", *table)
+title = "What the departures from the paper do"
+write_report(work.figures / "departures.md", title, "\n\n".join(departures), "06", quick)
+last
 
 # %% [markdown]
 # ## Why is the mass too low beyond 40 kpc?
@@ -264,46 +303,40 @@ Markdown(report.replace("## ", "#### "))
 # explained if both changes remove over half of it.
 
 # %% tags=["nbval-ignore-output"]
+more_knots, outer_cut = (error_free_fits(f"{each}/", extrapolated) for each in ("more_knots", "outer_cut"))
 treatments = {"The paper's recipe": error_free, "Knots continued": more_knots, "Far ones dropped": outer_cut}
-far = np.geomspace(40, 80, 40)
-rows, explained = [], []
+far, rows, underestimate = np.geomspace(*deficit_radii, 40), [], []
 for name in shown:
     deepest = far[error_free[name].error(far).argmin()]
-    deficit, *others = (fits[name].error(deepest) for fits in treatments.values())
-    if deficit < 0 and np.abs(others).max() < -deficit / 2:
-        explained.append(name)
-    cells = [f"{error:+.1%}" for error in (deficit, *others)]
-    rows.append((named(name), f"{deepest:.0f} kpc", *cells, "yes" if name in explained else "no"))
+    deficit, *others = errors = [fits[name].error(deepest) for fits in treatments.values()]
+    explained = "yes" if np.abs(others).max() < -deficit / 2 else "no"
+    rows.append((names[name], f"{deepest:.0f} kpc", *(f"{error:+.1%}" for error in errors), explained))
 
-outer = np.array([30, 40, 50, 60, 70, 80])
-open_points = readings | {"Short tail": short_tail}
-swings = {
-    label: np.mean([fits[n].error(outer) for n in discs], axis=0) for label, fits in open_points.items()
-}
-
-underestimate = f"""## The underestimate beyond 40 kpc
-
-The extrapolation explains the deepest deficit in {len(set(explained) & set(discs))} of the {len(discs)}
-models of Figure 4, and in {len(set(explained) - set(discs))} of the {len(work.galaxies)} galaxies of
-Figure 5. The table gives the error where the paper's recipe is lowest between 40 and 80 kpc. "Knots
-continued" fits the same particles with no extrapolation, and "far ones dropped" keeps the paper's knots. A
-deficit is explained if each removes over half of it.
-
-{markdown_table(("Mock", "Radius", *treatments, "Explained"), rows)}
-
-The deficit is part of a swing, whose size and place depend on two things that the paper leaves open. Below is
-the error in per cent, averaged over the models of Figure 4, with no curvature at the end knots, and with
-tracers that end at 160 kpc. So this test shows what can cause the paper's underestimate, and does not prove
-what did.
-
-{changes(swings, outer)}"""
-Markdown(underestimate.replace("## ", "#### "))
+caption = (
+    f"The error where the paper's recipe is lowest from {far[0]:.0f} to {far[-1]:.0f} kpc. The extrapolation "
+    "explains a deficit if each control removes over half of it."
+)
+header = ("Mock", "Radius", *treatments, "Explained")
+show(underestimate, f"The underestimate beyond {far[0]:.0f} kpc", caption, header, rows)
 
 # %% [markdown]
 # In the equilibrium models a quarter of the particles lie beyond the last knot, where their density steepens.
 # A power law cannot follow them. To come close, the spline must turn down early and hard, so its slope is too
 # shallow at 50 to 60 kpc and too steep at 80. The mass follows the slope.
 #
+# The size and radius of that swing depend on what the paper leaves open. So this test shows what can cause
+# the paper's underestimate, and does not prove what did.
+
+# %% tags=["nbval-ignore-output"]
+radii = np.array([30, 40, 50, 60, 70, 80])
+swings = {
+    label: np.mean([fits[name].error(radii) for name in discs], axis=0)
+    for label, fits in (readings | {"Short tail": short_tail}).items()
+}
+caption = "The error in per cent, averaged over the models of Figure 4. It depends on the reading."
+show(underestimate, "The swing that holds that deficit", caption, *by_radius(swings, radii))
+
+# %% [markdown]
 # ## The paper's claims
 #
 # Each quantitative statement of the paper's sections 3 to 5 becomes a criterion, taken from its words, and is
@@ -311,23 +344,30 @@ Markdown(underestimate.replace("## ", "#### "))
 # kind of data that the paper did. A claim about Latte that was tried on another galaxy is marked
 # **stand-in**, whether or not that galaxy meets it. Checks of the set-up are listed apart, and not counted.
 #
-# A missed claim is judged again on each of the controls below, to find its cause. The page of a full run is
-# `figures/claims.md`. A quick run says nothing about the paper, and leaves out the claims that need DR4 or
-# several solar positions.
+# Some claims are about the catalogues themselves, so these join the fits.
 
-# %% tags=["nbval-ignore-output"]
-from dataclasses import replace
-
+# %%
 from nimble_lib.core import to_galactocentric
 from nimble_lib.paper import Trials, claims_report
 from nimble_lib.tables import read_sample, read_survey
 
 seen = {}
-for (galaxy, sun, release), stem in stems.items():
-    survey = read_survey(work.need(f"surveys/{galaxy}_sun{sun}.toml"))
+for key, stem in stems.items():
+    survey = read_survey(work.need(f"surveys/{key[0]}_sun{key[1]}.toml"))
     catalogue = read_sample(work.need(f"surveys/{stem}.ecsv"), survey=survey).sample
-    seen[galaxy, sun, release] = to_galactocentric(catalogue, survey.sun)
+    seen[key] = to_galactocentric(catalogue, survey.sun)
 trials = Trials(work.galaxies, error_free, seen, face_value, deconvolved)
+
+# %% [markdown]
+# A missed claim is judged again on each **control**: the same fits, with one suspected cause removed. The
+# cause is named only if its control meets the criterion. We have met all the controls but the last, in which
+# notebook 05 shuffled the galaxy to erase its substructure and its shape.
+#
+# The page of a full run is `figures/claims.md`. A quick run says nothing about the paper, and leaves out the
+# claims that need DR4 or several solar positions.
+
+# %% tags=["nbval-ignore-output"]
+from dataclasses import replace
 
 
 def refitted(fits):
@@ -343,19 +383,9 @@ controls = {  # by the suspected cause, and the change that removes it
     ("the splines' free ends", "natural ends"): refitted(natural_ends),
     ("substructure and shape", "galaxy shuffled"): replace(trials, deconvolved=survey_fits("shuffled/")),
 }
-meanings = """## The controls
-
-| Control | What changes |
-| --- | --- |
-| one more knot | Figure 3 gains a knot beyond 70 kpc, and the particles out to it. |
-| knots continued | The same particles, with knots at the same spacing as far in and out as they reach. |
-| far ones dropped | The particles beyond the radii shown are dropped. |
-| our cut | So are those inside the first knot. |
-| short tail | The tracers end at twice the radius of the last knot. |
-| natural ends | The splines have no curvature at their end knots. |
-| galaxy shuffled | Each tracer is turned at random about the centre, which erases lumps and shape. |"""
-report = f"{claims_report(trials, refitted(cut), controls)}\n\n{meanings}"
-write_report(work.figures / "claims.md", "The paper's claims", f"{report}\n\n{underestimate}", "06", quick)
+report = claims_report(trials, refitted(cut), controls)
+page = "\n\n".join([report, *underestimate])
+write_report(work.figures / "claims.md", "The paper's claims", page, "06", quick)
 Markdown(report.replace("## ", "#### "))
 
 # %% [markdown]
@@ -378,4 +408,11 @@ print("Both checks pass.")
 
 # %% [markdown]
 # The paper's method works, within limits that Figure 7 makes plain: it differentiates two fitted curves, so
-# its mass wiggles, and its bands know nothing of substructure. Notebook 09 asks whether we can do better.
+# its mass wiggles, and its credible intervals know nothing of substructure. Notebook 09 asks whether we can
+# do better.
+#
+# ## Things to try
+#
+# - Set `release = "dr5"`. Which of the three terms gains most from better proper motions, and where?
+# - Set `galaxy = "stream"`. Its heavy stream turns with the disc: look for it in the anisotropy's term.
+# - Set `deficit_radii = [10, 30]`. Is the extrapolation to blame for the inner errors too?

@@ -1,12 +1,13 @@
 """Two classic estimators for the splines to beat: the binned Jeans equation and the tracer mass estimator.
 
 Both take a catalogue's distances at face value, as is usual. They do correct for the selection, and they
-subtract the velocity errors from the second moments. Their bands come from a bootstrap.
+subtract the velocity errors from the second moments. Their intervals come from a bootstrap.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nimble_lib.core.data import Catalogue, MassProfile, Particles
 from nimble_lib.core.errors import InputError
@@ -140,15 +141,13 @@ def tracer_mass(
     lever = stars.radius**alpha
     values = [np.ones_like(lever), np.log(stars.radius), stars.radial * lever, stars.tangential * lever]
     thin = _resampled_sums(stars, values, edges, rng)
-    count, log_radius, radial, tangential = np.lib.stride_tricks.sliding_window_view(thin, octave, 2).sum(
-        axis=3
-    )
+    count, log_radius, radial, tangential = sliding_window_view(thin, octave, 2).sum(axis=3)
     radius = edges[octave:]
 
     # The most likely γ is that for which a power law has the stars' mean ln r.
-    tilt = np.linspace(-20, 20, 400)  # (3 − γ) ln 2
-    mean_place = -1 / np.expm1(-tilt) - 1 / tilt
-    gamma = 3 - np.interp(1 + (log_radius / count - np.log(radius)) / width, mean_place, tilt) / width
+    growth = np.linspace(-20, 20, 400)  # (3 − γ) ln 2
+    mean_log = -1 / np.expm1(-growth) - 1 / growth
+    gamma = 3 - np.interp(1 + (log_radius / count - np.log(radius)) / width, mean_log, growth) / width
     beta = anisotropy(radial, tangential)
     mass = (alpha + gamma - 2 * beta) * radius ** (1 - alpha) * radial / count / G
     return MassProfile(radius, mass, beta, limits)

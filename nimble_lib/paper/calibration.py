@@ -34,10 +34,10 @@ def score(
     -------
     dict
         Arrays of shape (R,): "radius" (kpc), "truth" (Msun), and "rank", the share of the draws below the
-        truth, which is uniform if the bands are calibrated. Then, as fractions of the true mass: "error",
-        "low" and "high", for the median and the ends of the 68% band; "patch", the 1σ scatter between
-        patches of sky (NaN if there is none); and "formal", half the band before that scatter widened it.
-        Last, "rises", whether the median and the band rise at every radius, and "warnings", as one text.
+        truth, which is uniform if the posterior is calibrated. Then, as fractions of the true mass: "error",
+        "low" and "high", for the median and the ends of the 68% credible interval; "patch", the spatial
+        jackknife's 1σ (NaN if there is none); and "formal", half the interval before that widened it.
+        Last, "rises", whether the median and both ends rise at every radius, and "warnings", as one text.
     """
     truth = true_mass(radius)
     errors = profile.mass_at(radius) / truth - 1
@@ -118,11 +118,11 @@ class Scores(Table):
         return np.sqrt(np.mean(self.array("error") ** 2, axis=0))
 
     def half_width(self) -> Array:
-        """(F, R): half the 16 to 84% band, as a fraction of the true mass."""
+        """(F, R): half the 68% credible interval, as a fraction of the true mass."""
         return (self.array("high") - self.array("low")) / 2
 
     def holds_truth(self, level: float) -> Array:
-        """(F, R): 1 where the central band of probability `level` holds the truth, and otherwise 0."""
+        """(F, R): 1 where the central interval of probability `level` holds the truth, and otherwise 0."""
         return (np.abs(self.array("rank") - 0.5) <= level / 2).astype(float)
 
     def warned(self, about: str = "") -> int:

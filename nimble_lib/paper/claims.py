@@ -61,7 +61,7 @@ def percent(values: ArrayLike, sign: str = "") -> str:
 
 
 def within(section: str, paper: str, trials: Sequence[Trial], limits: Limits, bound: float) -> Claim:
-    """The claim that no error between two radii exceeds a bound. The worst is shown with its band."""
+    """The claim that no error between two radii exceeds a bound. The worst is shown with its width."""
     worst = np.array([trial.worst(limits) for trial in trials])
     loser, ours, detail = trials[int(worst.argmax())], percent(worst), ""
     if limits[0] == limits[1]:
@@ -69,7 +69,7 @@ def within(section: str, paper: str, trials: Sequence[Trial], limits: Limits, bo
     else:
         radius = scored_radii(limits)[np.abs(loser.across(limits)).argmax()]
         where = f"from {limits[0]:g} to {limits[1]:g} kpc"
-        detail = f"the worst is at {radius:.0f} kpc, where the band is ±{loser.width(radius):.1%}"
+        detail = f"the worst is at {radius:.0f} kpc, where the interval is ±{loser.width(radius):.1%}"
     criterion = f"every error {where} ≤ {bound:.0%}"
     return Claim(section, paper, criterion, ours, worst.max() <= bound, mocks_of(trials), detail)
 

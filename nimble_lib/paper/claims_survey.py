@@ -223,7 +223,7 @@ def _releases(trials: Trials) -> Iterator[Claim]:
     wide, narrow = (np.array([fit.width(100) for fit in group]) for group in (early, late))
     yield Claim(
         "4.3",
-        "The bands are wider for DR3 than for DR5",
+        "The credible intervals are wider for DR3 than for DR5",
         "at 100 kpc, for every galaxy and solar position",
         f"±{wide.mean():.1%} against ±{narrow.mean():.1%} on average; wider in {np.sum(wide > narrow)} of "
         f"{len(wide)}",
@@ -250,8 +250,8 @@ def _releases(trials: Trials) -> Iterator[Claim]:
         yield Claim(
             "3.3",
             "The DR4 results lie between those of DR3 and DR5",
-            "at 100 kpc, so does the mean band, and every mass to within its band",
-            f"bands ±{wide.mean():.1%}, ±{width.mean():.1%}, ±{narrow.mean():.1%}; "
+            "at 100 kpc, so does the mean interval, and every mass to within its own",
+            f"intervals ±{wide.mean():.1%}, ±{width.mean():.1%}, ±{narrow.mean():.1%}; "
             f"{np.sum(outside <= width)} of {len(width)} masses ({np.sum(outside == 0)} strictly)",
             narrow.mean() < width.mean() < wide.mean() and np.all(outside <= width),
             mocks_of(middle),

@@ -92,13 +92,11 @@ class LiteralRecipe:
         radius = np.linalg.norm(position, axis=0)
         lever = np.stack([np.ones_like(distance), *2 * [KMS_PER_MASYR_KPC * distance]])
         measured = np.array([catalogue.radial_velocity, catalogue.pml, catalogue.pmb])[:, None]
-        errors = np.array([catalogue.radial_velocity_error, catalogue.pml_error, catalogue.pmb_error])[
-            :, None
-        ]
+        errors = np.array([catalogue.radial_velocity_error, catalogue.pml_error, catalogue.pmb_error])
         self._s, self._outward = np.log(radius), position / radius
         self._velocity = lever * measured + (basis @ np.array(survey.sun.velocity)).T[:, None]
         self._outward_squared, self._velocity_squared = self._outward**2, self._velocity**2
-        self._noise = (lever * errors) ** 2
+        self._noise = (lever * errors[:, None]) ** 2
         self._cross_noise = catalogue.pml_pmb_corr * np.sqrt(self._noise[1] * self._noise[2])
         self._weight = (
             weights[:, None] * lever[1] ** 2 * (distance**3 if jacobian else 1) / (2 * np.pi) ** 1.5
@@ -154,7 +152,7 @@ class LiteralRecipe:
         return x**2 / xx + y**2 / yy + z**2 / zz, xx * yy * zz
 
     def log_likelihood(self, parameters: Array) -> float:
-        """Equation 4. It is −∞ for a model so wild that it overflows."""
+        """Equation 4. It is −∞ for a model so extreme that it overflows."""
         with np.errstate(all="ignore"):
             total = float(self.per_star(parameters).sum())
         return total if np.isfinite(total) else -np.inf
@@ -188,7 +186,7 @@ class LiteralRecipe:
 def sample_as_printed(
     function: LogDensity, start: Array, steps: int, rng: np.random.Generator
 ) -> tuple[Array, Array, int]:
-    """Find the peak by Nelder-Mead, and sample from there by the stretch move, as the paper does.
+    """Find the MAP estimate by Nelder-Mead, and sample from there by the stretch move, as the paper does.
 
     Parameters
     ----------
@@ -295,8 +293,8 @@ def sampler_effects(
         "chance difference of two medians (1σ)": (
             MEDIAN_ERROR * spread * np.sqrt(1 / ours.effective_samples + 1 / max(their_count, 1))
         ),
-        "half-width of our band": spread,
-        "half-width of the stretch move's band": (their_high - their_low) / 2 / middle,
+        "half-width of our interval": spread,
+        "half-width of the stretch move's interval": (their_high - their_low) / 2 / middle,
     }
     chains = {"ours": (ours.effective_samples, ours.evaluations), "stretch": (their_count, their_cost)}
     return effects, chains

@@ -33,7 +33,11 @@ Sighting = tuple[str, int, str]  # a galaxy, a solar position and a Gaia release
 
 
 def estimate_over(
-    fit: ErrorFreeFit, limits: Limits, rng: np.random.Generator, draws: int | None = None, ends: str = "free"
+    fit: ErrorFreeFit,
+    limits: Limits,
+    rng: np.random.Generator,
+    draws: int | None = None,
+    natural_ends: bool = False,
 ) -> Estimate:
     """The splines' estimate on radii that cover `limits`, even where few particles lie.
 
@@ -45,15 +49,15 @@ def estimate_over(
     rng : numpy.random.Generator
     draws : int, optional
         How many draws to keep. By default, all.
-    ends : {"free", "natural"}
-        Whether the splines may curve at their end knots. The paper's appendix A can be read both ways.
+    natural_ends : bool
+        Whether to refit `with_natural_ends` first.
 
     Returns
     -------
     Estimate
         Its profile has (draws, R) masses in Msun.
     """
-    fit = {"free": copy, "natural": with_natural_ends}[ends](fit)
+    fit = with_natural_ends(fit) if natural_ends else fit
     estimate = fit.estimate(rng)
     usual, coefficients = estimate.profile, estimate.parameters["splines"][:draws]
     s = log_grid(min(limits[0], usual.radius[0] * 1.001), max(limits[1], usual.radius[-1] / 1.001))[::2]
@@ -86,14 +90,14 @@ def with_natural_ends(fit: ErrorFreeFit) -> ErrorFreeFit:
 
 
 def laplace_estimate(problem: Deconvolution, rng: np.random.Generator, draws: int = 400) -> Estimate:
-    """Find the posterior's peak, and draw from the Gaussian of its curvature instead of running a chain.
+    """Find the MAP estimate, and draw from the Gaussian of its Hessian instead of running a chain.
 
     Parameters
     ----------
     problem : Deconvolution
     rng : numpy.random.Generator
     draws : int
-        An even number: they come in mirrored pairs, so that their median is the peak.
+        An even number: they come in mirrored pairs, so that their median is the MAP estimate.
 
     Returns
     -------
@@ -163,7 +167,7 @@ class Trial:
         return np.median(self.errors(radius), axis=0)
 
     def width(self, radius: ArrayLike) -> Array:
-        """Half the width of the 16 to 84% band."""
+        """Half the width of the 68% credible interval."""
         low, _, high = band(self.errors(radius))
         return (high - low) / 2
 

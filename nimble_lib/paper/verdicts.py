@@ -132,18 +132,14 @@ def _yes(claim: Claim) -> str:
 def _notes(results: Sequence[Claim]) -> list[str]:
     notes = [
         "The paper is Rehemtulla, Valluri & Vasiliev (2022). An error is that of the median mass, against "
-        "the mock's true mass, and a band is the formal one, as in the paper. Values parted by / follow the "
-        "order of the data, and of more than three the range is given.",
+        "the mock's true mass, and ± is the formal 68% interval, as in the paper. Values parted by / follow "
+        "the order of the data, and of more than three the range is given.",
         f'Where the paper gives only words, "similar" is read as within {ALIKE:.0%}, "well recovered" as '
         f'within {GOOD:.0%}, "large" as beyond that, "nearly everywhere" as over {NEARLY_ALL:.0%} of radii '
         '(evenly spaced in ln r), and "most" or "usually" as over half.',
-        "The error-free fits follow the paper's recipe: for Figures 4 and 5 every particle enters, and the "
-        'splines are extrapolated. "With our cut" keeps only the particles within the radii shown, and '
-        "decides no verdict. The deconvolution has a corrected likelihood, whose effect is measured in "
-        "[departures.md](departures.md).",
-        "Two things that the paper leaves open bear on the verdicts: where the halo of Figure 4 ends, and "
-        'whether the splines may curve at their end knots. The controls "short tail" and "natural ends" '
-        "measure them. A miss is a finding about our rebuilt mocks, and need be no error of the paper's.",
+        'The error-free fits follow the paper\'s recipe, and "With our cut" decides no verdict. '
+        "docs/departures.md explains it, the controls, and what the paper leaves open. A miss is a finding "
+        "about our rebuilt mocks, and need be no error of the paper's.",
     ]
     if any(claim.verdict == STAND_IN for claim in results):
         notes.append(

@@ -28,7 +28,7 @@ from nimble_lib.mocks.mock import RICHEST_KEPT
 GALAXY_RADIUS = 15.0  # kpc: the stars within it define the galaxy's velocity and axis
 FEWEST_STARS = 200  # that can fix a centre
 FEWEST_NEIGHBOURS = 10  # that can fix the Sun's speed
-SAMPLE = 1_000_000  # at most this many stars place the galaxy, and stand for its metal-rich ones
+SAMPLE = 1_000_000  # at most this many stars locate the galaxy, and stand for its metal-rich ones
 CENTRAL_SHARE = 0.05  # a centre with less of the stellar mass around it is not the main galaxy's
 
 
@@ -164,7 +164,7 @@ def read_galaxy(folder: str | Path, name: str, chunk: int = CHUNK) -> Galaxy:
         observers = find_observers(sample) if observers is None else observers
     except InputError as error:
         raise InputError(
-            f"The galaxy in {snapshot.files[0]} could not be placed: {error}. Use a whole snapshot, or put "
+            f"The galaxy in {snapshot.files[0]} could not be located: {error}. Use a whole snapshot, or put "
             f"its own {name}_res7100_center.txt and three LSR files from Ananke in {folder}."
         ) from error
     stars = join([frame.to_galaxy(metal_poor, header.box), sample.select(sample.metallicity >= RICHEST_KEPT)])

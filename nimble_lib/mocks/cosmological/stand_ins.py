@@ -114,7 +114,7 @@ class Satellite:
         infall = self.infall / GYR_PER_TIME_UNIT
         now = infall if elapsed is None else elapsed / GYR_PER_TIME_UNIT
         period = 3 * self.apocentre / speed  # 2.5 to 4.4 for a flat rotation curve
-        lost = np.minimum(np.linspace(0, min(3 * period, 0.8 * infall), STRIPPINGS), now)
+        lost = np.minimum(np.linspace(0, np.minimum(3 * period, 0.8 * infall), STRIPPINGS), now)
         track = follow(host, np.tile(start, (STRIPPINGS, 1)), lost)
         points = follow(host, *TidalDebris("", track, now - lost, self.dispersion).launch(count, host, rng))
         mass = np.full(count, self.stellar_mass / max(count, 1))
