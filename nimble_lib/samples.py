@@ -17,9 +17,10 @@ from nimble_lib.core.findings import Finding
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import file_hash
 from nimble_lib.survey.selection import Survey
-from nimble_lib.tables.cuts import conditions_given
+from nimble_lib.tables.cuts.conditions import conditions_given
+from nimble_lib.tables.cuts.selection import impose_selection
 from nimble_lib.tables.density import read_density
-from nimble_lib.tables.read import Reading, read_sample
+from nimble_lib.tables.read import Reading, finish, read_table
 from nimble_lib.tables.survey_file import read_survey
 
 NO_SELECTION = (
@@ -46,6 +47,16 @@ class Sample:
     metallicity: NDArray[np.float64] | None = None  # each star's [Fe/H] or NaN, if the table has it
     identifier: tuple[str, NDArray[np.str_]] | None = None  # such a column's name, and each star's cell
 
+    def select(self, keep: NDArray) -> "Sample":
+        """The stars picked by a mask or an index array."""
+        return replace(
+            self,
+            stars=self.stars.select(keep),
+            rows=self.rows[keep],
+            metallicity=None if self.metallicity is None else self.metallicity[keep],
+            identifier=self.identifier and (self.identifier[0], self.identifier[1][keep]),
+        )
+
 
 def prepare(
     source: Any,
@@ -63,12 +74,23 @@ def prepare(
     given = None if density is None else read_density(fit_arguments.as_text(density))
     if not (survey is None or isinstance(survey, Survey)):
         survey = read_survey(fit_arguments.as_text(survey))
-    fit_arguments.check_selection_options(method, survey is not None, complete, density is not None)
-    known = (survey is not None or complete) and given is None and method != "df"
+    selection = None if survey is None or survey.sun_only else survey
+    fit_arguments.check_selection_options(method, selection is not None, complete, density is not None)
+    known = (selection is not None or complete) and given is None and method != "df"
     observer = survey or Survey()
     if sun is not None:
         observer = replace(observer, sun=replace(observer.sun, distance=sun[0], velocity=sun[1:]))
-    reading = _read(source, columns, survey and observer, known, cuts, complete, method == "df")
+    if not isinstance(source, Particles | Catalogue):
+        draft = read_table(source, columns, observer, cuts)
+        if known or (isinstance(draft.stars, Particles) and method != "df"):
+            impose_selection(draft, selection)
+        reading = finish(draft)
+    elif cuts:
+        raise InputError(
+            "--where cuts the rows of a table. For a mock's stars in memory, use their select()."
+        )
+    else:
+        reading = Reading(source, np.arange(len(source)))
     if isinstance(reading.sample, Particles):
         kind = "particles"
         for flag, used in (("survey", survey), ("density", given), ("sun", sun)):
@@ -92,32 +114,8 @@ def prepare(
         "where": list(cuts),
         "complete": complete,
     }
-    findings = tuple(Finding("table", text) for text in reading.warnings)
-    return Sample(
-        reading.sample, reading.rows, method, kind, observer, given, record, findings, reading.report
-    )
-
-
-def _read(
-    source: Any,
-    columns: Mapping[str, str] | None,
-    survey: Survey | None,
-    selection_known: bool,
-    cuts: Sequence[str],
-    complete: bool,
-    velocities_only: bool,
-) -> Reading:
-    if not isinstance(source, Particles | Catalogue):
-        checked = selection_known and survey is not None
-        complete = selection_known and complete
-        return read_sample(
-            source, columns, survey, checked, where=cuts, complete=complete, velocities_only=velocities_only
-        )
-    if cuts:
-        raise InputError(
-            "--where cuts the rows of a table. For a mock's stars in memory, use their select()."
-        )
-    return Reading(source, np.arange(len(source)), (), ())
+    account = reading.findings, reading.report, reading.metallicity, reading.identifier
+    return Sample(reading.sample, reading.rows, method, kind, observer, given, record, *account)
 
 
 def _sample_hash(sample: Particles | Catalogue) -> str:

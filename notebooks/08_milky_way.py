@@ -44,7 +44,7 @@ import numpy as np
 
 import nimble_lib
 from nimble_lib.pipeline import Workspace
-from nimble_lib.tables import download_catalogues, what_is_needed
+from nimble_lib.paper import download_catalogues, what_is_needed
 
 work = Workspace(out_dir, quick, catalogues=catalogues or os.environ.get("NIMBLE_CATALOGUES", ""))
 if download is True and work.catalogues:

@@ -26,8 +26,12 @@ METHODS = {
     "mocks.escape_speed": ("mocks.mock.Mock.escape_speed", "mock"),
     "mocks.make_mock": ("mocks.cosmological.galaxy.Galaxy.to_mock", "galaxy"),
     "mocks.tracers_below": ("mocks.mock.Mock.tracers_below", "mock"),
+    "tables.download_catalogues": "paper.public_catalogues.download_catalogues",
+    "tables.what_is_needed": "paper.public_catalogues.what_is_needed",
 }
 MODULES = {
+    "tables.public": "paper.public_catalogues",
+    **{f"tables.{name}": f"tables.formats.{name}" for name in ("limits", "raw", "sources", "text")},
     "core.density": "core.mass_models",  # TEMPORARY, with the next two: house removes them at the end
     "core.galpy_import": "core.errors",
     "pipeline.layout": "pipeline.settings",

@@ -11,6 +11,7 @@ __getattr__, __dir__, __all__ = attach(
         "error_calibration": ["measure_systematics", "needed_systematic", "probe_fits", "stale_entries"],
         "literal_recipe": ["CORRECTED", "LiteralRecipe", "compare_with_paper", "sample_as_printed"],
         "reports": ["markdown_table", "write_report"],
+        "public_catalogues": ["download_catalogues", "what_is_needed"],
         "simulation_cases": ["read_cases"],
         "trials": ["Trial", "Trials", "estimate_over", "laplace_estimate", "save_fit", "shell_profiles"],
         "verdicts": ["claims_report"],

@@ -89,7 +89,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
     if work.root.exists() and not work.root.is_dir():
         raise InputError(f"{work.root} is a file. Give --out a folder.")
     if args.download and work.catalogues:
-        from nimble_lib.tables.public import download_catalogues
+        from nimble_lib.paper.public_catalogues import download_catalogues
 
         download_catalogues(Path(work.catalogues))
     if args.download and work.latte:

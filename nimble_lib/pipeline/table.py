@@ -7,9 +7,9 @@ from typing import Any
 
 from nimble_lib.mocks.cosmological.folder import frame_files, snapshot_files
 from nimble_lib.mocks.equilibrium.models import MODELS
+from nimble_lib.paper.public_catalogues import CATALOGUES, what_is_needed
 from nimble_lib.pipeline.plan import Row
 from nimble_lib.pipeline.settings import Settings
-from nimble_lib.tables.public import CATALOGUES, what_is_needed
 
 
 def rows(run: Settings) -> list[Row]:

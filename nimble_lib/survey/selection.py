@@ -27,6 +27,8 @@ class Survey:
     absolute_magnitude, scatter : float, optional
         The tracer's, and its 1σ scatter, in mag.
     sun : Sun
+    sun_only : bool
+        It states the Sun and no more, so the selection is unknown.
     """
 
     abs_b_min: float = 0.0
@@ -39,6 +41,7 @@ class Survey:
     absolute_magnitude: float | None = None
     scatter: float | None = None
     sun: Sun = field(default_factory=Sun)
+    sun_only: bool = False
 
     def covers(self, l: Array, b: Array) -> NDArray[np.bool_]:
         """Which directions lie in the footprint."""

@@ -5,7 +5,6 @@ from nimble_lib.core.released import attach
 __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
-        "public": ["download_catalogues", "what_is_needed"],
         "read": ["read_sample"],
         "survey_file": ["read_survey", "write_survey"],
         "write": ["catalogue_columns", "write_catalogue", "write_particles"],

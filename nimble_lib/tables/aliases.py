@@ -1,10 +1,11 @@
-"""The one table of roles, and the names that surveys, VizieR and people give them."""
+"""The roles, and the names that VizieR and people give them. known_surveys.py adds those of surveys."""
 
 import re
 from collections.abc import Iterable
 from functools import cache
 
 from nimble_lib.tables.cells import plain
+from nimble_lib.tables.known_surveys import survey_names
 
 # role: (kind of quantity, other names). Letter case, spaces and punctuation do not count.
 # The columns of an N × 3 array called pos are named pos.x, pos.y and pos.z.
@@ -15,43 +16,31 @@ ALIASES = {
     },
     **{f"v{a}": ("speed", f"v{a}_gc v{a}_gal vel.{a} velocity.{a} velocities.{a}") for a in "xyz"},
     "weight": ("number", "weights"),
-    "ra": ("angle", "RA_ICRS RAJ2000 ra2000 target_ra plug_ra gaia_ra right_ascension alpha alpha_J2000"),
-    "dec": (
-        "angle",
-        "DE DE_ICRS dec_icrs DEJ2000 decJ2000 dec2000 target_dec plug_dec gaia_dec declination decl delta "
-        "delta_J2000",
-    ),
+    "ra": ("angle", "RA_ICRS RAJ2000 ra2000 right_ascension alpha alpha_J2000"),
+    "dec": ("angle", "DE DE_ICRS dec_icrs DEJ2000 decJ2000 dec2000 declination decl delta delta_J2000"),
     "l": ("angle", "GLON gal_l l_gal gal_lon galactic_longitude lii"),
     "b": ("angle", "GLAT gal_b b_gal gal_lat galactic_latitude bii"),
-    "phot_g_mean_mag": (
-        "magnitude",
-        "Gmag G mag_g phot_g gaia_g gaia_gmag gaia_g_mean_mag gaia_phot_g_mean_mag int_average_g magnitude "
-        "mag",
-    ),
+    "phot_g_mean_mag": ("magnitude", "Gmag G mag_g phot_g gaia_g gaia_gmag gaia_g_mean_mag magnitude mag"),
     "distance": (
         "length",
-        "dist d Rsun dsun dhel dhelio rhel rhelio dist_helio helio_dist heliocentric_distance dist_adop "
-        "dist_adpt dist50 dist_p50 dist_med dist_median distance_median",
+        "dist d Rsun dsun dhel dhelio rhel rhelio dist_helio helio_dist heliocentric_distance dist50 "
+        "dist_p50 dist_med dist_median distance_median",
     ),
     "distance_modulus": ("magnitude", "distmod dmod DM modulus mu mu0 m-M (m-M)0 DM50 dist_modulus"),
     # Used only if the user names it: the magnitudes beside it may be dereddened already.
     "extinction": ("magnitude", ""),
-    "pmra": (
-        "motion",
-        "pmra_cosdec gaia_pmra mu_ra mu_ra_cosdec mu_alpha mu_alpha_star mu_alpha_cos_delta pm_alpha",
-    ),
-    "pmdec": ("motion", "pmDE gaia_pmdec mu_dec mu_delta pm_delta"),
+    "pmra": ("motion", "pmra_cosdec mu_ra mu_ra_cosdec mu_alpha mu_alpha_star mu_alpha_cos_delta pm_alpha"),
+    "pmdec": ("motion", "pmDE mu_dec mu_delta pm_delta"),
     "pml": ("motion", "pm_l_cosb pmGLON mu_l mu_l_cosb mu_l_star dmu_l"),
     "pmb": ("motion", "pmGLAT mu_b dmu_b"),
-    "pmra_pmdec_corr": ("number", "pmRApmDEcor pmra_pmdec_correlation corr_pmra_pmdec gaia_pmra_pmdec_corr"),
+    "pmra_pmdec_corr": ("number", "pmRApmDEcor pmra_pmdec_correlation corr_pmra_pmdec"),
     "pml_pmb_corr": ("number", "pml_pmb_correlation corr_pml_pmb pm_l_cosb_pm_b_corr mul_mub_corr"),
     # A correlation that does not name its frame belongs to whichever proper motions are used.
     "pm_corr": ("number", "corr_pm pm_correlation corrcoef corr"),
     "radial_velocity": (
         "speed",
-        "RV HRV vrad vlos vhel vhelio vhelio_avg rv_helio rv_adop elodiervfinal dr2_radial_velocity "
-        "line_of_sight_velocity heliocentric_velocity RVel HRVel radvel rv_hel vlos_helio vlos_systemic "
-        "vlos_sys vsys v_systemic systemic_velocity",
+        "RV HRV vrad vlos vhel vhelio rv_helio line_of_sight_velocity heliocentric_velocity radvel rv_hel "
+        "vlos_helio vlos_sys vsys v_systemic systemic_velocity",
     ),
 }
 # Each of these has the role NAME_error, whose names are its own with a prefix or a suffix.
@@ -60,8 +49,17 @@ ERROR_PREFIXES = ("e", "err", "error", "sig", "sigma", "unc")
 ERROR_SUFFIXES = ("e", "err", "error", "sig", "sigma", "unc", "uncertainty", "std")
 # Surveys copy these columns of Gaia's, with a release in front, as in GAIAEDR3_PMRA.
 FROM_GAIA = ("ra", "dec", "pmra", "pmdec", "pmra_pmdec_corr", "phot_g_mean_mag")
-GAIA_RELEASES = ("gaiadr2", "gaiaedr3", "gaiadr3", "edr3", "dr3")
-OTHER_ERROR_NAMES = {"radial_velocity_error": ("verr", "evlost")}
+GAIA_RELEASES = ("gaiadr2", "gaiaedr3", "gaiadr3", "edr3", "dr3", "gaia")
+VELOCITY_ERRORS = ["evlost", *survey_names("radial_velocity_error")]  # whatever the velocity is called
+# Columns that travel with the stars, and that no fit uses. The first name that a table has is taken.
+LABELS = {
+    "metallicity": ["feh", "met", "m_h", *survey_names("metallicity")],
+    "identifier": [*survey_names("identifier"), "star_id", "object_id", "id", "name", "star", "object"],
+}
+# [V/H] is vanadium, and no velocity.
+ABUNDANCE = re.compile(r"([eb]_|err_)?\[?[a-z]{1,2}[_/](h|fe)\]?(_|$)", re.I)
+# astropy saves a SkyCoord called coord as coord.ra, coord.dec and so on.
+SKYCOORD = re.compile(r"^.+\.(?=(ra|dec|l|b|distance|pm_\w+|radial_velocity)$)")
 # A name may end in its unit, as dist_kpc does.
 UNIT_SUFFIXES = {
     "angle": {"deg": "deg", "rad": "rad", "hours": "hourangle"},
@@ -88,12 +86,12 @@ def error_keys(stem: str) -> list[str]:
 
 def role_keys(role: str) -> list[str]:
     copies = [release + role for release in GAIA_RELEASES if role in FROM_GAIA]
-    return [key(name) for name in (role, *ALIASES[role][1].split(), *copies)]
+    return [key(name) for name in (role, *ALIASES[role][1].split(), *survey_names(role), *copies)]
 
 
 @cache
 def _meanings() -> dict[str, tuple[str, str]]:
-    meanings = {name: (role, "") for role, names in OTHER_ERROR_NAMES.items() for name in names}
+    meanings = {key(name): ("radial_velocity_error", "") for name in VELOCITY_ERRORS}
     for role, (kind, _) in ALIASES.items():
         for stem in role_keys(role):
             for suffix, unit in {"": "", **UNIT_SUFFIXES.get(kind, {})}.items():
@@ -119,12 +117,13 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 def meaning(name: str) -> tuple[str, str]:
     """The role that a name suggests and the unit that it ends in; either may be empty."""
-    if re.search(r"^[-+]|[-+](_|$)", name):  # DE- is a sign, and dist_err+ one side of an error
+    # DE- is a sign, and dist_err+ one side of an error.
+    if re.search(r"^[-+]|[-+](_|$)", name) or ABUNDANCE.match(name):
         return "", ""
-    return _meanings().get(key(name), ("", ""))
+    return _meanings().get(key(SKYCOORD.sub("", name)), ("", ""))
 
 
 def count_known(headings: Iterable[str], named: Iterable[str] = ()) -> int:
     """How many of these headings have a role, or were named by the user."""
-    keys = {key(split_unit(heading)[0]) for heading in headings}
+    keys = {key(SKYCOORD.sub("", split_unit(heading)[0])) for heading in headings}
     return len(keys & _meanings().keys() | keys & {key(name) for name in named} - {""})

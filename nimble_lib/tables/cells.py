@@ -2,11 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
@@ -46,11 +46,13 @@ def plain(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(DASHES)).strip()
 
 
-def as_text(cells: Iterable[str]) -> NDArray[np.str_]:
+def as_text(cells: ArrayLike) -> NDArray[np.str_]:
     """The cells, stripped, and empty where missing. A lone mark such as - or * stays: it may be a flag."""
-    stripped = [cell.strip() for cell in cells]
-    missing = {cell for cell in set(stripped) if len(cell) > 1 and _is_missing(plain(cell))}
-    return np.array(["" if cell in missing else cell for cell in stripped], dtype=str)
+    text = np.char.strip(np.array(cells, dtype=str))
+    words = np.flatnonzero(~np.char.isdigit(text) & (np.char.str_len(text) > 1))
+    missing = [cell for cell in set(text[words].tolist()) if len(cell) < 12 and _is_missing(plain(cell))]
+    text[words[np.isin(text[words], missing)]] = ""
+    return text
 
 
 def _is_missing(text: str) -> bool:
@@ -92,9 +94,9 @@ def _parse_sexagesimal(text: str) -> tuple[float, str] | None:
 
 
 def parse_column(
-    cells: Sequence[str], name: str, place: Callable[[int], str], decimal_comma: bool = False
+    cells: Sequence[str], name: str, where: Callable[[int], str], decimal_comma: bool = False
 ) -> Column:
-    """Every cell as a number, or a refusal that names the first that is none. `place` says where one is."""
+    """Every cell as a number, or a refusal that names the first that is none. `where` says where one is."""
     values, notations = np.empty(len(cells)), set()
     for index, cell in enumerate(cells):
         if not decimal_comma:
@@ -113,7 +115,7 @@ def parse_column(
             if THOUSANDS.fullmatch(plain(cell)):
                 remedy = "Its mark may separate thousands or decimals: save the table with decimal points"
             raise InputError(
-                f"In {place(index)}, column {quoted(name)} holds {quoted(cell.strip())}, "
+                f"In {where(index)}, column {quoted(name)} holds {quoted(cell.strip())}, "
                 f"which cannot be read as a number. {remedy}."
             )
         values[index] = parsed[0]

@@ -9,7 +9,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.sources import open_table
+from nimble_lib.tables.formats.sources import open_table
 from nimble_lib.tables.unit_names import unit_size
 
 FORMS = {"power": "power:SLOPE", "broken": "broken:INNER,OUTER,RBREAK"}

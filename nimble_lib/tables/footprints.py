@@ -14,11 +14,13 @@ from nimble_lib.core.storage import file_hash
 from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import quoted
-from nimble_lib.tables.limits import MAX_PIXELS
-from nimble_lib.tables.sources import decompressed, existing_file, parsing
+from nimble_lib.tables.formats.limits import MAX_PIXELS
+from nimble_lib.tables.formats.sources import decompressed, parsing
 
-FRAMES = ("equatorial", "galactic")
-ORDERINGS = ("ring", "nested")
+SETTINGS = {"frame": ("equatorial", "galactic"), "ordering": ("ring", "nested")}
+# How a FITS header's value begins, for each of them.
+HEADER_WORDS = {"COORDSYS": ("frame", "C|Q|I|EQUATORIAL", "G"), "HPXNEST": ("ordering", "F", "T")}
+HEADER_WORDS |= {"ORDERING": ("ordering", "RING", "NEST")}
 PIXEL_NAMES = re.compile(
     r"(hpx?|healpix|i)?_?(pix|pixel|pixels|idx|index)(id|no|num|number)?|hpx|healpix\d*|hpix"
 )
@@ -48,16 +50,15 @@ class MapFootprint:
         if self.kind == "moc":
             return np.asarray(self.cells.contains_lonlat(lon, lat), dtype=bool).reshape(l.shape)
         healpix = import_extra("astropy_healpix", "formats", "A HEALPix footprint")
-        side = healpix.npix_to_nside(len(self.cells))
-        return self.cells[healpix.lonlat_to_healpix(lon, lat, side, order=settings["ordering"])].reshape(
-            l.shape
+        pixels = healpix.lonlat_to_healpix(
+            lon, lat, healpix.npix_to_nside(len(self.cells)), order=settings["ordering"]
         )
+        return self.cells[pixels].reshape(l.shape)
 
 
-def read_moc(name: Path, frame: str | None) -> MapFootprint:
+def read_moc(path: Path, frame: str = "equatorial") -> MapFootprint:
     """A multi-order coverage map, in the FITS, ASCII or JSON form of the IVOA's standard."""
     mocpy = import_extra("mocpy", "formats", "A MOC footprint")
-    path = existing_file(name)
     with parsing(f"The MOC {path}"), decompressed(path) as plain:
         with open(plain, "rb") as file:
             start = file.read(4096).lstrip()
@@ -65,17 +66,14 @@ def read_moc(name: Path, frame: str | None) -> MapFootprint:
         moc = mocpy.MOC.load(str(plain), format=form)
     if moc.empty():
         raise InputError(f"The MOC {path} covers no part of the sky. Check the file.")
-    return MapFootprint((("frame", frame or "equatorial"),), file_hash(path), "moc", path.resolve(), moc)
+    return MapFootprint((("frame", frame),), file_hash(path), "moc", path.resolve(), moc)
 
 
-def read_healpix(
-    name: Path, frame: str | None, ordering: str | None, threshold: float | None, column: str | None = None
-) -> MapFootprint:
+def read_healpix(path: Path, settings: dict[str, Any]) -> MapFootprint:
     """A map in FITS, as healpy or DESI writes it. A pixel is inside if it is 1, or reaches `threshold`."""
     from astropy.io import fits
 
     import_extra("astropy_healpix", "formats", "A HEALPix footprint")
-    path = existing_file(name)
     with (
         parsing(f"The HEALPix map {path}"),
         decompressed(path) as plain,
@@ -85,19 +83,19 @@ def read_healpix(
         hdu = next(hdu for hdu in file if hdu.size)
         header = {**file[0].header, **hdu.header}
         stored = {"image": hdu.data} if hdu.is_image else {name: hdu.data[name] for name in hdu.data.names}
-        values = _whole_sky(path, stored, header, column)
-    frames = {"C": "equatorial", "Q": "equatorial", "I": "equatorial", "G": "galactic"}
-    frame = frame or frames.get(
-        "C" if header.get("COORDSYS") == "EQUATORIAL" else str(header.get("COORDSYS"))[:1]
-    )
-    ordering = ordering or {"RING": "ring", "NEST": "nested"}.get(str(header.get("ORDERING"))[:4].upper())
-    ordering = ordering or {"T": "nested", "F": "ring"}.get(str(header.get("HPXNEST"))[:1])
-    if frame is None or ordering is None:
-        setting, options = ("frame", FRAMES) if frame is None else ("ordering", ORDERINGS)
-        raise InputError(
-            f'{path} does not state its {setting}. Add {setting} = "{options[0]}" or "{options[1]}" to '
-            "[footprint]."
-        )
+        values = _whole_sky(path, stored, header, settings.get("column"))
+    stated = {
+        name: option
+        for keyword, (name, *starts) in HEADER_WORDS.items()
+        for option, start in zip(SETTINGS[name], starts, strict=True)
+        if keyword in header and re.match(start, str(header[keyword]), re.I)
+    }
+    settings, threshold = stated | settings, settings.get("threshold")
+    for name, (one, other) in SETTINGS.items():
+        if name not in settings:
+            raise InputError(
+                f'{path} does not state its {name}. Add {name} = "{one}" or "{other}" to [footprint].'
+            )
     if threshold is None and np.any((values > 0) & (values != 1)):
         raise InputError(
             f"{path} holds values other than 0 and 1, and a footprint has no degrees. Add threshold = "
@@ -107,10 +105,7 @@ def read_healpix(
     inside = values >= (1 if threshold is None else threshold)
     if not inside.any():
         raise InputError(f"The map {path} covers no part of the sky. Check the file, and the threshold.")
-    settings: dict[str, str | float] = {"frame": frame, "ordering": ordering}
-    settings |= {} if threshold is None else {"threshold": threshold}
-    settings |= {} if column is None else {"column": column}
-    return MapFootprint(tuple(settings.items()), file_hash(path), "healpix", path.resolve(), inside)
+    return MapFootprint(tuple(sorted(settings.items())), file_hash(path), "healpix", path.resolve(), inside)
 
 
 def _whole_sky(path: Path, stored: dict[str, Any], header: dict[str, Any], column: str | None) -> Any:
@@ -170,7 +165,7 @@ def _map_column(path: Path, stored: dict[str, Any], maps: list[str], column: str
     """The column that says what was observed; empty for a bare list of pixels."""
     listed = ", ".join(map(quoted, maps[:25])) or "none"
     if column is not None:
-        if found := [name for name in maps if name.lower() == column.strip().lower()]:
+        if found := [name for name in maps if name.lower() == str(column).strip().lower()]:
             return found[0]
         raise InputError(
             f"{path} has no map called {quoted(column)}. Set column to one of its maps: {listed}."

@@ -14,8 +14,8 @@ from nimble_lib.core.rotation_curve import RotationCurve, eilers2019
 from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import parse_cell, quoted
-from nimble_lib.tables.raw import RawTable
-from nimble_lib.tables.sources import open_table
+from nimble_lib.tables.formats.raw import RawTable
+from nimble_lib.tables.formats.sources import open_table
 from nimble_lib.tables.unit_names import unit_size
 
 SPEED = "(v(c|circ|rot|phi)?|theta|circular(velocity|speed)|rotation(velocity|speed)?)"
@@ -66,10 +66,7 @@ def read_rotation_curve(
     except InputError as error:
         raise InputError(f"In the rotation curve{f' {source}' * named}: {error}") from error
     if not kept.all():
-        report.append(
-            f"Left out {np.sum(~kept)} rows of {name}: within {BAR:g} kpc, where the bar rules, or too noisy "
-            "to be told from no rotation."
-        )
+        report.append(f"Left out {np.sum(~kept)} rows of {name} within {BAR:g} kpc, where the bar rules.")
     if (count := _count_curves(rows[0])) > 1:
         message = (
             f"{name} seems to hold {count} curves, one after another or side by side: it covers the same "
@@ -116,7 +113,8 @@ def _read_rows(
 ) -> tuple[Array, list[str], list[Finding]]:
     """(4, N): radius, speed, each row's own error and the shared one, in kpc and km/s."""
     rows: list[Array] = []
-    report, findings, used = [], [], set()
+    used: set[int] = set()
+    report, findings = [], []
     for role in ("r", "vcirc", "vcirc_error", "vcirc_systematic"):
         given, _, unit = str(columns.get(role, "")).strip().partition(":")
         number = parse_cell("0" if given.lower() == "none" else given.removesuffix("%"))
@@ -134,7 +132,7 @@ def _read_rows(
             )
             remedy = "Give its own with --column vcirc_systematic=NAME, or a figure such as 2%."
             findings.append(Finding("assumed_systematic", message, remedy, numbers={"share": SHARED_ERROR}))
-            rows.append(SHARED_ERROR * rows[1])
+            rows.append(SHARED_ERROR * np.abs(rows[1]))
             continue
         if role == "vcirc_systematic" and not unit and 0 < (middle := np.median(values)) < LEAST_SYSTEMATIC:
             unit = "fraction"
@@ -148,7 +146,7 @@ def _read_rows(
         unit = unit or ("kpc" if role == "r" else "km/s")
         size: Any = unit_size(unit, "length" if role == "r" else "speed")
         if role.startswith("vcirc_") and unit in ("%", "percent", "fraction"):
-            size = rows[1] / (1 if unit == "fraction" else 100)
+            size = np.abs(rows[1]) / (1 if unit == "fraction" else 100)
         if size is None:
             raise InputError(f"The column {role} cannot have the unit {quoted(unit)}. Give kpc and km/s.")
         if len(values := values * size) == 2:
@@ -166,7 +164,7 @@ def _read_rows(
 
 def _usable(rows: Array) -> np.ndarray:
     """The rows beyond the bar. A speed may be anything that its own error allows."""
-    if (bad := ~np.all(np.isfinite(rows) & (rows >= 0), axis=0)).any():
+    if (bad := ~(np.isfinite(rows).all(axis=0) & np.all(rows[[0, 2, 3]] >= 0, axis=0))).any():
         raise InputError(f"Row {bad.argmax() + 1} has a missing or negative value. Correct or remove it.")
     radius, speed, error, _ = rows
     if not (beyond := radius >= BAR).any() or radius.max() > 300:
@@ -179,7 +177,7 @@ def _usable(rows: Array) -> np.ndarray:
             f"At {radius[odd][0]:.3g} kpc it has {speed[odd][0]:.3g} ± {error[odd][0]:.3g} km/s, which is "
             "not the Milky Way's. Check that the speeds and errors are in km/s, or remove the row."
         )
-    return beyond & (speed >= SPEEDS[0])
+    return beyond
 
 
 def _count_curves(radius: Array) -> int:

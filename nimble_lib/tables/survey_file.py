@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from difflib import get_close_matches
 from itertools import pairwise
 from pathlib import Path
@@ -16,45 +17,24 @@ from nimble_lib.core.frames import Sun
 from nimble_lib.core.storage import replacing
 from nimble_lib.survey.selection import DESI, Survey
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.footprints import FRAMES, ORDERINGS, MapFootprint, read_healpix, read_moc
-from nimble_lib.tables.limits import MAX_SETTINGS_BYTES
-from nimble_lib.tables.sources import existing_file, parsing
-from nimble_lib.tables.text import open_text
+from nimble_lib.tables.footprints import SETTINGS, MapFootprint, read_healpix, read_moc
+from nimble_lib.tables.formats.limits import MAX_SETTINGS_BYTES
+from nimble_lib.tables.formats.sources import existing_file, parsing
+from nimble_lib.tables.formats.text import open_text
 
 FORMAT_VERSION = 1
 NAMED_SURVEYS = {"desi": DESI}
-KEYS = {
-    "footprint": (
-        "abs_b_min",
-        "dec_min",
-        "dec_max",
-        "moc",
-        "healpix",
-        "frame",
-        "ordering",
-        "threshold",
-        "column",
-    ),
-    "magnitudes": ("min", "max", "completeness"),
-    "tracer": ("absolute_magnitude", "scatter"),
-    "sun": ("distance", "height", "velocity"),
+# For each key that holds numbers: (least, most, unit). They are wide, and are there to catch a wrong unit.
+KEYS: dict[str, dict[str, Any]] = {
+    "footprint": {"abs_b_min": (0, 89.9, "degrees")}
+    | dict.fromkeys(("dec_min", "dec_max"), (-90, 90, "degrees"))
+    | dict.fromkeys(("moc", "healpix", "frame", "ordering", "column"))
+    | {"threshold": (1e-30, 1e30, "the map's unit")},
+    "magnitudes": {"min": (-math.inf, 40, "mag"), "max": (-10, math.inf, "mag"), "completeness": None},
+    "tracer": {"absolute_magnitude": (-20, 20, "mag"), "scatter": (0, 2, "mag")},
+    "sun": {"distance": (0.1, 100, "kpc"), "height": (-2, 2, "kpc"), "velocity": None},
 }
-# key: (least, most, unit). They are wide, and are there to catch a wrong unit.
-RANGES = {
-    "abs_b_min": (0, 89.9, "degrees"),
-    "dec_min": (-90, 90, "degrees"),
-    "dec_max": (-90, 90, "degrees"),
-    "threshold": (1e-30, 1e30, "the map's unit"),
-    "min": (-math.inf, 40, "magnitudes"),
-    "max": (-10, math.inf, "magnitudes"),
-    "absolute_magnitude": (-20, 20, "magnitudes"),
-    "scatter": (0, 2, "magnitudes"),
-    "distance": (0.1, 100, "kpc"),
-    "height": (-2, 2, "kpc"),
-    "velocity": (-1000, 1000, "km/s"),
-    "completeness magnitude": (-10, 40, "magnitudes"),
-    "completeness fraction": (0, 1, "fractions of one"),
-}
+LIMITS = ("abs_b_min", "dec_min", "dec_max")
 
 
 def read_survey(name_or_path: str | Path) -> Survey:
@@ -97,8 +77,8 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        place = re.search(r"line (\d+)", str(error))
-        line = f" That line reads {quoted(text.split(chr(10))[int(place[1]) - 1])}." if place else ""
+        found = re.search(r"line (\d+)", str(error))
+        line = f" That line reads {quoted(text.split(chr(10))[int(found[1]) - 1])}." if found else ""
         raise InputError(
             f"It is not valid TOML: {error}.{line} Write key = value, with a decimal point and no unit in a "
             "number, quotes around text, / in a path and # before a comment."
@@ -136,17 +116,17 @@ def _sections(file: dict[str, Any]) -> dict[str, dict[str, Any]]:
             raise InputError(
                 f"{section} must be a section. Write [{section}] on a line, with its keys below."
             )
-        file[section] = _lower(table)
-        for name in file[section]:
+        file[section] = table = _lower(table)
+        for name, value in table.items():
             if name not in KEYS[section]:
-                raise _unknown(name, KEYS[section], f"in [{section}]")
+                raise _unknown(name, [*KEYS[section]], f"in [{section}]")
+            table[name] = _number(name, value, *KEYS[section][name]) if KEYS[section][name] else value
     if not any(file.values()):
         raise InputError("It states nothing. Fill it in, or give --complete if the sample has no selection.")
     return {section: file.get(section, {}) for section in KEYS}
 
 
-def _number(name: str, value: Any) -> float:
-    least, most, unit = RANGES[name]
+def _number(name: str, value: Any, least: float, most: float, unit: str) -> float:
     try:
         number = float(plain(str(value)))
     except ValueError:
@@ -156,31 +136,25 @@ def _number(name: str, value: Any) -> float:
     return number
 
 
-def _numbers(table: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: _number(name, table[name]) for name in names if name in table}
-
-
 def _build(file: dict[str, dict[str, Any]], folder: Path) -> Survey:
-    limits = _numbers(file["magnitudes"], "min", "max")
+    magnitudes = file["magnitudes"]
     survey = Survey(
-        **_numbers(file["footprint"], "abs_b_min", "dec_min", "dec_max"),
+        **{name: value for name, value in file["footprint"].items() if name in LIMITS},
         mask=_mask(file["footprint"], folder),
-        magnitude_min=limits.get("min", -math.inf),
-        magnitude_max=limits.get("max", math.inf),
-        completeness=_completeness(file["magnitudes"].get("completeness")),
-        **_numbers(file["tracer"], "absolute_magnitude", "scatter"),
+        magnitude_min=magnitudes.get("min", -math.inf),
+        magnitude_max=magnitudes.get("max", math.inf),
+        completeness=_completeness(magnitudes.get("completeness")),
+        **file["tracer"],
         sun=_sun(file["sun"]),
+        sun_only=not (file["footprint"] or magnitudes or file["tracer"]),
     )
     if survey.dec_min >= survey.dec_max:
         raise InputError("dec_min is not below dec_max, so nothing is selected. Swap or correct them.")
     if survey.magnitude_min >= survey.magnitude_max:
         raise InputError("min is not below max in [magnitudes]. Make min the bright limit and max the faint.")
-    if survey.absolute_magnitude is None and (
-        survey.completeness or any(map(math.isfinite, limits.values()))
-    ):
-        raise InputError(
-            "[magnitudes] cannot become distances without absolute_magnitude. Add it to [tracer]."
-        )
+    limited = any(map(math.isfinite, (survey.magnitude_min, survey.magnitude_max)))
+    if survey.absolute_magnitude is None and (survey.completeness or limited):
+        raise InputError("[magnitudes] give no distances without absolute_magnitude. Add it to [tracer].")
     return survey
 
 
@@ -188,12 +162,12 @@ def _sun(table: dict[str, Any]) -> Sun:
     velocity = table.get("velocity", list(Sun.velocity))
     if not isinstance(velocity, list) or len(velocity) != 3:
         raise InputError(f"velocity must be three numbers with decimal points, such as {list(Sun.velocity)}.")
-    vx, vy, vz = (_number("velocity", part) for part in velocity)
+    vx, vy, vz = (_number("velocity", part, -1000, 1000, "km/s") for part in velocity)
     if 5 < abs(vx) < 15 and 3 < vy < 30 and 5 < vz < 10:
         raise InputError(
             "velocity is only the Sun's peculiar motion. Add the circular speed to its second part."
         )
-    sun = Sun(**_numbers(table, "distance", "height"), velocity=(vx, vy, vz))
+    sun = replace(Sun(**table), velocity=(vx, vy, vz))
     if abs(sun.height) >= sun.distance:
         raise InputError("The Sun's height is not less than its distance. Give both in kpc.")
     return sun
@@ -206,38 +180,31 @@ def _completeness(points: Any) -> tuple[tuple[float, ...], tuple[float, ...]] | 
         raise InputError(
             "completeness must be pairs of magnitude and fraction, such as [[18, 1.0], [20.7, 0.4]]."
         )
-    magnitudes = tuple(_number("completeness magnitude", point[0]) for point in points)
-    fractions = tuple(_number("completeness fraction", point[1]) for point in points)
+    magnitudes = tuple(_number("completeness magnitude", point[0], -10, 40, "mag") for point in points)
+    fractions = tuple(
+        _number("completeness fraction", point[1], 0, 1, "fractions of one") for point in points
+    )
     if any(second <= first for first, second in pairwise(magnitudes)) or not any(fractions):
         raise InputError("completeness needs rising magnitudes, and a fraction above zero. Correct it.")
     return magnitudes, fractions
 
 
 def _mask(table: dict[str, Any], folder: Path) -> MapFootprint | None:
-    kind = next((kind for kind in ("healpix", "moc") if kind in table), None)
-    allowed = {
-        "healpix": {"healpix", "frame", "ordering", "threshold", "column"},
-        "moc": {"moc", "frame"},
-        None: set(),
-    }[kind]
-    if extra := sorted(table.keys() - allowed - {"abs_b_min", "dec_min", "dec_max"}):
+    options = {name: value for name, value in table.items() if name not in LIMITS}
+    kind = next((kind for kind in ("healpix", "moc") if kind in options), "")
+    allowed = {"healpix": options.keys() - {"moc"}, "moc": {"moc", "frame"}, "": set()}[kind]
+    if extra := sorted(options.keys() - allowed):
         raise InputError(
             f"{extra[0]} cannot be used {f'with {kind}' if kind else 'without a map'}. Remove it."
         )
-    if kind is None:
+    for name in options.keys() & SETTINGS.keys():
+        options[name] = str(options[name]).strip().lower()
+        if options[name] not in SETTINGS[name]:
+            raise InputError(f"{name} is {quoted(table[name])}. Give {' or '.join(SETTINGS[name])}.")
+    if not kind:
         return None
-    words: dict[str, str] = {
-        name: str(table[name]).strip().lower() for name in ("frame", "ordering") if name in table
-    }
-    for name, options in (("frame", FRAMES), ("ordering", ORDERINGS)):
-        if words.get(name, options[0]) not in options:
-            raise InputError(f'{name} is {quoted(table[name])}. Give "{options[0]}" or "{options[1]}".')
-    path = folder / os.path.expanduser(str(table[kind]))
-    if kind == "moc":
-        return read_moc(path, words.get("frame"))
-    threshold = _numbers(table, "threshold").get("threshold")
-    column = str(table["column"]) if "column" in table else None
-    return read_healpix(path, words.get("frame"), words.get("ordering"), threshold, column)
+    path = existing_file(folder / os.path.expanduser(str(options.pop(kind))))
+    return read_moc(path, **options) if kind == "moc" else read_healpix(path, options)
 
 
 def write_survey(survey: Survey, path: str | Path) -> None:
@@ -249,34 +216,23 @@ def write_survey(survey: Survey, path: str | Path) -> None:
     path : str or Path
         The TOML file.
     """
-    footprint: dict[str, Any] = {name: getattr(survey, name) for name in ("abs_b_min", "dec_min", "dec_max")}
+    footprint: dict[str, Any] = {name: getattr(survey, name) for name in LIMITS}
     if isinstance(survey.mask, MapFootprint):
-        footprint[survey.mask.kind] = Path(
-            os.path.relpath(survey.mask.path, Path(path).resolve().parent)
-        ).as_posix()
-        footprint |= dict(survey.mask.settings)
+        relative = Path(os.path.relpath(survey.mask.path, Path(path).resolve().parent))
+        footprint |= {survey.mask.kind: relative.as_posix(), **dict(survey.mask.settings)}
     elif survey.mask is not None:
-        raise InputError(
-            "A footprint that is a function cannot be written. Save it as a MOC or a HEALPix map."
-        )
+        raise InputError("A footprint that is a function cannot be written. Save it as a MOC or HEALPix map.")
     points = survey.completeness and list(zip(*survey.completeness, strict=True))
     sections = {
         "footprint": footprint,
         "magnitudes": {"min": survey.magnitude_min, "max": survey.magnitude_max, "completeness": points},
         "tracer": {"absolute_magnitude": survey.absolute_magnitude, "scatter": survey.scatter},
-        "sun": {
-            "distance": survey.sun.distance,
-            "height": survey.sun.height,
-            "velocity": survey.sun.velocity,
-        },
+        "sun": asdict(survey.sun),
     }
     lines = ["# Degrees, magnitudes, kpc and km/s.", f"format_version = {FORMAT_VERSION}"]
-    for section, table in sections.items():
-        lines += [
-            "",
-            f"[{section}]",
-            *(f"{k} = {_toml(value)}" for k, value in table.items() if value is not None),
-        ]
+    for section in ["sun"] if survey.sun_only else sections:
+        stated = {name: value for name, value in sections[section].items() if value is not None}
+        lines += ["", f"[{section}]", *(f"{name} = {_toml(value)}" for name, value in stated.items())]
     with replacing(path) as temporary:
         temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 
-from nimble_lib.core.units import GYR_PER_TIME_UNIT
+from nimble_lib.core.units import GYR_PER_TIME_UNIT, KMS_PER_MASYR_KPC
 from nimble_lib.tables.cells import plain
 
 ANGLES = {"deg": 1.0, "rad": 180 / math.pi, "hourangle": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
@@ -41,6 +41,8 @@ RESPELLINGS = (
     (r"parsecs?$", "pc"),
     (r"^kilo", "k"),
 )
+# A speed over a distance is an angular speed only by custom, so no table of units converts it.
+SHEAR = re.compile(r"km[ ./]*(s|sec)([ *^]*-1)?[ ./]*kpc([ *^]*-1)?|km ?/ ?\((s kpc|kpc s)\)", re.I)
 # What stands in a unit's place and says nothing of the unit.
 NO_UNIT = re.compile(
     r"[-–—.…]*|\d\d?|none|nan|null|unitless|dimensionless|icrs|j?2000(\.0)?|helio(centric)?", re.I
@@ -61,6 +63,8 @@ def stated_unit(text: object) -> str:
 
 def known_size(unit: str, kind: str) -> float | None:
     """The size of a usual unit, which may have a factor in front, as in 1.37kpc."""
+    if kind == "motion" and SHEAR.fullmatch(unit):
+        return 1 / KMS_PER_MASYR_KPC
     scaled = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)[ *]*([^\W\d].*)", unit.lower())
     factor, name = (float(scaled[1]), scaled[2]) if scaled else (1.0, unit.lower())
     for pattern, spelling in RESPELLINGS:

@@ -221,11 +221,14 @@ def test_a_sample_off_its_centre(points):
     assert "relative to the Sun" in read_sample(points | {"vy": points["vy"] - 245}).warnings[0]
 
 
-def test_duplicates_are_dropped_with_a_warning(bare, points, stars, assert_same):
+def test_duplicates_are_counted_once_with_a_warning(bare, points, stars):
     twice = {name: np.r_[values, values[:40]] for name, values in bare.items()}
     twice["radial_velocity"][300:] += 3  # a second spectrum
     reading = read_sample(twice, survey=DESI)
-    assert_same(reading.sample, stars)
+    np.testing.assert_allclose(
+        reading.sample.radial_velocity - stars.radial_velocity, 1.5 * (np.arange(300) < 40), atol=1e-9
+    )
+    np.testing.assert_allclose(reading.sample.pml_error, stars.pml_error)
     assert reading.warnings[0].startswith("40 rows are duplicates")
     reading = read_sample({name: np.r_[values, values[:5]] for name, values in points.items()})
     assert len(reading.sample) == 200 and reading.warnings[0].startswith("5 rows are duplicates")

@@ -122,9 +122,9 @@ def test_any_other_text_is_a_cut_or_a_clean_refusal(text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "it ends"),
-        ("FEH <", "it ends"),
-        ("FEH < -1 FLAGS", "has 'FLAGS' where"),
+        ("", "lacks a value"),
+        ("FEH <", "lacks a value"),
+        ("FEH < -1 FLAGS", "a sign"),
         ("FHE < -1", "no such column. Did you mean"),
         ("type == RRab", "Put text between quotes"),
         ("type > 1", "holds text"),

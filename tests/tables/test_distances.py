@@ -41,7 +41,7 @@ def test_distances_that_contradict_the_candle_are_put_to_the_user(bare, gspphot,
         read_sample(table := bare | {"d": gspphot / 1000}, survey=DESI)
     assert_same(read_sample(table, advice(refusal.value), DESI).sample, stars)
     own = read_sample(table | {"e_d": gspphot / 1e4}, survey=DESI, check_selection=False)
-    assert "'d' typically differ" in own.warnings[0]
+    assert "'d' typically differ" in " ".join(own.warnings)
     np.testing.assert_allclose(own.sample.distance, gspphot / 1000)
     assert read_sample(bare | {"d": stars.distance * 1.02}, survey=DESI, check_selection=False).warnings == ()
 

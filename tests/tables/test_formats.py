@@ -19,9 +19,9 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import write_hdf5
 from nimble_lib.mocks.mock import Mock, save_mock
 from nimble_lib.survey.selection import DESI
-from nimble_lib.tables import limits
+from nimble_lib.tables.formats import limits
+from nimble_lib.tables.formats.sources import open_table
 from nimble_lib.tables.read import read_sample
-from nimble_lib.tables.sources import open_table
 from nimble_lib.tables.write import write_catalogue, write_particles
 
 WITH_UNITS = {

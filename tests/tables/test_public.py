@@ -11,14 +11,14 @@ from astropy.table import Table
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun, to_galactocentric
 from nimble_lib.core.storage import file_hash
-from nimble_lib.survey.selection import DESI
-from nimble_lib.tables.public import (
+from nimble_lib.paper.public_catalogues import (
     CATALOGUES,
     PublicCatalogue,
     download_catalogues,
     missing_catalogues,
     what_is_needed,
 )
+from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
 from nimble_lib.tables.survey_file import read_survey
 

@@ -6,7 +6,7 @@ from astropy.coordinates import Angle
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.survey.selection import DESI
-from nimble_lib.tables import text
+from nimble_lib.tables.formats import text
 from nimble_lib.tables.read import read_sample
 
 NAMES = {

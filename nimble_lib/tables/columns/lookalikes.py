@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from nimble_lib.tables.aliases import key
+from nimble_lib.tables.aliases import ABUNDANCE, key
 from nimble_lib.tables.cells import plain
 
 # Each is searched for in a name's words, in lower case and joined by spaces.
@@ -11,9 +11,9 @@ LOOKS = {
     "distance": r"dist(?!r|o|i|ance ?mod| ?mod)|^d (?!ra\b|dec?\b)(?=[a-z]{2})|"
     r"^[dr] ?(helio|hel|sun|phot|spec|est)|^d ?(h|50|mean|med|median)$|(^|phot|spec)dis\b",
     "distance_modulus": r"modulus|\bd(ist)? ?mod|^dm(\b|peak|mean|med)|^mu ?0\b|"
-    r"^mu (?!dec|alpha|delta|tot)[a-z]{3}",
+    r"^mu (?!dec|alpha|delta|tot|eff)[a-z]{3}",
     "radial_velocity": r"\bh?rv(el)?\b|\bv ?(los|rad|hel|sys)|rad(ial)? ?vel|^rv ?(lamost|gaia|sdss)|"
-    r"^v ?[rh]( err|$)|^vel(ocity)?$|^cz$",
+    r"^v ?[rh]( err|$)|^vel(ocity)?( ?50)?$|^cz$",
     "pmra": r"\b(pm|mu) ?(ra|alpha)",
     "pmdec": r"\b(pm|mu) ?(dec?\b|delta)",
     "pmra_pmdec_corr": r"^(?=.*(corr?\b|correl|rho))(?!.*(parallax|plx)|ra|de)(?=.*(pm|mu))",
@@ -30,6 +30,8 @@ OTHER = (
     r"\b(gc|gal|galactocentric|host|lg|m 31|ang|angular|x?match|sep|nn|flags?|ref|method|source|type|id|n|nb|"
     r"gsr|lsr|skew|kurt|chi|chisq|sn|snr|template|teff|logg|transits|true|ul|quality|warn|amp|amplitude)\b"
 )
+# The median size that a column may have, in any usual unit. A colour or an abundance is no velocity.
+SIZES = {"radial_velocity": (5, 1e6), "distance": (0.2, 1e6), "distance_modulus": (5, 30)}
 FROM_PARALLAX = re.compile(r"gspphot|geo|msc|parallax|plx|^rest$")
 REDDENING = re.compile(r"e(b(min)?v|bp(min)?rp)|^egr$|redden|sfd")
 DEREDDENED = re.compile(r"dered|(?<=[a-z])0(mag)?$|extcorr")
@@ -52,7 +54,7 @@ def looks_like(name: str, role: str) -> bool:
     text, value = words(name), role.removesuffix("_error")
     if role == "extinction":  # it may be called Galactic; and E(g-r) is a reddening, but e_g-r an error
         text = re.sub(r" gal\b", "", text.replace("e g r", "egr") if name.startswith("E") else text)
-    if value not in LOOKS or re.search(OTHER, text):
+    if value not in LOOKS or re.search(OTHER, text) or (value != role and ABUNDANCE.match(name)):
         return False
     if bool(re.search(UNCERTAINTY, text)) != (value != role) and not (
         role == "extinction" and is_reddening(name) and not re.search("err|sig|unc|low|up", text)

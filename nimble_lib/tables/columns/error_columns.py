@@ -8,11 +8,11 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
-from nimble_lib.tables.aliases import KINDS, UNIT_SUFFIXES, key, meaning
+from nimble_lib.tables.aliases import KINDS, UNIT_SUFFIXES, VELOCITY_ERRORS, key, meaning
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.choice import Choice, column_as
-from nimble_lib.tables.missing import blank_sentinels
-from nimble_lib.tables.raw import Formula, RawTable
+from nimble_lib.tables.columns.choice import Choice, column_as
+from nimble_lib.tables.columns.placeholders import blank_placeholders
+from nimble_lib.tables.formats.raw import Formula, RawTable
 
 ERROR = "(?:e|errs?|errors?|unc|uncertainty|sig|sigma|std)"
 PERCENTILE = "(?:p|q|perc|percentile)?"
@@ -93,7 +93,7 @@ def find_sides(names: Sequence[str], stems: Iterable[str], role: str) -> Sides:
 
 def is_dispersion(name: str) -> bool:
     """Such a name may mean an error, or the spread of a dwarf galaxy's own stars."""
-    return bool(DISPERSION.search(key(name)))
+    return bool(DISPERSION.search(key(name))) and key(name) not in map(key, VELOCITY_ERRORS)
 
 
 def as_sigma(table: RawTable, value: Choice, error: Choice) -> Choice:
@@ -110,7 +110,7 @@ def as_sigma(table: RawTable, value: Choice, error: Choice) -> Choice:
     index = table.derive(f"sigma from {error.name}", "", Formula([error.index, value.index], combine))
     if not error.believed:  # the file's unit is that of the variance
         error = replace(error, unit="", unit_source="assumed")
-    return replace(error, index=index).noted(f"{quoted(error.name)} is taken as {form}.")
+    return replace(error, index=index, note=f"{error} is taken as {form}.")
 
 
 def from_sides(table: RawTable, value: Choice, sides: Sequence[int]) -> Choice:
@@ -130,18 +130,18 @@ def from_sides(table: RawTable, value: Choice, sides: Sequence[int]) -> Choice:
     def combine(*columns: Array) -> Array:
         *ends, centre = (column.copy() for column in columns)
         for values in ends:
-            blank_sentinels(values, role, size)
-        blank_sentinels(centre, value.role, size * scale)
+            blank_placeholders(values, role, size)
+        blank_placeholders(centre, value.role, size * scale)
         return _mean_side(np.array(ends) * np.array(scales)[:, None], centre * scale, given) / sigmas
 
     name = ",".join(side.name for side in given)
     assert value.index is not None
     if value.index in table.formulas:
-        raise InputError(f"{quoted(name)} cannot be the error of {quoted(value.name)}. Name one column.")
+        raise InputError(f"{quoted(name)} cannot be the error of {value}. Name one column.")
     index = table.derive(name, unit, Formula([*sides, value.index], combine))
     how = "the mean of its two sides" if len(sides) == 2 else "the only side that is given"
-    choice = Choice(role, name, index, unit, "from the file" if unit else "assumed")
-    return choice.noted(f"The error of {quoted(value.name)} is {how}{f', over {sigmas:g}' * bool(wide)}.")
+    note = f"The error of {value} is {how}{f', over {sigmas:g}' * bool(wide)}."
+    return Choice(role, name, index, unit, "from the file" if unit else "assumed", note=note)
 
 
 def _mean_side(ends: Array, centre: Array, given: Sequence[Choice]) -> Array:
@@ -153,7 +153,7 @@ def _mean_side(ends: Array, centre: Array, given: Sequence[Choice]) -> Array:
         ends = ends - centre
     elif near:
         raise InputError(
-            f"{' and '.join(quoted(side.name) for side in given)} seem to be the ends of an interval, but "
+            f"{' and '.join(map(str, given))} seem to be the ends of an interval, but "
             f"the values lie outside it. Give the error with --column {given[0].role}=NAME or =NUMBER."
         )
     known = np.isfinite(ends).sum(axis=0)

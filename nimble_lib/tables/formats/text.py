@@ -10,16 +10,23 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.cells import Column, as_text, parse_column
-from nimble_lib.tables.layout import COMMENT_MARKS, Layout, is_comment, is_row, split_aligned, split_line
-from nimble_lib.tables.limits import MAX_LINE, MAX_ROWS, check_line, check_shape
-from nimble_lib.tables.raw import RawTable
+from nimble_lib.tables.formats.layout import (
+    COMMENT_MARKS,
+    Layout,
+    is_comment,
+    is_row,
+    split_aligned,
+    split_line,
+)
+from nimble_lib.tables.formats.limits import MAX_LINE, MAX_ROWS, check_line, check_shape
+from nimble_lib.tables.formats.raw import RawTable
 
 BLOCK = 2**20  # characters
 HEAD_ROWS = 200
@@ -78,8 +85,25 @@ def from_text(form: str, path: Path, layout: Layout) -> RawTable:
 
 
 def _text(path: Path, layout: Layout, index: int) -> NDArray[np.str_]:
-    blocks = _blocks(path, layout.start)
-    return as_text(cells[index] for first, text in blocks for _, cells in _checked_rows(text, first, layout))
+    parts = [as_text([])]
+    for first, text in _blocks(path, layout.start):
+        cells: Any = [] if layout.ragged or '"' in text else _tidy_cells(text, layout, index)
+        parts.append(
+            as_text(cells if len(cells) else [row[index] for _, row in _checked_rows(text, first, layout)])
+        )
+    return np.concatenate(parts)
+
+
+def _tidy_cells(text: str, layout: Layout, index: int) -> Any:
+    """One column by NumPy's parser, or nothing if a line of the block is not plainly a star."""
+    lines, mark = text.rstrip("\n").split("\n"), layout.separator
+    widths = {line.count(mark) + 1 if mark else len(line.split()) for line in lines}
+    odd = re.search(r"\n\s*(?:[#%`]|//|[-=+:|,; \t]*\n)", f"\n{text.rstrip()}\n") or SUMMARY_ROW.match(
+        lines[-1]
+    )
+    if odd or widths != {len(layout.headings)} or max(layout.headings[-2:], key=len) in text:
+        return []
+    return np.loadtxt(lines, object, comments=None, delimiter=mark, usecols=index, ndmin=1)
 
 
 def _load(path: Path, layout: Layout, indices: Sequence[int]) -> list[Column]:
@@ -181,7 +205,7 @@ def _checked_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, 
     least = named[-1] + 1
     for number, cells in _split_rows(text, first, layout):
         if len(cells) != width and (len(cells) < least or any(cell.strip() for cell in cells[width:])):
-            remedy = "Mend or remove that line"
+            remedy = "Correct or remove that line"
             if layout.separator is None:
                 remedy += "; between spaces, write nan in an empty cell and quotes around a name"
             raise InputError(f"Line {number} has {len(cells)} cells where {least} are expected. {remedy}.")
@@ -211,5 +235,5 @@ def _split_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, li
             done = reader.line_num
     except csv.Error:
         raise InputError(
-            f"Line {lines[done][0]} opens a quote that is never closed. Mend that line."
+            f"Line {lines[done][0]} opens a quote that is never closed. Correct that line."
         ) from None

@@ -36,7 +36,7 @@ class Observed:
 
 @dataclass(frozen=True)
 class RoughHalo:
-    score: float  # ln of the posterior at its peak, as a density in the table's values
+    score: float  # the log posterior at the MAP estimate, as a density in the table's values
     dispersion: Array  # (2,): tangential and radial, at the median radius
     frame_error: Array  # (2, 3): the velocity shared by all stars along the line of sight, and across it
 
@@ -75,10 +75,10 @@ def fit_rough_halo(stars: Observed, sun: Sun, free_frame: bool = False) -> Rough
         means = np.linalg.solve(weighted @ design + np.diag(spreads**-2.0), weighted @ velocity)
         residual = velocity - design @ means
         squares, share = residual**2 / variance, own / variance
-        pull = shape.T @ (weight * share * ((FREEDOM + 1) * squares / (FREEDOM + squares) - 1)) / 2
+        gradient = shape.T @ (weight * share * ((FREEDOM + 1) * squares / (FREEDOM + squares) - 1)) / 2
         information = (shape.T * (weight * share**2)) @ shape * FREEDOM / (2 * FREEDOM + 6)
-        pull -= (logs - VARIANCE_CENTRES) / VARIANCE_SPREADS**2
-        step = np.linalg.solve(information + np.diag(VARIANCE_SPREADS**-2.0), pull)
+        gradient -= (logs - VARIANCE_CENTRES) / VARIANCE_SPREADS**2
+        step = np.linalg.solve(information + np.diag(VARIANCE_SPREADS**-2.0), gradient)
         logs += step / max(1, np.abs(step).max() / 1.5)
     variance = np.exp(shape @ logs) + noise
     each = -np.log(variance) / 2 - (FREEDOM + 1) / 2 * np.log1p(residual**2 / variance / FREEDOM)

@@ -1,7 +1,8 @@
 """A table of any origin, before its columns have meanings. Only those that are used get loaded."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from statistics import mode
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
-from nimble_lib.tables.aliases import meaning, split_unit
+from nimble_lib.tables.aliases import SKYCOORD, meaning, split_unit
 from nimble_lib.tables.cells import Column, as_text, parse_column, quoted
-from nimble_lib.tables.limits import check_shape
+from nimble_lib.tables.formats.limits import check_shape
 from nimble_lib.tables.unit_names import stated_unit
 
 
@@ -40,6 +41,7 @@ class RawTable:
     formulas: dict[int, Formula] = dataclasses.field(default_factory=dict)
     spent: set[int] = dataclasses.field(default_factory=set)  # pieces of another column, with no role
     remarks: tuple[str, ...] = ()  # on other tables of the file, which look useful and were not read
+    seen: dict[int, Column | None] = dataclasses.field(default_factory=dict)  # by `numbers`
 
     @property
     def names(self) -> list[str]:
@@ -48,7 +50,7 @@ class RawTable:
 
     @property
     def bare_names(self) -> list[str]:
-        return [name.removeprefix(f"{self.parts.get(k)}.") for k, name in enumerate(self.names)]
+        return [SKYCOORD.sub("", n.removeprefix(f"{self.parts.get(k)}.")) for k, n in enumerate(self.names)]
 
     @property
     def headerless(self) -> bool:
@@ -78,10 +80,24 @@ class RawTable:
         made = {k: f.combine(*(inputs[source].values for source in f.sources)) for k, f in formulas.items()}
         return [Column(made[k].copy()) if k in made else next(plain) for k in indices]
 
+    def numbers(self, index: int) -> Column | None:
+        """Any one column, read at most once, and so not to be changed; None if it does not hold numbers."""
+        if index not in self.seen:
+            self.seen[index] = None
+            with suppress(InputError):
+                (self.seen[index],) = self.load([index])
+        return self.seen[index]
+
+    def labels(self, index: int) -> NDArray[np.str_]:
+        """As `text`, but a column of arrays gives no cells."""
+        with suppress(InputError):
+            return self.text(index)
+        return as_text([])
+
     def text(self, index: int) -> NDArray[np.str_]:
         """Any one column's cells, stripped, and empty where missing."""
         if index in self.formulas:
-            return as_text(map(str, self.load([index])[0].values.tolist()))
+            return as_text(self.load([index])[0].values)
         return self.read_text(index)
 
 
@@ -118,7 +134,9 @@ def from_fields(form: str, fields: Iterable[Field], part: str = "") -> RawTable:
 
     def text(index: int) -> NDArray[np.str_]:
         _check_shapes([field := flat[index]])
-        cells = as_text(_cells(*_unmasked(field)))
+        values, hidden = _unmasked(field)
+        whole = values.dtype.kind in "iu" and not hidden.any()  # such as identifiers: NumPy is faster
+        cells = values.astype(str) if whole else as_text(_cells(values, hidden))
         if field.name in masks:
             cells[np.asarray(masks[field.name].read(), dtype=bool)] = ""
         return cells
@@ -147,15 +165,21 @@ def _check_shapes(fields: Sequence[Field]) -> None:
 def from_astropy(form: str, table: Any, part: str = "") -> RawTable:
     fields = []
     for name, column in table.columns.items():
-        if hasattr(column, "icrs"):  # a SkyCoord
-            for axis in ("ra", "dec"):
-                fields.append(
-                    Field(axis, "deg", column.shape, partial(getattr, getattr(column.icrs, axis), "deg"))
-                )
-        else:
-            unit = str(getattr(column, "unit", None) or "")
-            fields.append(Field(name, unit, column.shape, partial(table.__getitem__, name)))
+        for label, values in _coordinates(name, column) if hasattr(column, "icrs") else [(name, column)]:
+            unit = str(getattr(values, "unit", None) or "")
+            fields.append(Field(label, unit, values.shape, partial(lambda held: held, values)))
     return from_fields(form, fields, part)
+
+
+def _coordinates(name: str, sky: Any) -> Iterator[tuple[str, Any]]:
+    """The parts of a SkyCoord that were given. It keeps the frame that its proper motions' errors are in."""
+    moving = bool(sky.data.differentials)
+    sky = sky if moving and sky.frame.name == "galactic" else sky.icrs
+    for label in [*sky.representation_component_names, *sky.get_representation_component_names("s")][
+        : 3 + 3 * moving
+    ]:
+        if (values := getattr(sky, label)).unit != "" and np.nanmax(np.abs(values.value)) > 1e-9:
+            yield f"{name}.{label}", values
 
 
 def _components(field: Field, alone: bool) -> list[Field]:

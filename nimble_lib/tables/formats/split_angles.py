@@ -9,7 +9,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import key, meaning
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.raw import Formula, RawTable
+from nimble_lib.tables.formats.raw import Formula, RawTable
 
 STEMS = {"ra": r"ra(j?2000)?", "dec": r"de(cl?)?(j?2000)?"}
 HOURS, DEGREES = r"hh?|hrs?|hours?", r"dd?|degs?|degrees?"
@@ -57,22 +57,19 @@ def _holds_signs(table: RawTable, index: int) -> bool:
     """The column before the degrees is their sign, whatever its name, if it holds nothing else."""
     if index < 0 or index in table.spent:
         return False
-    try:
-        marks = {plain(mark).lower() for mark in np.unique(table.text(index)).tolist()}
-    except InputError:  # a column of arrays
-        return False
-    return marks <= SIGNS.keys()
+    marks = {plain(mark).lower() for mark in np.unique(table.labels(index)).tolist()}
+    return bool(marks) and marks <= SIGNS.keys()
 
 
 def _angle(table: RawTable, sources: list[int], signs: list[int], degrees: float, *parts: Array) -> Array:
     """The sign may have a column, or stand before the first part that is not zero, or before -00."""
-    for place, (index, values) in enumerate(zip(sources, parts, strict=True)):
-        beyond = (np.abs(values) > 60) & (np.abs(values) < 99) & (place > 0)  # larger ones are fillers
-        beyond |= (values % 1 > 0) & (np.abs(values) < 99) & (place < len(parts) - 1)
+    for order, (index, values) in enumerate(zip(sources, parts, strict=True)):
+        beyond = (np.abs(values) > 60) & (np.abs(values) < 99) & (order > 0)  # larger ones are fillers
+        beyond |= (values % 1 > 0) & (np.abs(values) < 99) & (order < len(parts) - 1)
         if beyond.any():
             raise InputError(
                 f"Column {quoted(table.names[index])} is taken as a part of a sexagesimal angle, but row "
-                f"{beyond.argmax() + 1:,} holds {values[beyond][0]:g}. Mend it, or check the header."
+                f"{beyond.argmax() + 1:,} holds {values[beyond][0]:g}. Correct it, or check the header."
             )
     negative = np.any([np.signbit(values) for values in parts], axis=0)
     for index in signs:

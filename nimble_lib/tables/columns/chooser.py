@@ -9,21 +9,14 @@ from functools import cache
 import numpy as np
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.aliases import (
-    ALIASES,
-    GAIA_RELEASES,
-    KINDS,
-    PHASE_SPACE,
-    error_keys,
-    key,
-    meaning,
-    role_keys,
-)
+from nimble_lib.tables import aliases
+from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, error_keys, key, meaning, role_keys
 from nimble_lib.tables.cells import parse_cell, quoted
-from nimble_lib.tables.choice import Choice, column_as, look_at
-from nimble_lib.tables.error_columns import as_sigma, find_sides, from_sides, is_dispersion, stems_of
-from nimble_lib.tables.lookalikes import g_band, looks_like
-from nimble_lib.tables.raw import RawTable
+from nimble_lib.tables.columns.choice import Choice, column_as, look_at
+from nimble_lib.tables.columns.error_columns import as_sigma, find_sides, from_sides, is_dispersion, stems_of
+from nimble_lib.tables.columns.lookalikes import SIZES, g_band, looks_like
+from nimble_lib.tables.formats.raw import RawTable
+from nimble_lib.tables.known_surveys import PREFERRED
 from nimble_lib.tables.unit_names import library_unit
 
 # Among several candidates, each of these takes the one from the same catalogue as its leader.
@@ -40,13 +33,12 @@ class Chooser:
         self.table, self.names, self.bare = table, table.names, table.bare_names
         self.keys = [key(name) for name in self.bare]
         self.roles = ["" if k in table.spent else meaning(name)[0] for k, name in enumerate(self.bare)]
-        self.other_bands = [
-            k
-            for k, role in enumerate(self.roles)
-            if role == "phot_g_mean_mag" and g_band(self.bare[k], self.bare) == "other"
-        ]
+        magnitudes = [k for k, role in enumerate(self.roles) if role == "phot_g_mean_mag"]
+        self.other_bands = [k for k in magnitudes if g_band(self.bare[k], self.bare) == "other"]
         for index in self.other_bands:
             self.roles[index] = ""
+        if "alpha" in self.keys and self.roles.count("ra") > 1:  # the abundance of the alpha elements
+            self.roles[self.keys.index("alpha")] = ""
         if table.headerless and len(self.names) == 6 and set(columns) <= set(PHASE_SPACE):
             self.roles = list(PHASE_SPACE)
         self.candidates, self.values = cache(self._candidates), cache(lambda choice: look_at(table, choice))
@@ -103,13 +95,13 @@ class Chooser:
                 f"{len(found)} columns are called {quoted(name)}. Rename the one that is {role}."
             )
         if len(options := self._merge(options)) > 1:
-            raise InputError(self.describe_rivals(options))
-        choice = replace(options[0], named=True)
-        return replace(choice, unit=unit, unit_source="as given") if unit else choice
+            raise InputError(self.describe_options(options))
+        return replace(options[0], named=True).in_unit(unit)
 
     def listing(self) -> str:
-        more = f" and {len(self.names) - 25} more" * (len(self.names) > 25)
-        return f"The table has {', '.join(map(quoted, self.names[:25])) or 'no columns'}{more}."
+        names = [name for name in self.names if not aliases.ABUNDANCE.match(name)][:25]
+        more = f" and {len(self.names) - len(names)} more" * (len(self.names) > len(names))
+        return f"The table has {', '.join(map(quoted, names)) or 'no columns'}{more}."
 
     def _named(self, role: str) -> list[int]:
         """The columns that have one of a role's names, and that the user has given no other role."""
@@ -118,7 +110,7 @@ class Chooser:
         return [index for index, known in enumerate(self.roles) if known in roles and index not in taken]
 
     def _candidates(self, role: str) -> list[Choice]:
-        """One, if the table leaves no doubt. Any that it passes over are named in its notes."""
+        """One, if the table leaves no doubt. Any that it passes over are named in its note."""
         if role in self.waived or (role == "extinction" and role not in self.given):
             return []
         if role.endswith("_error"):
@@ -134,20 +126,23 @@ class Chooser:
         """Keep the columns of one catalogue together, and prefer a measurement to a copy without errors."""
         role, kept, reason = options[0].role, options, ""
         leaders = self.candidates(LEADERS[role]) if role in LEADERS else []
-        if len(leaders) == 1 and (lead := leaders[0].index) is not None:
+        if preferred := [c for c in options if self.keys[c.index or 0] in map(key, PREFERRED)]:
+            kept = [c for c in preferred if 1.25 * self.count(c) >= max(map(self.count, options))]
+            reason = "it is its survey's best value"
+        elif len(leaders) == 1 and (lead := leaders[0].index) is not None:
             depth = 1 if role == "phot_g_mean_mag" else 2
             kept = [c for c in options if self._origin(c.index)[:depth] == self._origin(lead)[:depth]]
-            reason = f"it goes with {quoted(leaders[0].name)}"
+            reason = f"it goes with {leaders[0]}"
         elif f"{role}_error" in KINDS and len({self.keys[c.index or 0] for c in options}) == 1:
             kept, reason = [c for c in options if self._own_errors(c, beside=True)], "it has errors beside it"
         if len(kept) != 1 or not reason:
             return options
-        others = " or ".join(quoted(c.name) for c in options if c is not kept[0])
-        return [kept[0].noted(f"{quoted(kept[0].name)} is used, and not {others}: {reason}.")]
+        others = " or ".join(str(c) for c in options if c is not kept[0])
+        return [replace(kept[0], note=f"{kept[0]} is used, and not {others}: {reason}.")]
 
     def _origin(self, index: int | None) -> tuple[str, str]:
         """A column's part of the file, and the catalogue that its name begins with."""
-        prefix = re.match("|".join((*GAIA_RELEASES, "gaia", "target", "plug", "")), self.keys[index or 0])
+        prefix = re.match("|".join((*aliases.GAIA_RELEASES, "target", "plug", "")), self.keys[index or 0])
         return self.table.parts.get(index or 0, ""), prefix[0] if prefix else ""
 
     def _merge(self, options: list[Choice]) -> list[Choice]:
@@ -165,9 +160,9 @@ class Chooser:
         for values, has in zip(columns, present, strict=True):
             if np.sum(np.abs(values - columns[best]) <= tolerance, where=has) < AGREEING * has.sum():
                 return options
-        others = " or ".join(quoted(option.name) for k, option in enumerate(options) if k != best)
-        note = f"{quoted(options[best].name)} is used, and not {others}, which adds no other values."
-        return [options[best].noted(note)]
+        others = " or ".join(str(option) for k, option in enumerate(options) if k != best)
+        note = f"{options[best]} is used, and not {others}, which adds no other values."
+        return [replace(options[best], note=note)]
 
     def _own_errors(self, value: Choice, beside: bool = False) -> list[int]:
         """The columns named as this one's error: those in its own part of the file, if there are any."""
@@ -181,8 +176,7 @@ class Chooser:
         role, name = f"{value.role}_error", self.bare[value.index or 0]
         if role in self.pairs:
             sides, unit = self.pairs[role]
-            choice = replace(from_sides(self.table, value, sides), named=True)
-            return [replace(choice, unit=unit, unit_source="as given") if unit else choice]
+            return [replace(from_sides(self.table, value, sides), named=True).in_unit(unit)]
         if role in self.given:
             return [as_sigma(self.table, value, self.given[role])]
         taken = {choice.index for choice in self.given.values()}
@@ -213,18 +207,10 @@ class Chooser:
         ]
         if len(inverse := self._nearest(inverse, value)) == 1:
             return [as_sigma(self.table, value, column_as(role, self.table, inverse[0]))]
-        if doubtful and value.role != "radial_velocity":  # seldom is a spread given for anything else
-            return [column_as(role, self.table, k) for k in doubtful]
-        if len(lone) == 1:
+        # Seldom is a spread given for anything but a velocity.
+        if len(lone) == 1 and (not doubtful or value.role == "radial_velocity"):
             return [from_sides(self.table, value, lone)]
-        return [
-            (choice := column_as(role, self.table, k)).warned(
-                f"{quoted(choice.name)} is taken as the error of {quoted(value.name)}. If it is the spread "
-                f"of each object's own stars, give --column {role}=NAME or =NUMBER. If it is the error, "
-                f"confirm it with {choice.option()}."
-            )
-            for k in doubtful
-        ]
+        return [column_as(role, self.table, k) for k in doubtful]
 
     def _nearest(self, indices: list[int], value: Choice) -> list[int]:
         return [k for k in indices if self._origin(k)[0] == self._origin(value.index)[0]] or indices
@@ -243,26 +229,41 @@ class Chooser:
             options, key=lambda roles: (any(r in self.given for r in roles), sum(map(self.has, roles)))
         )
 
-    def lookalikes(self, role: str) -> list[Choice]:
-        """The columns without a known name that look as if they might play a role."""
-        stems = tuple(stem for stem in role_keys(role) if len(stem) > 3) if role in ALIASES else ()
-        return [
-            column_as(role, self.table, k)
-            for k, name in enumerate(self.bare)
-            if self.roles[k] in ("", "extinction")
-            and (looks_like(name, role) or (KINDS[role] == "angle" and self.keys[k].startswith(stems)))
-        ]
+    def count(self, choice: Choice) -> int:
+        """How many values a column holds."""
+        values = self.values(choice)
+        return 0 if values is None else int(np.sum(np.abs(values) > 0))
 
-    def describe_rivals(self, options: Sequence[Choice]) -> str:
+    def lookalikes(self, role: str) -> list[Choice]:
+        """The columns without a known name that might play a role, by their name, unit and values."""
+        stems = tuple(stem for stem in role_keys(role) if len(stem) > 3) if KINDS[role] == "angle" else ()
+        spare = [k for k, known in enumerate(self.roles) if known in ("", "extinction")]
+        alike = [k for k in spare if looks_like(self.bare[k], role) or self.keys[k].startswith(stems)]
+        return [choice for k in alike if self._could_be(choice := column_as(role, self.table, k))]
+
+    def _could_be(self, choice: Choice) -> bool:
+        if (values := self.values(choice)) is None:
+            return False
+        if (role := choice.role.removesuffix("_error")) != choice.role:  # but not another column's error
+            owners = {
+                k for k, name in enumerate(self.keys) if self.keys[choice.index or 0] in error_keys(name)
+            }
+            return not owners or any(
+                c.index in owners for c in self.candidates(role) or self.lookalikes(role)
+            )
+        low, high = SIZES.get(role, (0, np.inf))
+        return not self.count(choice) or low <= np.median(np.abs(values[np.abs(values) > 0])) <= high
+
+    def describe_options(self, options: Sequence[Choice]) -> str:
         """Put a choice to the user. The example is the column that has most values."""
-        options = options[:5]
-        counts = [0 if (v := self.values(c)) is None else int(np.sum(np.isfinite(v))) for c in options]
-        filled = f" They hold {' and '.join(f'{count:,}' for count in counts)} values." * (
-            len(set(counts)) > 1
+        counts = [self.count(option) for option in options[:5]]
+        filled = (
+            f" They hold {' and '.join(f'{n:,}' for n in counts)} values." if len(set(counts)) > 1 else ""
         )
         example = options[counts.index(max(counts))]
         remedy = f"Choose one, as in {example.option()}"
         if [option.name for option in options].count(example.name) > 1:
             remedy = "Rename or remove all but one"
-        names = " and ".join(quoted(option.name) for option in options)
-        return f"Columns {names} could each be {example.role}.{filled} {remedy}."
+        return (
+            f"Columns {' and '.join(map(str, options[:5]))} could each be {example.role}.{filled} {remedy}."
+        )

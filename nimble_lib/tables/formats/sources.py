@@ -17,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables import containers
 from nimble_lib.tables.cells import quoted
-from nimble_lib.tables.joins import pick_table
-from nimble_lib.tables.layout import SEPARATORS, Layout, find_layout, is_row, split_line
-from nimble_lib.tables.limits import MAX_COMPRESSION, check_size
-from nimble_lib.tables.raw import RawTable, from_astropy
-from nimble_lib.tables.split_angles import join_split_angles
-from nimble_lib.tables.text import SAVE_AS, find_encoding, from_text, open_text, read_head
+from nimble_lib.tables.formats import containers
+from nimble_lib.tables.formats.joins import pick_table
+from nimble_lib.tables.formats.layout import SEPARATORS, Layout, find_layout, is_row, split_line
+from nimble_lib.tables.formats.limits import MAX_COMPRESSION, check_size
+from nimble_lib.tables.formats.raw import RawTable, from_astropy
+from nimble_lib.tables.formats.split_angles import join_split_angles
+from nimble_lib.tables.formats.text import SAVE_AS, find_encoding, from_text, open_text, read_head
 
 SIGNATURES = {
     b"\x89HDF": containers.read_hdf5,

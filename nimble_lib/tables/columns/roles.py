@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 
+import numpy as np
+
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.aliases import PHASE_SPACE, ROLES, meaning
+from nimble_lib.tables.aliases import PHASE_SPACE, ROLES, key, meaning
 from nimble_lib.tables.cells import quoted
-from nimble_lib.tables.choice import Choice, column_as
-from nimble_lib.tables.chooser import Chooser
-from nimble_lib.tables.raw import RawTable
-from nimble_lib.tables.unused import is_gaias_distance, remark_on_unused
+from nimble_lib.tables.columns.choice import Choice, column_as
+from nimble_lib.tables.columns.chooser import Chooser
+from nimble_lib.tables.columns.lookalikes import FROM_PARALLAX
 
 FRAMES = ((("ra", "dec"), ("pmra", "pmdec")), (("l", "b"), ("pml", "pmb")))
 DISTANCES = ("distance_modulus", "distance", "phot_g_mean_mag")  # in order of preference
+GAIAS_REACH = (500.0, 10_000.0)  # pc: where the median of its distances lies, however far the stars are
+GAIAS_DISTANCE = "rests on Gaia's parallaxes, which fail beyond a few kpc"
 # A column that states no unit takes that of the first in its family that does.
 FAMILIES = (
     PHASE_SPACE[:3],
@@ -40,9 +43,8 @@ def names_given(columns: Mapping[str, str]) -> list[str]:
     return names + [side for name in names if "," in name for side in name.split(",")]
 
 
-def assign_roles(table: RawTable, columns: Mapping[str, str]) -> dict[str, Choice]:
+def assign_roles(chooser: Chooser) -> dict[str, Choice]:
     """The columns of either an error-free sample or a sky catalogue, or a refusal that names what lacks."""
-    chooser = Chooser(table, columns)
     given = set(chooser.given)
     velocities = any(map(chooser.has, ("pmra", "pml", "radial_velocity")))
     observed = velocities and (chooser.has("ra", "dec") or chooser.has("l", "b"))
@@ -62,28 +64,20 @@ def assign_roles(table: RawTable, columns: Mapping[str, str]) -> dict[str, Choic
     for role in required + optional:
         found = chooser.candidates(role)
         if len(found) > 1:
-            raise InputError(chooser.describe_rivals(found))
+            raise InputError(chooser.describe_options(found))
         for choice in found:
             same_column = [c.role for c in choices.values() if c.index == choice.index is not None]
             if same_column and not (role.endswith("_error") and same_column[0].endswith("_error")):
-                raise InputError(
-                    f"Column {quoted(choice.name)} is named as both {same_column[0]} and {role}. "
-                    "Name two columns."
-                )
+                raise InputError(f"Column {choice} is named as both {same_column[0]} and {role}. Name two.")
             choices[role] = choice
-    if "x" not in choices:
-        remark_on_unused(chooser, choices)
     return _share_units(choices)
 
 
 def _sky_roles(chooser: Chooser) -> tuple[list[str], list[str]]:
     motions = chooser.best([(a, b, f"{a}_error", f"{b}_error") for _, (a, b) in FRAMES])
-    required = list(
-        chooser.best([position for position, pair in sorted(FRAMES, key=lambda f: f[1][0] != motions[0])])
-    )
+    frames = sorted(FRAMES, key=lambda frame: frame[1][0] != motions[0])
+    required = [*chooser.best([position for position, _ in frames]), distance := _distance_role(chooser)]
     optional = []
-
-    required.append(distance := _distance_role(chooser))
     if distance != "phot_g_mean_mag":
         optional.append(f"{distance}_error")
     if "extinction" in chooser.given:
@@ -115,28 +109,51 @@ def _distance_role(chooser: Chooser) -> str:
     return max((role for role in DISTANCES if chooser.has(role)), key=merit, default="distance")
 
 
+def is_gaias_distance(chooser: Chooser, choice: Choice) -> bool:
+    """VizieR calls Gaia's distance_gspphot Dist. It is in pc, stands beside Gmag, and has no e_Dist."""
+    if FROM_PARALLAX.search(key(choice.name)):
+        return True
+    viziers = chooser.keys[choice.index or 0] == "dist" and "gmag" in chooser.keys
+    if not viziers or "distance_error" in chooser.roles:
+        return False
+    if (values := chooser.values(replace(choice, unit=""))) is None:
+        return False
+    return bool(np.isnan(values).all() or GAIAS_REACH[0] < np.nanmedian(values) < GAIAS_REACH[1])
+
+
+def possible_distances(chooser: Chooser) -> list[Choice]:
+    """Every column that is, or looks like, a distance or a modulus."""
+    roles = [role for role in ("distance", "distance_modulus") if role not in chooser.waived]
+    return [choice for role in roles for choice in (*chooser.candidates(role), *chooser.lookalikes(role))]
+
+
+def describe_unused_distances(chooser: Chooser) -> str:
+    """For a table whose distances come from its magnitudes."""
+    return " ".join(
+        f"{choice} is not used: it {GAIAS_DISTANCE}."
+        if is_gaias_distance(chooser, choice)
+        else f"{choice} is not used: if it is the stars' own {choice.role}, give {choice.option()}."
+        for choice in possible_distances(chooser)[:4]
+    )
+
+
 def _describe_lack(chooser: Chooser, lacking: list[str]) -> str:
     described = {"distance": "distance (or distance_modulus, or phot_g_mean_mag)"}
     if "ra" in lacking and "dec" in lacking:
         described["dec"] = "dec (or l and b)"
-    likely = {role: chooser.lookalikes(role) for role in lacking}
-    if "distance" in lacking:
-        options = likely["distance"] + chooser.lookalikes("distance_modulus")
-        likely["distance"] = [choice for choice in options if not is_gaias_distance(chooser, choice)]
-    perhaps = {
-        role: " or ".join(quoted(c.name) for c in found[:3]) for role, found in likely.items() if found
-    }
-    names = ", ".join(
-        described.get(role, role) + (f" (perhaps {perhaps[role]})" if role in perhaps else "")
-        for role in lacking
-    )
-    advice = [
-        f"The table lacks {names}. Name a column that was not recognised with --column {lacking[0]}=NAME."
-    ]
+    names = []
+    for role in lacking:
+        likely = possible_distances(chooser) if role == "distance" else chooser.lookalikes(role)
+        perhaps = " or ".join(
+            [str(choice) for choice in likely if not is_gaias_distance(chooser, choice)][:3]
+        )
+        names.append(described.get(role, role) + f" (perhaps {perhaps})" * bool(perhaps))
+    advice = [f"The table lacks {', '.join(names)}."]
+    advice.append(f"Name a column that was not recognised with --column {lacking[0]}=NAME.")
     if "distance" in lacking and chooser.other_bands:
         band = column_as("phot_g_mean_mag", chooser.table, chooser.other_bands[0])
         advice.append(
-            f"{quoted(band.name)} is taken for another band than Gaia's G; only if the tracer's absolute "
+            f"{band} is taken for another band than Gaia's G; only if the tracer's absolute "
             f"magnitude and the survey's limits are in that band, give {band.option()}."
         )
     advice += chooser.table.remarks
@@ -144,10 +161,7 @@ def _describe_lack(chooser: Chooser, lacking: list[str]) -> str:
         advice.append("It has no header, so its columns are numbered; only six are taken as x y z vx vy vz.")
     elif chooser.has(*PHASE_SPACE):
         advice.append(f"To fit x y z vx vy vz as free of errors, give {chooser.candidates('x')[0].option()}.")
-    errors = [
-        role for role in lacking if role.endswith("_error") and role.removesuffix("_error") not in lacking
-    ]
-    if errors:
+    if errors := [role for role in lacking if role.endswith("_error") and role[:-6] not in lacking]:
         advice.append(f"If all stars have the same error, give it as --column {errors[0]}=NUMBER.")
     absent = [role for role in ("radial_velocity", "pmra", "pml") if role in lacking]
     if len(absent) == 1 and (absent == ["radial_velocity"] or {"pmdec", "pmb"} & set(lacking)):

@@ -10,10 +10,9 @@ from statistics import median
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.aliases import PHASE_SPACE, count_known, meaning, split_unit
 from nimble_lib.tables.cells import DECIMAL_COMMA, SPREADSHEET_ERROR, THOUSANDS, parse_cell, plain
-from nimble_lib.tables.limits import check_shape
-from nimble_lib.tables.raw import numbered
-from nimble_lib.tables.unit_names import is_unit
-from nimble_lib.tables.unit_rows import (
+from nimble_lib.tables.formats.limits import check_shape
+from nimble_lib.tables.formats.raw import numbered
+from nimble_lib.tables.formats.unit_rows import (
     UNIT_WORD,
     Spans,
     are_units,
@@ -21,6 +20,7 @@ from nimble_lib.tables.unit_rows import (
     units_by_kind,
     units_by_place,
 )
+from nimble_lib.tables.unit_names import is_unit
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
 COMMENT_MARKS = ("#", "%", "//", "```")

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.errors import InputError, import_extra
-from nimble_lib.tables.limits import check_shape, check_size
-from nimble_lib.tables.raw import Field, RawTable, from_astropy, from_fields
+from nimble_lib.tables.formats.limits import check_shape, check_size
+from nimble_lib.tables.formats.raw import Field, RawTable, from_astropy, from_fields
 
 ASTROPY_HEADER = ".__table_column_meta__"
 

@@ -1,23 +1,23 @@
 """A file of several tables: join those that list the same stars row by row, and pick the sample."""
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import KINDS, count_known, key, meaning
 from nimble_lib.tables.cells import Column, quoted
-from nimble_lib.tables.choice import column_as, look_at
-from nimble_lib.tables.raw import RawTable
+from nimble_lib.tables.formats.raw import RawTable
+from nimble_lib.tables.unit_names import unit_size
 
 WHOLE_SAMPLE = 6  # known columns: a table with so many may be a sample by itself
 IDENTIFIER = re.compile(r".*ids?|source|name|designation")
-SAME_PLACE = {"dec": 0.01, "b": 0.01, "x": 1e-3}  # degrees and kpc
+SAME_POSITION = {"dec": 0.01, "b": 0.01, "x": 1e-3}  # degrees and kpc
 MATCHING = 0.9  # of the rows: a cross-match leaves fillers in some
 
 
@@ -25,10 +25,11 @@ def pick_table(tables: Sequence[RawTable], named: Collection[str]) -> RawTable:
     """The joined table that the user named as PART.NAME, or else that with most known or `named` columns."""
     if len(tables) == 1:
         return tables[0]
-    matcher = Matcher(tables)
     groups: list[list[int]] = []
     for k in sorted(range(len(tables)), key=lambda k: -count_known(tables[k].headings, named)):
-        group = next((group for group in groups if not any(matcher.obstacle(j, k) for j in group)), None)
+        group = next(
+            (group for group in groups if not any(_obstacle(tables[j], tables[k]) for j in group)), None
+        )
         if group is None:
             groups.append(group := [])
         group.append(k)
@@ -48,12 +49,14 @@ def pick_table(tables: Sequence[RawTable], named: Collection[str]) -> RawTable:
         raise InputError(
             f"The file holds {count} tables that could be the sample ({first.form}; "
             f"{tables[others[0][0]].form}). Pick one by naming any column of it, as in "
-            f"{replace(column_as(role, first, 0), name=f'{first.parts[0]}.{name}').option()}."
+            f"--column {shlex.quote(f'{role}={first.parts[0]}.{name}')}."
         )
     table = _join([tables[k] for k in sorted(best)])
     picked = merit(best)[0] > 0
     for k in (k for group in others for k in group):
-        obstacle = next(filter(None, (matcher.obstacle(j, k) for j in best)), "its rows match another's")
+        obstacle = next(
+            filter(None, (_obstacle(tables[j], tables[k]) for j in best)), "its rows match another's"
+        )
         measured = [name for name in tables[k].names if KINDS.get(meaning(name)[0], "angle") != "angle"]
         asked = [name for name in tables[k].names if key(name) in wanted - set(map(key, table.bare_names))]
         if asked or _count_named(tables[k], wanted):
@@ -62,18 +65,16 @@ def pick_table(tables: Sequence[RawTable], named: Collection[str]) -> RawTable:
                 f"{tables[k].form}): of the second, {obstacle}. Match them star by star, and save one table."
             )
         if measured:
-            table.form += f"; not {_place(tables[k])}"
+            table.form += f"; not {_part(tables[k])}"
         if measured and not (picked and count_known(tables[k].headings) >= WHOLE_SAMPLE):
             table.remarks += (
-                f"The file's {_place(tables[k])} has {', '.join(map(quoted, measured[:4]))}, but is not "
-                f"read: {obstacle}. If it is the sample, name any column of it with --column "
-                f"ROLE={quoted(tables[k].parts[0])[1:-1]}.NAME. If it adds to the sample, match the two "
-                "star by star, and save one table.",
+                f"The file's {_part(tables[k])} has {', '.join(map(quoted, measured[:4]))}, but is not read: "
+                f"{obstacle}. Its name is {quoted(tables[k].parts[0])}.",
             )
     return table
 
 
-def _place(table: RawTable) -> str:
+def _part(table: RawTable) -> str:
     return table.form.partition(", ")[2]
 
 
@@ -83,57 +84,41 @@ def _count_named(table: RawTable, wanted: Collection[str]) -> int:
     return sum(key(name) in wanted or key(name.removesuffix(".x")) in wanted for name in full)
 
 
-class Matcher:
-    """Tells whether two tables list the same stars in the same order, reading each column at most once."""
+def _position(table: RawTable, role: str) -> Array:
+    """A latitude in degrees, or x; NaN for 0 and other placeholders; empty if the table has none."""
+    index = next((k for k, name in enumerate(table.names) if meaning(name)[0] == role), None)
+    if index is None or (column := table.numbers(index)) is None:
+        return np.empty(0)
+    values = column.values * (unit_size(table.unit(index) or "deg", "angle") or 1.0)
+    return np.where((values != 0) & (np.abs(values) <= (np.inf if role == "x" else 90)), values, np.nan)
 
-    def __init__(self, tables: Sequence[RawTable]) -> None:
-        self.tables = tables
-        self.roles = [[meaning(name)[0] for name in table.names] for table in tables]
-        self.place, self.labels = cache(self._place), cache(self._labels)
 
-    def _place(self, k: int, role: str) -> Any:
-        if role not in self.roles[k]:
-            return None
-        choice = column_as(role, self.tables[k], self.roles[k].index(role))
-        return look_at(self.tables[k], replace(choice, unit="") if role == "x" else choice)
-
-    def _labels(self, k: int, index: int) -> Any:
-        """Identifiers as numbers if they are, else as text; None if they are not one for each row."""
-        for read in (lambda: self.tables[k].load([index])[0].values, lambda: self.tables[k].text(index)):
-            try:
-                values = read()
-            except InputError:
+def _obstacle(ours: RawTable, theirs: RawTable) -> str:
+    """Why the second table does not list the stars of the first in the same order; empty if it does."""
+    if ours.rows != theirs.rows:
+        return f"it has {theirs.rows:,} rows, and the sample {ours.rows:,}"
+    roles = [{meaning(name)[0] for name in table.names} - {""} for table in (ours, theirs)]
+    if roles[0] == roles[1] and len(roles[0]) >= WHOLE_SAMPLE:
+        return "it is a sample of its own"
+    for role, tolerance in SAME_POSITION.items():
+        if len(first := _position(ours, role)) == len(second := _position(theirs, role)) > 0:
+            gap = np.abs(first - second)
+            same = np.sum(gap <= tolerance) >= MATCHING * np.isfinite(gap).sum()
+            return "" if same else "its positions are not the sample's, row by row"
+    keys, differing = [key(name) for name in ours.names], ""
+    for index, name in enumerate(theirs.names):
+        if IDENTIFIER.fullmatch(key(name)) and key(name) in keys:
+            one, other = (
+                table.labels(k) if (column := table.numbers(k)) is None else column.values
+                for table, k in ((ours, keys.index(key(name))), (theirs, index))
+            )
+            if not len(one) == len(other) == ours.rows or one.dtype.kind != other.dtype.kind:
                 continue
-            return values if len(values) == self.tables[k].rows else None
-        return None
-
-    def obstacle(self, j: int, k: int) -> str:
-        """Why table k cannot be joined to table j; empty if it can."""
-        ours, theirs = self.tables[j], self.tables[k]
-        if ours.rows != theirs.rows:
-            return f"it has {theirs.rows:,} rows, and the sample {ours.rows:,}"
-        if len((set(self.roles[j]) & set(self.roles[k])) - {""}) >= WHOLE_SAMPLE and (
-            set(self.roles[j]) - {""} == set(self.roles[k]) - {""}
-        ):
-            return "it is a sample of its own"
-        for role, tolerance in SAME_PLACE.items():
-            if role in self.roles[j] and role in self.roles[k]:
-                first, second = self.place(j, role), self.place(k, role)
-                if first is not None and second is not None and len(first) == len(second):
-                    gap = np.abs(first - second)[np.isfinite(first * second) & (first * second != 0)]
-                    same = np.sum(gap <= tolerance) >= MATCHING * len(gap)
-                    return "" if same else "its positions are not the sample's, row by row"
-        keys, differing = [key(name) for name in ours.names], ""
-        for index, name in enumerate(theirs.names):
-            if IDENTIFIER.fullmatch(key(name)) and key(name) in keys:
-                first, second = self.labels(j, keys.index(key(name))), self.labels(k, index)
-                if first is None or second is None or first.dtype.kind != second.dtype.kind:
-                    continue
-                if np.sum(first == second) < MATCHING * len(first):
-                    differing = f"its {quoted(name)} is not the sample's, row by row"
-                elif len(np.unique(first[:1000])) > len(first[:1000]) / 2:  # it tells the stars apart
-                    return ""
-        return differing
+            if np.sum(one == other) < MATCHING * len(one):
+                differing = f"its {quoted(name)} is not the sample's, row by row"
+            elif len(np.unique(one[:1000])) > len(one[:1000]) / 2:  # it tells the stars apart
+                return ""
+    return differing
 
 
 def _join(tables: Sequence[RawTable]) -> RawTable:
@@ -158,7 +143,7 @@ def _join(tables: Sequence[RawTable]) -> RawTable:
         return columns
 
     return RawTable(
-        f"{' and '.join([tables[0].form, *map(_place, tables[1:])])}, joined row by row",
+        f"{' and '.join([tables[0].form, *map(_part, tables[1:])])}, joined row by row",
         headings,
         [table.units[index] for table, index in origins],
         read,

@@ -1,0 +1,1 @@
+"""Step 4 of reading a table: from quantities to findings. A check may refuse, and changes no star."""

@@ -1,0 +1,224 @@
+"""Before any fit: do a sky table's velocities make sense as they were read, or better in another reading?"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nimble_lib.core import frames
+from nimble_lib.core.data import Catalogue
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.frames import Sun, angles, direction
+from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
+from nimble_lib.estimators.rough_halo import Observed, fit_rough_halo
+from nimble_lib.survey.patches import sky_patch
+from nimble_lib.tables.checks.misreadings import Misreading, cosine_power, describe_remedy, list_misreadings
+from nimble_lib.tables.columns.conventions import NO_COSINE
+from nimble_lib.tables.columns.draft import Draft, Mask, thinned
+from nimble_lib.tables.columns.stars import MODULUS_PER_LN_DISTANCE
+
+FEWEST, MOST = 20, 1000  # stars with each kind of velocity
+STARS_PER_PATCH = 25  # a patch of sky is worth no more, because its stars may share a stream's motion
+# In ln of the odds against the table as it was read. A right reading exceeds x less often than exp(-x).
+SUSPECT, SURE = 7.0, 15.0
+FASTEST_DRIFT = 100.0  # km/s; the LMC gives the outer halo 30 to 50
+DISPERSIONS = (25.0, 400.0)  # km/s: no halo sample of the Milky Way lies beyond these
+NEIGHBOUR_ANGLE, NEIGHBOUR_MODULUS, NEIGHBOUR_SPEED = 10.0, 0.6, 35.0  # degrees, magnitudes and km/s
+SATELLITE_RADIUS, SATELLITE_DISPERSION = 15.0, 45.0  # degrees and km/s; they admit the LMC
+
+
+def check_frames(draft: Draft, stars: Catalogue) -> None:
+    """Refuse a sure mistake that the user has not denied, and warn of the others."""
+    choices, sun = draft.choices, draft.survey.sun
+    measured = [thinned(np.isfinite(values), MOST) for values in (stars.radial_velocity, stars.pml)]
+    if len(stars := stars.select(np.union1d(*measured))) < FEWEST:
+        return
+    observed, cosine = _in_own_frame(stars, "pmra" in choices, sun)
+    if satellite := _one_satellite(stars, observed):
+        role = "radial_velocity" if len(measured[0]) else "pmra" if "pmra" in choices else "pml"
+        remedy = (
+            "Give stars from across the halo or, to weigh the satellite, x y z vx vy vz about its centre."
+        )
+        if "helio" not in choices[role].words:
+            raise InputError(
+                f"{satellite} {remedy} To fit them even so, add :helio to the column for {role}."
+            )
+        return draft.warn("one_satellite", satellite, remedy, "mistake")
+    # A satellite's motion is not the frame's. But if most stars are so cold, that is itself to be judged.
+    if max(FEWEST, len(stars) / 4) <= (field := ~_comoving(stars)).sum() < len(stars):
+        observed, cosine = _in_own_frame(stars.select(field), "pmra" in choices, sun)
+    _check_errors(draft, observed, cosine)
+    if _has_absurd_speeds(draft, observed):
+        return
+    found, odds = _best_reading(observed, list_misreadings(observed, choices, sun, cosine), sun)
+    # A correction that leaves the velocities absurd is not the right one.
+    unexplained = not found or _symptom(_undone(observed, found), sun, 0.7 * FASTEST_DRIFT)
+    if unexplained and (symptom := _symptom(observed, sun, FASTEST_DRIFT)):
+        draft.warn(symptom[0], f"{symptom[1]}, so the mass is likely wrong.", symptom[2], "mistake")
+    elif found:
+        causes, remedy = " ".join(f"{each.cause}." for each in found), describe_remedy(found, choices)
+        if denials := [
+            each.insist for each, ln in zip(found, odds, strict=True) if ln > SURE and each.insist
+        ]:
+            raise InputError(
+                f"{causes} If the table is right as it stands, say so with {' and '.join(denials)} after the "
+                f"column's name. Otherwise {remedy}"
+            )
+        draft.warn("misread", causes, f"If so, the mass is wrong: {remedy}", "mistake", log_odds=max(odds))
+
+
+def _comoving(stars: Catalogue) -> Mask:
+    """Stars whose neighbours mostly share their line-of-sight velocity, as they do in any frame."""
+    towards, modulus, speed = direction(stars.l, stars.b), stars.distance_modulus, stars.radial_velocity
+    one, other = np.nonzero(towards @ towards.T > np.cos(np.radians(NEIGHBOUR_ANGLE)))
+    gap = np.abs(speed[one] - speed[other])
+    near = (np.abs(modulus[one] - modulus[other]) < NEIGHBOUR_MODULUS) & np.isfinite(gap)
+    neighbours, alike = (
+        np.bincount(one, pairs, len(stars)) for pairs in (near, near & (gap < NEIGHBOUR_SPEED))
+    )
+    return alike > 3 + neighbours / 2
+
+
+def _in_own_frame(stars: Catalogue, equatorial: bool, sun: Sun) -> tuple[Observed, Array]:
+    """The stars with the table's own components of proper motion, and the cosine of their latitude in it."""
+    basis, latitude = frames.sky_basis(stars.l, stars.b), stars.b
+    motion, error = np.array([stars.pml, stars.pmb]), np.array([stars.pml_error, stars.pmb_error])
+    if equatorial:
+        back = frames.proper_motion_rotation(stars.l, stars.b).transpose(0, 2, 1)
+        basis[:, 1:], latitude = back @ basis[:, 1:], frames.equatorial_from_galactic(stars.l, stars.b)[1]
+        motion = np.einsum("nij,jn->in", back, motion)
+        error = np.array(frames.rotate_errors(back, error[0], error[1], stars.pml_pmb_corr)[:2])
+    patch = sky_patch(basis[:, 0])
+    observed = Observed(
+        (basis @ sun.tilt.T).transpose(1, 0, 2),
+        stars.distance,
+        stars.distance_modulus_error / MODULUS_PER_LN_DISTANCE,
+        np.vstack([stars.radial_velocity, motion]),
+        np.vstack([stars.radial_velocity_error, error]),
+        np.ones((3, len(stars))),
+        1 / (1 + np.bincount(patch)[patch] / STARS_PER_PATCH),
+    )
+    return observed, np.maximum(np.cos(np.radians(latitude)), 1e-3)
+
+
+def _undone(stars: Observed, misreadings: Sequence[Misreading]) -> Observed:
+    for each in misreadings:
+        stars = each.undo(stars)
+    return stars
+
+
+def _best_reading(
+    stars: Observed, candidates: list[Misreading], sun: Sun
+) -> tuple[list[Misreading], list[float]]:
+    """The mistakes that best explain the velocities, found one change at a time, and the odds for each."""
+    scores: dict[frozenset[int], float] = {}
+
+    def score(state: frozenset[int]) -> float:
+        if state not in scores:
+            chosen = [candidates[k] for k in sorted(state)]
+            fitted = fit_rough_halo(_undone(stars, chosen), sun).score
+            scores[state] = fitted - sum(SUSPECT + each.rarity for each in chosen)
+        return scores[state]
+
+    # If all the velocities are in the wrong frame, correcting one kind alone only sets it against the other.
+    rest_frame = {k for k, each in enumerate(candidates) if {"gsr", "-gsr"} & set(each.words.values())}
+    best: frozenset[int] = frozenset()
+    while True:
+        nearby = [
+            frozenset(j for j in best if j == k or candidates[j].topic != each.topic) ^ {k}
+            for k, each in enumerate(candidates)
+        ]
+        nearby.append(frozenset(j for j in best if not candidates[j].topic.startswith("frame")) | rest_frame)
+        if (better := max([best, *nearby], key=score)) == best:
+            odds = []
+            for k in sorted(best):
+                without = max(score(best - {k}), score(best - rest_frame) if k in rest_frame else -np.inf)
+                odds.append(score(best) - without + SUSPECT + min(candidates[k].rarity, 0))
+            return [candidates[k] for k in sorted(best)], odds
+        best = better
+
+
+def _has_absurd_speeds(draft: Draft, stars: Observed) -> bool:
+    """A stated unit is believed, but velocities that it makes absurd can tell nothing of the frame."""
+    known = np.isfinite(stars.motion[0])
+    size, error = np.abs(stars.motion[0, known]), stars.error[0, known]
+    if known.sum() < FEWEST or (np.median(size) > 15 and np.median(size - 2 * error) < DISPERSIONS[1] * 1.5):
+        return False
+    message = (
+        f"The velocities in {draft.choices['radial_velocity']} are far too "
+        f"{'large' if np.median(size) > 15 else 'small'} for a halo, so the mass is likely wrong."
+    )
+    draft.warn("velocity_unit", message, "Check the column and its unit.", "mistake", median=np.median(size))
+    return True
+
+
+def _symptom(stars: Observed, sun: Sun, fastest: float) -> tuple[str, str, str] | None:
+    """What is absurd in these velocities, if anything is: a code, a message and a remedy."""
+    bound, free = (fit_rough_halo(stars, sun, free_frame) for free_frame in (False, True))
+    moving = np.isfinite(stars.motion[1]).sum() >= FEWEST
+    drift = np.linalg.norm(free.frame_error, axis=1) * (free.score - bound.score > SURE)
+    shown = 1 - free.frame_error @ sun.velocity / max(np.dot(sun.velocity, sun.velocity), 1)
+    if drift[0] > fastest:
+        return (
+            "no_solar_motion",
+            "The line-of-sight velocities do not show the Sun's motion as a halo's do",
+            "Check that they are heliocentric, that the positions are in the frame that their names say, and "
+            "that the stars are not mostly of one stream or of the disc.",
+        )
+    if drift[1] > fastest:
+        return (
+            "no_solar_motion",
+            "The proper motions do not show the Sun's motion as a halo's do: along its direction they have "
+            f"{shown[1]:.2f} times the expected reflex",
+            "The distances may be off by that factor: check them and the tracer's absolute magnitude. "
+            "Then check the proper motions' unit, signs and frame.",
+        )
+    if moving and not DISPERSIONS[0] < free.dispersion[0] < DISPERSIONS[1]:
+        pace = "slowly" if free.dispersion[0] < DISPERSIONS[1] else "fast"
+        return (
+            "tangential_speeds",
+            f"The stars move far too {pace} across the sky for the Milky Way's halo",
+            "Check the distances, the proper motions' unit, and that the stars are not a stream or the disc.",
+        )
+    return None
+
+
+def _check_errors(draft: Draft, stars: Observed, cosine: Array) -> None:
+    if len(errors := stars.error[0][np.isfinite(stars.error[0])]) and (share := np.mean(errors > 200)) > 0.3:
+        message = (
+            f"{share:.0%} of the errors in {draft.names('radial_velocity_error')} exceed the halo's speeds."
+        )
+        draft.warn("huge_errors", message, "They are believed, so those velocities say little.", share=share)
+    for role, word in NO_COSINE.items():
+        if (error := draft.choices.get(f"{role}_error")) and word in draft.choices[role].words:
+            message = f"{error} seems to lack the cosine too: it grows towards the poles."
+            if error.index is not None and not error.words and cosine_power(stars, cosine) < -0.5:
+                draft.warn(
+                    "error_cosine", message, f"If so, give {replace(error, words=frozenset([word])).option()}"
+                )
+
+
+def _one_satellite(stars: Catalogue, observed: Observed) -> str:
+    """Most stars lie together on the sky and share one velocity, as those of a halo's field never do."""
+    towards = direction(stars.l, stars.b)
+    middle = np.median(towards, axis=0)
+    near = towards @ middle > np.cos(np.radians(SATELLITE_RADIUS)) * np.linalg.norm(middle)
+    if near.mean() < 0.6:
+        return ""
+    distance = np.median(stars.distance[near])
+    scale = np.array([[1], [KMS_PER_MASYR_KPC * distance], [KMS_PER_MASYR_KPC * distance]])
+    # The velocity along the line of sight decides if it can, since it does not depend on the distances.
+    for speed, error in zip(*((scale * v)[:, near] for v in (observed.motion, observed.error)), strict=True):
+        speed, error = speed[np.isfinite(speed)], error[np.isfinite(speed)]
+        if len(speed) >= FEWEST / 2 and np.median(error) < 2 * SATELLITE_DISPERSION:
+            break
+    else:
+        return ""
+    if np.mean(np.abs(speed - np.median(speed)) < 1.5 * np.hypot(SATELLITE_DISPERSION / 2, error)) <= 0.65:
+        return ""
+    l, b = angles(middle)
+    return (
+        f"These seem to be the stars of one satellite or cluster: most lie together near l = {l:.0f}, b = "
+        f"{b:.0f}, {distance:.3g} kpc away, and share one velocity. A sky table is taken to sample the Milky "
+        "Way's halo, so the mass would be neither the Galaxy's nor the satellite's."
+    )

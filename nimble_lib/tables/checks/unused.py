@@ -1,0 +1,249 @@
+"""What a reading of a sky table assumes or passes over: the columns that might have served, and dust."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from nimble_lib.core.data import Catalogue
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.units import Array, modulus_from_distance
+from nimble_lib.tables.aliases import key
+from nimble_lib.tables.cells import quoted
+from nimble_lib.tables.columns.choice import Choice
+from nimble_lib.tables.columns.draft import Draft
+from nimble_lib.tables.columns.error_columns import is_dispersion
+from nimble_lib.tables.columns.lookalikes import DEREDDENED, g_band, is_reddening, words
+from nimble_lib.tables.columns.roles import (
+    GAIAS_DISTANCE,
+    describe_unused_distances,
+    is_gaias_distance,
+    possible_distances,
+)
+from nimble_lib.tables.columns.stars import ASSUMED_DISTANCE_ERROR
+
+MAGNITUDE = "phot_g_mean_mag"
+SAME_MODULUS = 0.1  # magnitudes, or 5% in distance
+CANDLE_GAP = 0.5  # magnitudes: more than dust or metallicity could explain
+# A_G for each magnitude of E(B − V), E(BP − RP) and A_V. They are rough: they depend on the star's colour.
+G_PER_REDDENING, G_PER_COLOUR_EXCESS, G_PER_VISUAL = 2.7, 2.0, 0.87
+FEWEST_OF_ONE_KIND = 100  # stars, where none has the other kind of velocity
+
+
+def check_columns(draft: Draft, stars: Catalogue) -> None:
+    chooser, choices = draft.chooser, draft.choices
+    for remark in chooser.table.remarks:
+        remedy = "If it is the sample, give --column ROLE=PART.NAME. If it adds to it, match the two first."
+        draft.warn("unjoined_table", remark, remedy)
+    if MAGNITUDE in choices:
+        _check_candle(draft, choices[MAGNITUDE])
+        _check_dust(draft, choices[MAGNITUDE])
+    else:
+        _check_distance(draft, choices.get("distance") or choices["distance_modulus"], stars.distance_modulus)
+    if "extinction" in choices:
+        source = draft.names("distance_modulus", MAGNITUDE)
+        draft.report.append(f"  The extinction is subtracted from {source}.")
+    if not choices.keys() & {"distance_error", "distance_modulus_error"}:
+        _check_distance_error(draft)
+    for first, corr in (("pmra", "pmra_pmdec_corr"), ("pml", "pml_pmb_corr")):
+        if first in choices and corr not in choices:
+            draft.report.append(f"  There is no {corr}: the two errors are taken as independent.")
+            _name_unused(draft, _spare(draft, corr), warn=True)
+        elif first in choices and (count := np.sum(np.isnan(draft.values[corr]) & np.isfinite(stars.pml))):
+            draft.report.append(f"  {count:,} stars have no {corr}: their errors are taken as independent.")
+    for choice in (choices[role] for role in ("radial_velocity", "pmra") if role in choices):
+        if not choice.named and (others := _spare(draft, choice.role)):
+            fuller = [other for other in others if chooser.count(other) > 1.25 * chooser.count(choice)]
+            _name_unused(draft, fuller or others, warn=bool(fuller))
+    if (error := choices.get("radial_velocity_error")) and not error.named and is_dispersion(error.name):
+        remedy = (
+            f"If it is the spread of each object's own stars, give --column {error.role}=NAME or =NUMBER. If "
+            f"it is the error, confirm it with {error.option()}."
+        )
+        draft.warn("dispersion_as_error", f"{error} is taken as the velocity's error.", remedy)
+    if "weight" in chooser.roles and "weight" not in chooser.waived:
+        message = "The table's weights are not used: only error-free samples take them."
+        remedy = "Give no selection, or the true one with --survey. Confirm with --column weight=none."
+        draft.warn("unused_weights", message, remedy)
+
+
+def check_velocity_counts(draft: Draft, stars: Catalogue) -> None:
+    """Without both kinds of velocity, radial orbits cannot be told from tangential ones."""
+    along, across = (np.isfinite(values) & draft.wanted for values in (stars.radial_velocity, stars.pml))
+    kinds = {"radial_velocity": along, "proper motions (pmra and pmdec, or pml and pmb)": across}
+    absent = [name for name, measured in kinds.items() if not measured.any()]
+    if absent and (count := np.sum(along | across)) < FEWEST_OF_ONE_KIND:
+        if "distance" in draft.choices and not np.any(stars.distance > 0.2):
+            absent.append(f"distance (column {draft.choices['distance']} has none beyond 0.2 kpc)")
+        raise InputError(
+            f"The table lacks {' and '.join(absent)}: no star has a value with its error. Add them, or name "
+            "their columns with --column ROLE=NAME. A fit to one kind of velocity needs "
+            f"{FEWEST_OF_ONE_KIND} stars or more, and there are {count}."
+        )
+    for measured, name in ((along, "line-of-sight velocity"), (across, "proper motion")):
+        if (count := np.sum(measured & draft.keep)) < min(FEWEST_OF_ONE_KIND, draft.keep.sum() / 2):
+            message = (
+                f"Only {count:,} of {draft.keep.sum():,} stars have a {name}. Far from the Sun the data then "
+                "cannot constrain the anisotropy, and the mass there leans on the prior."
+            )
+            remedy = "Add the missing measurements, even for a part of the sample."
+            draft.warn("one_kind_of_velocity", message, remedy, stars=count)
+
+
+def _spare(draft: Draft, role: str) -> list[Choice]:
+    """The columns that might play a role, and that the reading has not used."""
+    used, formulas = {choice.index for choice in draft.choices.values()}, draft.chooser.table.formulas
+    used |= {source for index, each in formulas.items() if index in used for source in each.sources}
+    if role in draft.chooser.waived - {"distance"}:
+        return []
+    found = possible_distances(draft.chooser) if role == "distance" else draft.chooser.lookalikes(role)
+    return [choice for choice in found if choice.index not in used]
+
+
+def _listed(choices: list[Choice]) -> str:
+    return " and ".join(map(str, choices[:4]))
+
+
+def _name_unused(draft: Draft, others: list[Choice], warn: bool) -> None:
+    if others:
+        message = f"Not used, though it may be {others[0].role}: {_listed(others)}."
+        if warn:
+            draft.warn("unused_column", message, f"If it is, give {others[0].option()}.")
+        else:
+            draft.report.append(f"  {message}")
+
+
+def _check_candle(draft: Draft, magnitude: Choice) -> None:
+    chooser = draft.chooser
+    unused = describe_unused_distances(chooser)
+    own = [c for c in _spare(draft, "distance") if chooser.count(c) and not is_gaias_distance(chooser, c)]
+    if own and not magnitude.named and not chooser.waived & {"distance", "distance_modulus"}:
+        message = (
+            f"The distances come from {magnitude}, as if every star had the tracer's absolute magnitude."
+        )
+        remedy = f"{unused} If they are standard candles, confirm it with {magnitude.option()}."
+        draft.warn("unused_distance", message, remedy)
+    elif unused:
+        draft.report.append(f"  {unused}")
+    if not magnitude.named and g_band(chooser.bare[magnitude.index or 0], chooser.bare) == "unknown":
+        message = f"{magnitude} is taken as Gaia's G, but SDSS and others give their g that name."
+        remedy = (
+            f"If it is the band of the tracer's absolute magnitude, confirm it with {magnitude.option()}."
+        )
+        draft.warn("uncertain_band", message, remedy)
+
+
+def _check_dust(draft: Draft, magnitude: Choice) -> None:
+    clean = [name for name in draft.chooser.names if _is_dereddened_g(key(name))]
+    if extinction := draft.choices.get("extinction"):
+        if is_reddening(extinction.name) and not extinction.believed:
+            raise InputError(
+                f"Column {extinction} is a reddening, and no extinction. State how many magnitudes of "
+                f"extinction one unit of it makes. For Gaia's G, give {_dust_option(extinction)}"
+            )
+        if magnitude.name in clean:
+            message = f"{magnitude} looks dereddened, and yet {extinction} is subtracted from it."
+            draft.warn("dust", message, "If it is, give --column extinction=none.")
+        return
+    draft.report.append(f"  {magnitude} is taken as dereddened; if not, give --column extinction=NAME.")
+    if magnitude.name in clean or "extinction" in draft.chooser.waived:
+        return
+    if clean:
+        found, option = (
+            f"{quoted(clean[0])} looks like the dereddened magnitude",
+            replace(magnitude, name=clean[0]).option(),
+        )
+    elif dust := sorted(
+        _spare(draft, "extinction"), key=lambda c: (_dust_factor(c) is None, _dust_factor(c) != 1)
+    ):
+        found, option = f"{_listed(dust)} looks like dust", _dust_option(dust[0])
+    else:
+        return
+    message = f"{found}, but is not used. Left in {magnitude}, 0.1 mag of dust puts the stars 5% too far."
+    draft.warn("dust", message, f"Give {option}. If there is none, confirm it with --column extinction=none.")
+
+
+def _is_dereddened_g(name: str) -> bool:
+    rest = DEREDDENED.sub("", name.replace("dereddened", "dered"))
+    return rest != name and rest in ("g", "gmag", "magg", "photg", "photgmeanmag", "gaiag", "mag")
+
+
+def _dust_factor(dust: Choice) -> float | None:
+    """Roughly, the extinction in Gaia's G for one unit of this column; None for a band far from G."""
+    name = dust.name.rpartition(".")[2]
+    if is_reddening(name):
+        return G_PER_COLOUR_EXCESS if "bp" in key(name) else G_PER_REDDENING
+    band = re.search(r"^a ?(zero|ks|[a-z0])(mag|ext)?\b|\b([a-z0])\b", words(name))
+    letter = band[1] or band[3] if band else "g"
+    return {"g": 1.0, "v": G_PER_VISUAL, "0": G_PER_VISUAL, "zero": G_PER_VISUAL}.get(letter)
+
+
+def _dust_option(dust: Choice) -> str:
+    if (factor := _dust_factor(dust)) is None:
+        return f"{dust.option('FACTORmag')}, with the factor that turns it into the magnitudes' band"
+    return dust.option("" if factor == 1 else f"{factor:g}mag")
+
+
+def _check_distance(draft: Draft, distance: Choice, modulus: Array) -> None:
+    """Compare the distances with the others that the table has, and with those of the survey's tracer."""
+    chooser, tracer = draft.chooser, draft.survey.absolute_magnitude
+
+    def gap_to(other: Choice) -> float:
+        """The typical difference in the modulus. An unstated unit of pc is told later."""
+        if (values := chooser.values(other)) is None or len(values) != len(modulus):
+            return 0.0
+        own = modulus_from_distance(values) if other.role == "distance" else values
+        gap = (modulus - own + (tracer or 0.0) * (other.role == MAGNITUDE))[draft.wanted]
+        gap, units = (
+            gap[np.isfinite(gap)],
+            (0,) if distance.unit and other.role == MAGNITUDE else (0, 15, -15),
+        )
+        return min(float(np.median(np.abs(gap - unit))) for unit in units) if len(gap) else 0.0
+
+    if distance.role == "distance" and is_gaias_distance(chooser, distance):
+        message = f"{distance} {GAIAS_DISTANCE}, so it puts halo stars too near."
+        draft.warn(
+            "parallax_distance", message, "Use standard candles or spectroscopic distances.", "mistake"
+        )
+    others = [] if distance.named else _spare(draft, "distance")
+    if other := next((c for c in others if chooser.roles[c.index or 0] and gap_to(c) > SAME_MODULUS), None):
+        message = (
+            f"{distance} is used, but {other} gives other distances, typically by {gap_to(other):.2g} mag."
+        )
+        remedy = f"Choose with {distance.option()} or {other.option()}."
+        draft.warn("distances_differ", message, remedy, magnitudes=gap_to(other))
+    else:
+        _name_unused(draft, others, warn=False)
+    if tracer is None or len(candles := chooser.candidates(MAGNITUDE)) != 1:
+        return
+    if (gap := gap_to(candles[0])) <= max(CANDLE_GAP, 2 * (draft.survey.scatter or 0)):
+        return draft.report.append(f"  The distances are those of {distance}; {candles[0]} agrees.")
+    message = (
+        f"The distances in {distance} typically differ by {gap:.2g} mag from those that {candles[0]} gives "
+        f"with the tracer's absolute magnitude, {tracer:g}."
+    )
+    remedy = (
+        f"If the stars are that tracer, give {candles[0].option()}. If they are not, correct [tracer] and "
+        f"[magnitudes] in --survey FILE.toml, and give {distance.option()}."
+    )
+    if not (distance.named or distance.believed or f"{distance.role}_error" in draft.choices):
+        raise InputError(f"{message} Distances from Gaia's parallaxes fail beyond a few kpc. {remedy}")
+    draft.warn("distances_differ", f"{message} {distance} is used.", remedy, magnitudes=gap)
+
+
+def _check_distance_error(draft: Draft) -> None:
+    role, example = (
+        ("distance_error", "5%") if "distance" in draft.choices else ("distance_modulus_error", "0.1")
+    )
+    if len(errors := [] if MAGNITUDE in draft.choices else _spare(draft, role)) == 2:  # its two sides
+        errors = [replace(errors[0], name=f"{errors[0].name},{errors[1].name}")]
+    _name_unused(draft, errors, warn=True)
+    if (scatter := draft.survey.scatter) is not None:
+        return draft.report.append(
+            f"  Every modulus has the survey's scatter, {scatter:g} mag, as its error."
+        )
+    message = (
+        f"The table has no {role}, so every distance is taken to be good to {ASSUMED_DISTANCE_ERROR:.0%}."
+    )
+    remedy = f"Name it with --column {role}=NAME, or give one for all, as in --column {role}={example}."
+    draft.warn("assumed_distance_error", message, remedy, share=ASSUMED_DISTANCE_ERROR)

@@ -1,0 +1,149 @@
+"""Every row as a star, at face value: Galactic, heliocentric, with a modulus, and NaN for gaps."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from nimble_lib.core.data import Catalogue, Particles
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.frames import (
+    equatorial_from_galactic,
+    galactic_from_equatorial,
+    proper_motion_rotation,
+    rotate_errors,
+    sky_basis,
+)
+from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus, modulus_from_distance
+from nimble_lib.survey.selection import Survey
+from nimble_lib.tables.aliases import KINDS, LABELS, PHASE_SPACE, key
+from nimble_lib.tables.columns.choice import Choice, convert
+from nimble_lib.tables.columns.chooser import Chooser
+from nimble_lib.tables.columns.conventions import NO_COSINE, WORDS, split_words
+from nimble_lib.tables.columns.draft import Draft
+from nimble_lib.tables.columns.placeholders import stray_placeholders
+from nimble_lib.tables.columns.roles import assign_roles, describe_unused_distances
+from nimble_lib.tables.formats.raw import RawTable
+from nimble_lib.tables.unit_names import library_unit
+
+MODULUS_PER_LN_DISTANCE = 5 / np.log(10)
+ASSUMED_DISTANCE_ERROR = 0.1  # of the distance: usual for the halo's standard candles
+BLOCK = 20_000  # stars rotated at a time
+
+
+def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> Draft:
+    """No value is judged here, since a cut may be there to remove the bad ones."""
+    columns, words = split_words(columns)
+    chooser = Chooser(table, columns)
+    choices = {role: replace(c, words=words.get(role, c.words)) for role, c in assign_roles(chooser).items()}
+    if "phot_g_mean_mag" in choices and (survey.absolute_magnitude is None or survey.scatter is None):
+        raise InputError(
+            "The table lacks distances: it has magnitudes, which need the tracer's absolute_magnitude and "
+            "scatter. Give them with --survey desi (RR Lyrae stars) or in the [tracer] section of --survey "
+            "FILE.toml. The survey also states the selection, so a file with only [tracer] does what "
+            "--complete does; if the selection is unknown, add --method df or --density. Or name a column of "
+            f"distances with --column distance=NAME. {describe_unused_distances(chooser)}".rstrip()
+        )
+    values, report = _load(table, choices)
+    stars: Particles | Catalogue
+    if "x" in choices:
+        position, velocity = (np.stack([values.pop(r) for r in PHASE_SPACE[k : k + 3]], 1) for k in (0, 3))
+        stars = Particles(position, velocity, values.get("weight"))
+    else:
+        stars = _catalogue(choices, values, survey)
+    draft = Draft(chooser, choices, values, stars, survey)
+    draft.report += report + [f"  {choice.note}" for choice in choices.values() if choice.note]
+    _read_labels(draft)
+    return draft
+
+
+def _load(table: RawTable, choices: dict[str, Choice]) -> tuple[dict[str, Array], list[str]]:
+    """Each role's values in the library's units, with NaN for placeholders; and lines for the report."""
+    indices = {role: choice.index for role, choice in choices.items() if choice.index is not None}
+    loaded = dict(zip(indices, table.load(list(indices.values())), strict=True))
+    if not (count := len(next(iter(loaded.values())).values)):
+        raise InputError("The table has no rows. Check that it was saved in full.")
+    values, report = {}, [f"Read {count:,} rows ({table.form}{', no header' * table.headerless})."]
+    for role, choice in choices.items():
+        if role not in loaded:
+            if not (-1 if role.endswith("_corr") else 0) <= choice.constant < np.inf:
+                raise InputError(f"{role} cannot be {choice.constant:g}. Give a column or a valid number.")
+            report.append(f"  {role}: {choice.constant:g} {choice.unit} for every star, as given")
+            values[role] = np.full(count, choice.constant * choice.size)
+            continue
+        choice, placeholders = convert(choice, loaded[role])
+        choices[role], values[role] = choice, loaded[role].values
+        line = f"  {role}: column {choice}"
+        if KINDS[role] != "number":
+            line += f", in {choice.unit or library_unit(KINDS[role])} ({choice.unit_source})"
+        line += "".join(f"; {WORDS[word][2]}" for word in sorted(choice.words))
+        if placeholders:
+            line += f"; {', '.join(f'{value:g}' for value in placeholders[:4])} taken as missing"
+        report.append(line)
+    return values, report
+
+
+def _catalogue(choices: Mapping[str, Choice], values: dict[str, Array], survey: Survey) -> Catalogue:
+    if "ra" in values:
+        l, b = galactic_from_equatorial(values["ra"], values["dec"])
+    else:
+        l, b = values["l"] % 360, values["b"]
+    for role, choice in choices.items():
+        if choice.words & {*NO_COSINE.values()}:
+            latitude = equatorial_from_galactic(l, b)[1] if role.startswith("pmra") else b
+            values[role] *= np.cos(np.radians(latitude))
+    modulus, modulus_error = _moduli(choices, values, survey, len(l))
+    first, second = ("pmra", "pmdec") if "pmra" in choices else ("pml", "pmb")
+    roles = (first, second, f"{first}_error", f"{second}_error", f"{first}_{second}_corr")
+    absent = np.full(len(l), np.nan)
+    seen = np.array([values.get(r, absent) for r in (*roles, "radial_velocity", "radial_velocity_error")])
+    seen[4, np.isnan(seen[4])] = 0
+    rest_frame = ["gsr" in choices[r].words if r in choices else False for r in ("radial_velocity", first)]
+    for part in (slice(start, start + BLOCK) for start in range(0, len(l), BLOCK)):
+        if first == "pmra":
+            rotation = proper_motion_rotation(l[part], b[part])
+            seen[:2, part] = np.einsum("nij,jn->in", rotation, seen[:2, part])
+            seen[2:5, part] = rotate_errors(rotation, *seen[2:5, part])
+        if any(rest_frame):  # put the Sun's reflex back
+            solar = (sky_basis(l[part], b[part]) @ (survey.sun.velocity @ survey.sun.tilt)).T
+            seen[5, part] -= rest_frame[0] * solar[0]
+            if rest_frame[1]:
+                seen[:2, part] -= solar[1:] / (KMS_PER_MASYR_KPC * distance_from_modulus(modulus[part]))
+    return Catalogue(l, b, modulus, modulus_error, *seen)
+
+
+def _moduli(
+    choices: Mapping[str, Choice], values: dict[str, Array], survey: Survey, count: int
+) -> tuple[Array, Array]:
+    """The modulus, free of dust, and its error: from a distance, a modulus or a standard candle."""
+    error = np.full(count, MODULUS_PER_LN_DISTANCE * ASSUMED_DISTANCE_ERROR)
+    if survey.scatter is not None:
+        error[:] = survey.scatter
+    if "distance" in values:
+        if "distance_error" in values:
+            if choices["distance_error"].unit == "%":
+                values["distance_error"] *= values["distance"]
+            error = MODULUS_PER_LN_DISTANCE * values["distance_error"] / values["distance"]
+        return modulus_from_distance(values["distance"]), error
+    if "distance_modulus" in values:
+        modulus = values["distance_modulus"]
+    else:
+        modulus = values["phot_g_mean_mag"] - (survey.absolute_magnitude or 0.0)
+    return modulus - values.get("extinction", 0), values.get("distance_modulus_error", error).copy()
+
+
+def _read_labels(draft: Draft) -> None:
+    """The metallicity and the identifier: of each, the first whole column with a known name."""
+    table, keys, count = draft.chooser.table, draft.chooser.keys, len(draft.stars)
+    found = {
+        label: [keys.index(key(name)) for name in names if key(name) in keys]
+        for label, names in LABELS.items()
+    }
+    for column in map(table.numbers, found["metallicity"]):
+        if column is not None and len(column.values) == count and np.isfinite(column.values).any():
+            draft.metallicity = np.where(stray_placeholders(column.values), np.nan, column.values)
+            break
+    for index in found["identifier"]:
+        if len(cells := table.labels(index)) == count:
+            draft.identifier = table.names[index], cells
+            break

@@ -1,0 +1,131 @@
+"""Rows that are one star: found by their distance on the sky and by their identifier, and merged."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nimble_lib.core.data import Catalogue, Particles
+from nimble_lib.core.frames import direction
+from nimble_lib.tables.columns.draft import Draft, Mask
+
+MATCH_RADIUS = np.radians(2 / 3600)  # a fibre's size
+IDENTIFIER_RADIUS = np.radians(3 / 60)  # for rows with one identifier, whose positions may be rounded
+SIGMAS = 5.0
+TYPICAL_CHI2 = (
+    12.0  # of a star's two rows, in all four quantities: most stay under it with errors understated
+)
+SLANT = np.array([0.48, 0.6, 0.64])  # a unit vector, along which rounded coordinates do not line up
+MOST_PAIRS = 10  # for each row: those of a larger group are linked through each other
+QUANTITIES = ("distance_modulus", "pml", "pmb", "radial_velocity")
+Pairs = NDArray[np.intp]  # (2, P): rows
+
+
+def drop_repeated_particles(draft: Draft, points: Particles) -> None:
+    """Points that are equal are neighbours in the order of any mixture of their coordinates."""
+    order = np.flatnonzero(draft.keep)
+    order = order[np.argsort((points.position @ SLANT + points.velocity @ SLANT[::-1])[order], kind="stable")]
+    rows = np.flatnonzero(np.diff(points.position[order, 0]) == 0)
+    one, other = points.select(order[rows]), points.select(order[rows + 1])
+    again = np.zeros(len(points), dtype=bool)
+    again[order[rows + 1]] = ((one.position == other.position) & (one.velocity == other.velocity)).all(axis=1)
+    if count := draft.drop(again, "duplicates of an earlier row"):
+        message = (
+            f"{count:,} rows are duplicates of an earlier one in x y z vx vy vz. Only the first is used."
+        )
+        remedy = "If a point is meant to count several times, list it once with a column called weight."
+        draft.warn("repeats", message, remedy, rows=count)
+
+
+def merge_repeated_stars(draft: Draft, stars: Catalogue) -> None:
+    """The first row of each star takes its merged measurements, and the others are dropped."""
+    towards = direction(stars.l, stars.b)
+    pairs = _same_star(stars, _neighbours(towards, np.flatnonzero(draft.keep)))
+    if draft.identifier is not None:
+        pairs = np.hstack([pairs, _same_identifier(stars, draft.identifier[1], towards, draft.keep)])
+    if not pairs.size:
+        return
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    rows, ends = np.unique(pairs, return_inverse=True)
+    links = coo_array((np.ones(pairs.shape[1]), ends.reshape(2, -1).astype(np.int32)), (len(rows), len(rows)))
+    star = connected_components(links, directed=False)[1]
+    first = rows[np.unique(star, return_index=True)[1]]
+    _merge(stars, rows, star, first)
+    again = np.zeros(len(stars), dtype=bool)
+    again[np.setdiff1d(rows, first)] = True
+    count = draft.drop(again, "repeats of an earlier star, merged with it")
+    if count > 1e-4 * len(stars):  # fewer may be chance
+        message = (
+            f"{count:,} rows are duplicates: {len(first):,} stars were observed more than once, by their "
+            "positions or identifiers. Each counts once, with its mean velocity and its best distance and "
+            "proper motion."
+        )
+        remedy = "To use only some of the observations, choose them with --where."
+        draft.warn("repeats", message, remedy, rows=count, stars=len(first))
+
+
+def _neighbours(towards: np.ndarray, rows: NDArray[np.intp]) -> Pairs:
+    """The pairs within MATCH_RADIUS, by a sweep through the rows in the order of one coordinate."""
+    rows = rows[np.argsort((towards @ SLANT)[rows])]
+    towards = towards[rows]
+    along, open_rows, found, count = towards @ SLANT, np.arange(len(rows)), [np.empty((2, 0), np.intp)], 0
+    for step in range(1, len(rows)):
+        open_rows = open_rows[open_rows + step < len(rows)]
+        open_rows = open_rows[along[open_rows + step] - along[open_rows] < MATCH_RADIUS]
+        if not len(open_rows) or count > MOST_PAIRS * len(rows):
+            break
+        near = open_rows[np.abs(towards[open_rows + step, 0] - towards[open_rows, 0]) < MATCH_RADIUS]
+        near = near[np.linalg.norm(towards[near + step] - towards[near], axis=1) < MATCH_RADIUS]
+        found.append(rows[np.array([near, near + step])])
+        count += len(near)
+    return np.hstack(found)
+
+
+def _same_star(stars: Catalogue, pairs: Pairs) -> Pairs:
+    """The pairs whose measurements are copies; and those that agree, if most do, as chance pairs do not."""
+    gap = np.array([np.abs(np.subtract(*getattr(stars, name)[pairs])) for name in QUANTITIES])
+    error = np.array([np.hypot(*getattr(stars, f"{name}_error")[pairs]) for name in QUANTITIES])
+    modulus, *motion, _ = sigmas = gap / (error + 1e-6)
+    copies = np.where(np.isnan(motion[0]), modulus, np.maximum(*motion)) < 1e-3
+    telling = 2 * np.sum(copies | (np.nansum(sigmas**2, axis=0) < TYPICAL_CHI2)) > len(copies)
+    return pairs[:, copies | (telling & ~np.any(sigmas[:3] > SIGMAS, axis=0))]
+
+
+def _same_identifier(stars: Catalogue, labels: NDArray[np.str_], towards: np.ndarray, keep: Mask) -> Pairs:
+    """A label counts if its rows lie together and move alike: a field's name or a placeholder does not."""
+    rows = np.flatnonzero(keep & ~np.isin(labels, ("", "0", "-1")))
+    # Sorting one number for each label is much faster than sorting the text.
+    letters = labels.view(np.uint32).reshape(len(labels), -1)
+    digest = sum(column * np.uint64(pow(131, k, 2**64)) for k, column in enumerate(letters.T))
+    rows = rows[np.argsort(np.asarray(digest)[rows], kind="stable")]
+    pairs = np.array([rows[:-1], rows[1:]])[:, np.diff(np.asarray(digest)[rows]) == 0]
+    pairs = pairs[:, labels[pairs[0]] == labels[pairs[1]]]
+    together = np.linalg.norm(np.subtract(*towards[pairs]), axis=1) < IDENTIFIER_RADIUS
+    label = np.unique(labels[pairs[0]], return_inverse=True)[1]
+    return _same_star(stars, pairs[:, np.bincount(label, ~together)[label] == 0])
+
+
+def _merge(stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: NDArray[np.intp]) -> None:
+    """Spectra are independent, and are averaged. Repeated distances and proper motions share their errors."""
+    for error, names in (
+        (stars.distance_modulus_error, ("distance_modulus", "distance_modulus_error")),
+        (
+            np.hypot(stars.pml_error, stars.pmb_error),
+            ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"),
+        ),
+    ):
+        order = np.lexsort((error[rows].round(6), star))
+        best = rows[order[np.unique(star[order], return_index=True)[1]]]
+        for name in names:
+            getattr(stars, name)[first] = getattr(stars, name)[best]
+    # A row that was copied adds nothing.
+    distinct = np.unique(np.c_[star, np.nan_to_num(stars.radial_velocity[rows])], axis=0, return_index=True)[
+        1
+    ]
+    star, velocity = star[distinct], np.nan_to_num(stars.radial_velocity[rows[distinct]])
+    weight = np.nan_to_num(np.maximum(stars.radial_velocity_error[rows[distinct]], 1e-6) ** -2)
+    total = np.bincount(star, weight)
+    stars.radial_velocity[first] = mean = np.bincount(star, weight * velocity) / total
+    # Spectra that disagree, as a pulsating star's or a failed one does, widen the error.
+    chi2 = np.bincount(star, weight * (velocity - mean[star]) ** 2) / np.maximum(np.bincount(star) - 1, 1)
+    stars.radial_velocity_error[first] = np.sqrt(np.maximum(chi2, 1) / total)

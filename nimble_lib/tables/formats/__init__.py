@@ -1,0 +1,1 @@
+"""Step 1 of reading a table: from bytes to columns."""
