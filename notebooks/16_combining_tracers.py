@@ -243,8 +243,8 @@ print(notes)
 # %%
 about = (
     f"Made by notebook 16. Each galaxy has two surveys of {STARS:,} stars, fitted by `df`, which share "
-    f"{overlap:.0%} of them and whose distances differ by {scale_ratio - 1:.0%}. Its rotation curve runs from "
-    f"5 to 25 kpc, with a shared error of {curve_error:.0%}. Errors are of M(<r), from 10 to 50 kpc."
+    f"{overlap:.0%} of them and whose distances differ by {scale_ratio - 1:.0%}. Its rotation curve runs "
+    f"from 5 to 25 kpc, with a shared error of {curve_error:.0%}. Errors are of M(<r), from 10 to 50 kpc."
 )
 work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, notes]))
 

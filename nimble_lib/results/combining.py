@@ -21,7 +21,7 @@ from nimble_lib.core.rotation_curve import WORST_ERROR, RotationCurve
 from nimble_lib.core.units import Array
 from nimble_lib.fit_arguments import check_seed
 from nimble_lib.results.agreement import Measurements, judge_agreement
-from nimble_lib.results.joint import JointFit, Tie, Tracers, beyond, span
+from nimble_lib.results.joint import HALO_DRIFT, JointFit, Tie, Tracers, beyond, span
 from nimble_lib.results.result import Result, load
 from nimble_lib.results.shared_stars import compare_stars, describe_shared, match_positions, match_stars
 from nimble_lib.results.summary import summarise
@@ -280,7 +280,10 @@ def _measurements(
         value, own, modes, per_kms = curve.in_logarithms()
         value = value + per_kms * np.mean(shift)
         weight = (np.exp(-(np.log(radius[:, None] / curve.radius) ** 2) / step**2) + 1e-100) / own**2
-        total, common = weight.sum(axis=1), np.linalg.norm([*modes, per_kms * np.std(shift)], axis=0)
+        total, common = (
+            weight.sum(axis=1),
+            np.linalg.norm([*modes, per_kms * np.hypot(np.std(shift), HALO_DRIFT)], axis=0),
+        )
         known = (total > WORST_ERROR**-2) & (beyond(radius, curve.constrained or (np.nan, np.nan)) < step / 2)
         rows.append([np.where(known, weight @ value / total, np.nan), total**-0.5, weight @ common / total])
         names, shared = [*names, curve.name + " (the curve)" * (curve.name in names)], np.pad(shared, (0, 1))

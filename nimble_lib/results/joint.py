@@ -25,6 +25,9 @@ from nimble_lib.results.systematics import shared_correlation, systematic_correl
 
 CURVE_REACH = 0.35  # in ln r: further from its rows, a curve leaves the stars' systematic error whole
 FADING = 0.1  # of ln v_c for each e-fold: how fast a fit stops counting as the best one beyond its radii
+# km/s: the systematic error of the Sun's V as halo stars measure it, for they drift and spin in ways that the
+# model lacks. It was measured on galaxies like those of notebook 16, and on none of those that it scores.
+HALO_DRIFT = 3.5
 VAGUE = 100  # a table's own parameter has its prior in its likelihood, so here it gets this many of its σ
 
 
@@ -273,7 +276,9 @@ class JointFit:
         rows = self._basis(np.log(curve.radius)) @ (self._truth + excess) + self._term(
             "curve", shared.T, "systematic"
         )
-        sun = self._parameters.get("sun_v", self._term("constant", np.array([self.sun.velocity[1:2]]))[0])
+        sun = self._term("constant", np.array([self.sun.velocity[1:2]]))[0]
+        if "sun_v" in self._parameters:
+            sun = self._parameters["sun_v"] + self._term("drift", np.array([[HALO_DRIFT]]), "systematic")[0]
         assumed = curve.sun_speed or self.sun.velocity[1]
         self._measure(rows - np.outer(per_kms, sun), value - per_kms * assumed, error)
 

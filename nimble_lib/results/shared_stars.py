@@ -139,8 +139,9 @@ def describe_shared(first: str, second: str, found: dict[str, float]) -> tuple[l
         )
     for name, what in (("ratio", "distances"), ("offset", "velocities")):
         scatter, stated = found.get(f"{name}_scatter", 0), found.get(f"{name}_stated", 0)
-        # None at all means that both tables took the quantity from one source.
-        if min(scatter, stated) > 1e-3 and abs(np.log(scatter / stated)) > 0.3 + 4 / np.sqrt(found["stars"]):
+        # Tables often have some of their errors in common, and all of them if they have one source.
+        leeway = np.exp(4 / np.sqrt(found["stars"]))
+        if min(scatter, stated) > 1e-3 and not 0.5 / leeway < scatter / stated < 1.35 * leeway:
             message = (
                 f"The {what} of the stars that {first} and {second} share scatter {scatter / stated:.2g} "
                 "times as much as their stated errors predict."
