@@ -28,6 +28,7 @@ from nimble_lib.joint_fit import fit_jointly, is_several
 from nimble_lib.results.error_budget import with_error_budget
 from nimble_lib.results.fit_file import RemovedStars
 from nimble_lib.results.result import Result
+from nimble_lib.robustness import Variation, fit_robustly
 from nimble_lib.samples import Sample, prepare
 from nimble_lib.survey.selection import Survey
 
@@ -58,6 +59,7 @@ def fit(
     slope_prior: tuple[float, float] | None = None,
     speed_limit: float | None = None,
     rotation_curve: Any = None,
+    robustness: bool | Mapping[str, Mapping[str, Any]] | Variation = False,
 ) -> Result:
     """Fit the enclosed mass M(<r) to a table of halo tracers.
 
@@ -78,7 +80,7 @@ def fit(
     density : "power:SLOPE", "broken:INNER,OUTER,RBREAK" or path, optional
         The tracers' density, in place of a selection.
     slope_error : float
-        1σ on each slope of `density`, carried into the bands.
+        1σ on each slope of `density`, carried into the credible intervals.
     columns : dict, optional
         {role: "NAME"} or {role: "NAME:UNIT"}, for columns that are not recognised.
     where : str or list of str, optional
@@ -101,6 +103,8 @@ def fit(
         The table was cut at this measured Galactocentric speed, in km/s.
     rotation_curve : "eilers2019", path or table, optional
         The disc's rotation curve, to be fitted with the stars.
+    robustness : bool or dict
+        Also refit under each standard variation. A dict adds your own, as {name: keywords of `fit`}.
 
     Returns
     -------
@@ -112,6 +116,8 @@ def fit(
     InputError
         For bad input, with the cause and the remedy.
     """
+    if (robustness or isinstance(robustness, Mapping)) and not isinstance(robustness, Variation):
+        return fit_robustly(fit, **locals())
     if is_several(source) or rotation_curve is not None:
         return fit_jointly(fit, **locals())
     switches = {"streaming": streaming, "reflex": reflex, "outliers": outliers}
@@ -143,6 +149,8 @@ def fit(
         where=where,
         sun=numbers("sun", sun, fit_arguments.SUN),
     )
+    if isinstance(robustness, Variation):  # it takes out the substructure that the first fit found
+        return fit_sample(*robustness.apply(sample, settings), True, int(seed), start=robustness.first)
     return fit_sample(sample, settings, bool(keep_clumps), int(seed), checkpoint)
 
 
@@ -156,7 +164,7 @@ def fit_sample(
 ) -> Result:
     """Remove substructure, fit, and check. The method and the density are the sample's.
 
-    The method "df" begins its search at the solution of `start`, which saves time and changes nothing else.
+    The method "df" refits from the solution of `start`, if there is one, and then makes no model checks.
     """
     settings = replace(settings, method=sample.method, density=sample.density)
     limits = [each.numbers["speed_limit"] for each in sample.findings if "speed_limit" in each.numbers]
@@ -201,6 +209,7 @@ def fit_sample(
                 numbers={"share": share},
             )
         )
+    record["priors"] = estimate.diagnostics.get("priors", {})  # a combination keeps each input's settings
     loaded = [name for name in ("numpy", "scipy", "numba", "emcee") if name in sys.modules]
     record["versions"] = {"nimble_lib": __version__, "python": platform.python_version()}
     record["versions"] |= {name: sys.modules[name].__version__ for name in loaded}
@@ -238,7 +247,7 @@ def _without_substructure(
 
 @contextmanager
 def _refusing_breakdowns() -> Iterator[None]:
-    """Wild trial models overflow, and are rejected for it. A fit that has no other kind is refused."""
+    """Extreme trial models overflow, and are rejected for it. A fit that has no other kind is refused."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -261,7 +270,7 @@ def _fit_distribution(
         sample, sun, settings, 1.0 if start is None else start.estimate.diagnostics.get("solution", 1.0)
     )
     estimate = estimate_of(fitted, rng)
-    return estimate, *check_df(fitted, estimate.calibration[0], rng)
+    return (estimate, [], []) if start else (estimate, *check_df(fitted, estimate.calibration[0], rng))
 
 
 def _fit_particles(particles: Particles, settings: Settings, rng: np.random.Generator) -> Fitted:
