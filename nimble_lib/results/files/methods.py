@@ -91,12 +91,16 @@ def _sample(name: str, settings: dict[str, Any], found: dict[str, Any]) -> Itera
     elif "keep_clumps" in settings:
         kept = settings["keep_clumps"] or settings["method"] == "paper"
         yield "Substructure was not removed." if kept else "Any satellites and streams found were removed."
-    if limit := settings.get("speed_limit"):
-        yield f"The fit was told of the table's cut at a Galactocentric speed of {limit:g}~{KMS}."
+    if cut := found.get("velocity_cut"):
+        yield f"The likelihood allows for the table's {cut['kind']} cut at {cut['speed']:.0f}~{KMS}."
+    elif limit := settings.get("speed_limit"):
+        yield f"The table was declared to be cut at a Galactocentric speed of {limit:g}~{KMS}."
     if model := MODELS.get(settings["method"]):
         yield f"We {model}."
     if settings["method"] != "df":
-        if settings.get("density"):
+        if settings.get("density_marginalised"):
+            yield "The slope of the tracers' density was marginalised."
+        elif settings.get("density"):
             yield f"The tracers' density was given, with slopes uncertain by {settings['slope_error']:g}."
         elif settings.get("kind") == "survey" and settings.get("survey"):
             yield "The tracers' density was fitted through the survey's selection function."
@@ -111,6 +115,8 @@ def _potential(result: FitRecord) -> Iterator[str]:
     first = next(iter(result.inputs.values()))
     if len(result.inputs) > 1:
         yield "The samples' likelihoods were multiplied, with one potential and one prior."
+    if shared := sum(pair["found"]["stars"] for pair in found.get("shared_stars", ())):
+        yield f"They share {shared:,} stars, which count once and tie their calibrations."
     if curve := result.settings.get("rotation_curve"):
         linear = r"the linear fit of \citet{Eilers2019} to the disc's rotation curve"
         yield f"We added {linear if curve == 'eilers2019' else f'the rotation curve in {escape(curve)}'}."

@@ -1,0 +1,100 @@
+"""`robustness`: what it refits, what it names, and what it refuses."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import nimble_lib
+from nimble_lib import InputError
+from nimble_lib.estimators.estimate import Settings
+from nimble_lib.mocks import smooth_galaxy
+from nimble_lib.robustness import Variation
+from nimble_lib.samples import prepare
+from nimble_lib.tables.write import write_catalogue
+
+STRETCH = 1.25  # of the northern distances: so large that 1,500 stars show it
+OWN = {
+    "high latitudes": {"where": "abs(b) > 40"},
+    "no stars": {"where": "abs(b) > 89.99"},
+    "moved prior": {"sun": (8.122, 12.9, 245.6 + 8, 7.78)},
+}
+
+
+@pytest.fixture(scope="module")
+def stars():
+    rng = np.random.default_rng(0)
+    stars = smooth_galaxy(rng).survey(1500, rng, tracer="bhb")
+    return replace(stars, distance_modulus=stars.distance_modulus + 5 * np.log10(STRETCH) * (stars.b > 0))
+
+
+@pytest.fixture(scope="module")
+def result(stars, tmp_path_factory):
+    write_catalogue(stars, path := tmp_path_factory.mktemp("robustness") / "stars.csv")
+    return nimble_lib.fit(path, where="abs(z_gc) > 0.5", robustness=OWN)
+
+
+@pytest.fixture(scope="module")
+def table(result, tmp_path_factory):
+    result.save(folder := tmp_path_factory.mktemp("saved"), figures=False)
+    return Table.read(folder / "robustness.ecsv")
+
+
+def rows(table, name):
+    return table[table["variation"] == name]
+
+
+def test_a_distance_error_in_one_hemisphere_is_named(result, table):
+    north, south = (rows(table, name)[0] for name in ("north", "south"))
+    assert (1 + south["scale_shift"]) / (1 + north["scale_shift"]) == pytest.approx(STRETCH, rel=0.06)
+    named = " ".join(str(finding) for finding in result.findings if finding.code == "not_robust")
+    assert '"north"' in named or '"south"' in named
+    assert "random half" not in named and named[:40] in " ".join(table.meta["warnings"])
+
+
+def test_the_halves_make_up_the_whole(result, table):
+    for pair in (("north", "south"), ("near", "far"), ("random half 1", "random half 2")):
+        assert sum(rows(table, name)["stars"][0] for name in pair) == result.settings["stars"]
+    assert {"calibration fixed", "another Sun", "slope prior doubled", "two more knots"} <= {
+        *table["variation"],
+        *table.meta["refused"],
+    }
+
+
+def test_a_users_variation_adds_to_the_cuts_and_gives_the_shift_of_a_fit_by_hand(
+    result, table, stars, tmp_path
+):
+    write_catalogue(stars, tmp_path / "stars.csv")
+    by_hand = nimble_lib.fit(tmp_path / "stars.csv", where=["abs(z_gc) > 0.5", "abs(b) > 40"])
+    own = rows(table, "high latitudes")
+    assert np.array(own["shift"]) == pytest.approx(
+        (by_hand.mass(own["r"])[1] / result.mass(own["r"])[1]).value - 1
+    )
+
+
+def test_a_moved_prior_shifts_the_mass_as_a_refit_does(result, table):
+    linear, refit = rows(table, "sun_v prior +1σ"), rows(table, "moved prior")
+    low, middle, high = result.mass(refit["r"]).value
+    # To a fifth of the error: a refit also moves the smoothing, and the stars' random draws.
+    assert np.all(np.abs(linear["shift"][: len(refit)] - refit["shift"]) < 0.2 * (high - low) / (2 * middle))
+
+
+def test_a_refused_variation_is_listed_with_its_reason(result, table):
+    assert "[Fe/H]" in table.meta["refused"]["metal-rich"] and "no stars" in table.meta["refused"]
+    assert "metal-rich: refused" in repr(result)
+
+
+def test_a_known_footprint_is_cut_with_the_stars(result, stars):
+    sample = prepare(stars, survey="desi")
+    south, _ = Variation(result, part=("latitude", False)).apply(sample, Settings())
+    assert south.survey.covers(np.array([120.0, 120.0]), np.array([-45.0, 45.0])).tolist() == [True, False]
+    assert np.all(south.stars.b < 0)
+    with pytest.raises(InputError, match="changes the selection"):
+        Variation(result, part=("radius", False)).apply(sample, Settings())
+
+
+@pytest.mark.parametrize("robustness", ["yes", ["north"], {"a": "b > 0"}, {"a": {"wear": "b > 0"}}])
+def test_bad_variations_are_refused_before_any_fit(robustness):
+    with pytest.raises(InputError, match="keywords of fit"):
+        nimble_lib.fit("absent.csv", robustness=robustness)
