@@ -186,7 +186,8 @@ def _moved_priors(first: Result) -> Iterator[dict[str, Any]]:
                 # The prior on a factor is Gaussian in its logarithm.
                 steps = np.log(table[name]) * mean / sigma if name.endswith("scale") else table[name] / sigma
                 shift = (steps - steps.mean()) @ (log_mass - log_mass.mean(axis=0)) / len(steps)
-                label = f"{name} prior +1σ" + f" ({source})" * (len(first.inputs) > 1 and name not in SHARED)
+                label = f"prior raised: {name.replace('_', ' ')}"
+                label += f" of {source}" * (len(first.inputs) > 1 and name not in SHARED)
                 yield _outcome(label, first.settings["stars"], radius, shift, formal * stretch)
         seen = set(SHARED)
 
@@ -221,7 +222,9 @@ def _finding(variation: dict[str, Any]) -> Finding:
     moves = f"moves M(<{radius:g} kpc) by {shift:+.0%} ({abs(sigmas):.1f} sigma)"
     numbers = {"r": radius, "shift": shift, "significance": sigmas}
     remedy = "Find out why, or add such a shift to the uncertainty that you quote."
-    if variation.get("named_scale"):
+    if variation["name"] == "substructure kept":
+        remedy = "It is out of equilibrium, and was rightly removed. Say in a paper what that removal does."
+    elif variation.get("named_scale"):
         scale, sigmas = numbers["scale_shift"], numbers["scale_significance"] = variation["scale"]
         moves = f"needs a distance scale that differs by {scale:+.1%} ({abs(sigmas):.1f} sigma), and {moves}"
         remedy = (

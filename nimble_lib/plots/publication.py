@@ -136,7 +136,7 @@ def robustness_figure(variations: Sequence[dict[str, Any]], radii: Sequence[floa
     height = 0.14 * len(variations) + 0.75
     figure = Figure(figsize=(PAGE, height))
     margins = {
-        "left": 0.27,
+        "left": 0.25,
         "right": 0.985,
         "bottom": 0.48 / height,
         "top": 1 - 0.22 / height,
@@ -150,12 +150,15 @@ def robustness_figure(variations: Sequence[dict[str, Any]], radii: Sequence[floa
             for _, shift, significance in (at for at in one["shifts"] if at[0] == radius):
                 chance = abs(np.log1p(shift) / significance) if significance else 0
                 shade = colour(4 if radius in one["named_radii"] else 0)
-                axes.plot(100 * (shift + np.array([-chance, chance])), [y, y], color=shade, linewidth=0.8)
+                axes.plot(100 * ((1 + shift) * np.exp([-chance, chance]) - 1), [y, y], color=shade, lw=0.8)
                 axes.plot(100 * shift, y, "o", color=shade, markersize=3)
         axes.set_title(f"within {radius:g} kpc", fontsize=8.5)
         axes.set(xlabel="shift of the mass [%]", ylim=(len(variations) - 0.4, -0.6))
-        axes.xaxis.set_major_locator(MaxNLocator(4, prune="both"))
-    row[0].set_yticks(range(len(variations)), [one["name"] for one in variations], parse_math=False, size=7.5)
+        reach = np.abs(axes.get_xlim()).max()
+        axes.set(xlim=(-reach, reach), xticks=np.array([-1, 0, 1]) * float(f"{0.6 * reach:.1g}"))
+    row[0].set_yticks(
+        range(len(variations)), [one["name"][:42] for one in variations], parse_math=False, size=7.5
+    )
     for label, one in zip(row[0].get_yticklabels(), variations, strict=True):
         label.set_color(colour(4) if one["named"] else "k")
     return figure

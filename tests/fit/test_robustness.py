@@ -8,9 +8,10 @@ from astropy.table import Table
 
 import nimble_lib
 from nimble_lib import InputError
+from nimble_lib.core.data import half_band
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.mocks import smooth_galaxy
-from nimble_lib.robustness import Variation
+from nimble_lib.robustness import Variation, _moved_priors
 from nimble_lib.samples import prepare
 from nimble_lib.tables.write import write_catalogue
 
@@ -18,7 +19,6 @@ STRETCH = 1.25  # of the northern distances: so large that 1,500 stars show it
 OWN = {
     "high latitudes": {"where": "abs(b) > 40"},
     "no stars": {"where": "abs(b) > 89.99"},
-    "moved prior": {"sun": (8.122, 12.9, 245.6 + 8, 7.78)},
 }
 
 
@@ -73,11 +73,30 @@ def test_a_users_variation_adds_to_the_cuts_and_gives_the_shift_of_a_fit_by_hand
     )
 
 
-def test_a_moved_prior_shifts_the_mass_as_a_refit_does(result, table):
-    linear, refit = rows(table, "sun_v prior +1σ"), rows(table, "moved prior")
-    low, middle, high = result.mass(refit["r"]).value
-    # To a fifth of the error: a refit also moves the smoothing, and the stars' random draws.
-    assert np.all(np.abs(linear["shift"][: len(refit)] - refit["shift"]) < 0.2 * (high - low) / (2 * middle))
+def test_a_raised_prior_shifts_the_mass_by_the_closed_form(result, rng):
+    """With M ∝ s³, a prior of 6% on s and a posterior of 3%, the prior has a quarter of the say."""
+    scale, profile = np.exp(rng.normal(0, 0.03, len(result.profile.mass))), result.profile
+    profile = replace(profile, mass=np.outer(scale**3, profile.radius), formal_error=None)
+    estimate = replace(result.estimate, profile=profile, calibration=({"distance_scale": scale},))
+    (moved,) = _moved_priors(replace(result, estimate=estimate))
+    assert np.log1p(np.array(moved["shifts"])[:, 1]) == pytest.approx(
+        3 * 0.06 / 4, rel=0.07
+    )  # 3σ of the draws
+
+
+def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, table, stars, tmp_path):
+    write_catalogue(stars, tmp_path / "stars.csv")
+    half = Variation(result, part=("random", False))
+    fits = result, nimble_lib.fit(tmp_path / "stars.csv", where="abs(z_gc) > 0.5", robustness=half)
+    row, at = rows(table, "random half 1"), np.searchsorted(result.profile.radius, 20)
+    whole, part = (
+        np.interp(20, one.profile.radius, one.profile.formal_error / np.median(one.profile.mass, axis=0))
+        for one in fits
+    )
+    widening = (half_band(result.profile.mass) / result.profile.formal_error)[at]
+    (row,) = row[row["r"] == 20]
+    chance = widening * np.sqrt(abs(part**2 - whole**2) + whole**2 / 4)
+    assert row["significance"] == pytest.approx(np.log1p(row["shift"]) / chance, rel=0.1)
 
 
 def test_a_refused_variation_is_listed_with_its_reason(result, table):

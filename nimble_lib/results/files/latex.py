@@ -93,7 +93,8 @@ def _masses(result: FitRecord) -> list[str]:
 def shown_radii(variations: list[dict[str, Any]]) -> list[float]:
     """A few of the radii of robustness.ecsv: first those of a named shift, then the usual ones."""
     radii = {r for one in variations for r, _, _ in one.get("shifts", ())}
-    named = {r for one in variations for r in one.get("named_radii", ())[:1]}
+    each = (sorted(one.get("named_radii", ()), key=lambda r: r not in USUAL_RADII) for one in variations)
+    named = {r for its_own in each for r in its_own[:1]}
     return sorted(sorted(radii, key=lambda r: (r not in named, r not in USUAL_RADII, r))[: len(USUAL_RADII)])
 
 
