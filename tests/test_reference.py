@@ -4,8 +4,9 @@ import inspect
 import re
 import textwrap
 
-import nimble_lib
 from nimble_lib.pipeline.layout import checkout
+
+import nimble_lib
 
 PAGE = checkout() / "docs" / "reference.md"
 HEAD = """# Reference

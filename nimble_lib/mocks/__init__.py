@@ -6,6 +6,7 @@ __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "accreted": ["lumpy_galaxy", "smooth_galaxy", "stream_galaxy"],
+        "accreted.faults": ["miscalibrate"],
         "cosmological.galaxy": ["describe_origin"],
         "cosmological.latte": ["read_galaxy"],
         "cosmological.stand_ins": ["HISTORIES", "make_stand_in"],

@@ -6,8 +6,8 @@ from pathlib import Path
 from nimble_lib.core.storage import replacing
 
 SMALL_SAMPLES = (
-    "**This is a quick run, of small samples.** Its numbers are far noisier than the paper's and say "
-    "nothing about the paper. Run `python run_all.py` for the full size."
+    "**This is a quick run, of small samples.** Its numbers are noisy, and are no evidence. "
+    "Run `python run_all.py` for the full size."
 )
 
 

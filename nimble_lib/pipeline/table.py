@@ -39,6 +39,7 @@ def rows(run: Settings) -> list[Row]:
         Row("14_no_selection_function", batches=size(1, 1, 6), committed="calibrate"),
         Row("15_validation", batches=size(1, 1, 12), external=simulations, committed="calibrate simulations"),
         Row("16_combining_tracers", batches=size(1, 1, 4), committed="calibrate"),
+        Row("18_forecast", batches=size(1, 1, 3), committed="calibrate"),
     ]
 
 

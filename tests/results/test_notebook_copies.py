@@ -5,7 +5,6 @@ import shutil
 import jupytext
 import nbformat
 import pytest
-
 from nimble_lib.pipeline.layout import checkout
 
 NAME = "07_your_catalogue"

@@ -14,6 +14,12 @@ def miscalibrate(stars: Catalogue, rng: np.random.Generator) -> tuple[Catalogue,
 
     The distances are wrong by 5%, the Sun's velocity by 6 km/s along its path and 3 across it, and the zero
     points by 2 km/s and 0.015 mas/yr (each 1σ). The proper-motion errors are wrong by up to 25%.
+
+    Returns
+    -------
+    stars : Catalogue
+    truth : dict
+        By the parameters' names in `calibration.ecsv`.
     """
     scale, noise = np.exp(rng.normal(0, 0.05)), 1.25 ** rng.uniform(-1, 1)
     sun, zero = rng.normal(0, (3, 6, 3)), rng.normal(0, (2, 0.015, 0.015))
