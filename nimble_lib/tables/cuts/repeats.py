@@ -67,17 +67,17 @@ def merge_repeated_stars(draft: Draft, stars: Catalogue) -> None:
 def _neighbours(towards: np.ndarray, rows: NDArray[np.intp]) -> Pairs:
     """The pairs within MATCH_RADIUS, by a sweep through the rows in the order of one coordinate."""
     rows = rows[np.argsort((towards @ SLANT)[rows])]
-    towards = towards[rows]
-    along, open_rows, found, count = towards @ SLANT, np.arange(len(rows)), [np.empty((2, 0), np.intp)], 0
+    along, across = (towards @ SLANT)[rows], towards[rows, 0]
+    open_rows, found, count = np.arange(len(rows)), [np.empty((2, 0), np.intp)], 0
     for step in range(1, len(rows)):
         open_rows = open_rows[open_rows + step < len(rows)]
         open_rows = open_rows[along[open_rows + step] - along[open_rows] < MATCH_RADIUS]
         if not len(open_rows) or count > MOST_PAIRS * len(rows):
             break
-        near = open_rows[np.abs(towards[open_rows + step, 0] - towards[open_rows, 0]) < MATCH_RADIUS]
-        near = near[np.linalg.norm(towards[near + step] - towards[near], axis=1) < MATCH_RADIUS]
-        found.append(rows[np.array([near, near + step])])
-        count += len(near)
+        near = open_rows[np.abs(across[open_rows + step] - across[open_rows]) < MATCH_RADIUS]
+        pairs = rows[np.array([near, near + step])]
+        found.append(pairs[:, np.linalg.norm(np.subtract(*towards[pairs]), axis=1) < MATCH_RADIUS])
+        count += found[-1].shape[1]
     return np.hstack(found)
 
 
@@ -96,9 +96,9 @@ def _same_identifier(stars: Catalogue, labels: NDArray[np.str_], towards: np.nda
     rows = np.flatnonzero(keep & ~np.isin(labels, ("", "0", "-1")))
     # Sorting one number for each label is much faster than sorting the text.
     letters = labels.view(np.uint32).reshape(len(labels), -1)
-    digest = sum(column * np.uint64(pow(131, k, 2**64)) for k, column in enumerate(letters.T))
-    rows = rows[np.argsort(np.asarray(digest)[rows], kind="stable")]
-    pairs = np.array([rows[:-1], rows[1:]])[:, np.diff(np.asarray(digest)[rows]) == 0]
+    digest = np.einsum("ij,j->i", letters, np.cumprod(np.full(letters.shape[1], 131, dtype=np.uint64)))
+    rows = rows[np.argsort(digest[rows])]
+    pairs = np.array([rows[:-1], rows[1:]])[:, np.diff(digest[rows]) == 0]
     pairs = pairs[:, labels[pairs[0]] == labels[pairs[1]]]
     together = np.linalg.norm(np.subtract(*towards[pairs]), axis=1) < IDENTIFIER_RADIUS
     label = np.unique(labels[pairs[0]], return_inverse=True)[1]
@@ -114,7 +114,10 @@ def _merge(stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: ND
             ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"),
         ),
     ):
-        order = np.lexsort((error[rows].round(6), star))
+        least = np.full(len(first), np.nan)
+        np.fmin.at(least, star, error[rows])
+        # The first that is about as good as any: the very least error may go with a value that is off.
+        order = np.lexsort((~(error[rows] <= 1.5 * least[star]), star))
         best = rows[order[np.unique(star[order], return_index=True)[1]]]
         for name in names:
             getattr(stars, name)[first] = getattr(stars, name)[best]

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,23 +87,14 @@ def from_text(form: str, path: Path, layout: Layout) -> RawTable:
 def _text(path: Path, layout: Layout, index: int) -> NDArray[np.str_]:
     parts = [as_text([])]
     for first, text in _blocks(path, layout.start):
-        cells: Any = [] if layout.ragged or '"' in text else _tidy_cells(text, layout, index)
-        parts.append(
-            as_text(cells if len(cells) else [row[index] for _, row in _checked_rows(text, first, layout)])
-        )
+        rows = None if layout.ragged else _tidy_rows(text, layout, {index: "O"})
+        cells = parts[0] if rows is None else as_text(rows[f"f{index}"])
+        # A blank row, a rule or the header again is no star.
+        plain = np.char.isalnum(cells).all() or all(map(is_row, text.splitlines()))
+        if rows is None or not plain or layout.headings[index] in cells or '"' in "".join(cells[:9]):
+            cells = as_text([row[index] for _, row in _checked_rows(text, first, layout)])
+        parts.append(cells)
     return np.concatenate(parts)
-
-
-def _tidy_cells(text: str, layout: Layout, index: int) -> Any:
-    """One column by NumPy's parser, or nothing if a line of the block is not plainly a star."""
-    lines, mark = text.rstrip("\n").split("\n"), layout.separator
-    widths = {line.count(mark) + 1 if mark else len(line.split()) for line in lines}
-    odd = re.search(r"\n\s*(?:[#%`]|//|[-=+:|,; \t]*\n)", f"\n{text.rstrip()}\n") or SUMMARY_ROW.match(
-        lines[-1]
-    )
-    if odd or widths != {len(layout.headings)} or max(layout.headings[-2:], key=len) in text:
-        return []
-    return np.loadtxt(lines, object, comments=None, delimiter=mark, usecols=index, ndmin=1)
 
 
 def _load(path: Path, layout: Layout, indices: Sequence[int]) -> list[Column]:
@@ -149,26 +140,28 @@ def _parse_tidy(text: str, layout: Layout, indices: Sequence[int]) -> list[Colum
         return None
     if layout.decimal_comma:
         text = text.replace(",", ".")
-    if not text.isascii():
-        text = text.replace("−", "-")
-    # Unused columns are cut to one letter, and not skipped, so that NumPy checks the length of every row.
-    record = np.dtype([(f"f{k}", "f8" if k in indices else "U1") for k in range(len(layout.headings))])
-    for attempt in (str, partial(_fill_blanks, separator=mark)):
-        lines = list(filter(None, attempt(text).split("\n")))
-        if any(comment[0] in text for comment in COMMENT_MARKS):
-            lines = [line for line in lines if not is_comment(line)]
-        if not lines or not is_row(lines[0]) or SUMMARY_ROW.match(lines[-1]):
-            return None
-        try:
-            rows = np.loadtxt(lines, record, comments=None, delimiter=mark, quotechar='"', ndmin=1)
-        except ValueError:
-            continue
-        columns = [rows[f"f{k}"].copy() for k in indices]
-        # A stray quote swallows lines, and a row of bare separators is not a star.
-        if len(rows) != len(lines) or np.isnan(columns).all(axis=0).any():
-            return None
-        return [Column(values, set() if np.isnan(values).all() else {"decimal"}) for values in columns]
-    return None
+    text, types = text if text.isascii() else text.replace("−", "-"), dict.fromkeys(indices, "f8")
+    if (rows := _tidy_rows(text, layout, types)) is None:
+        rows = _tidy_rows(_fill_blanks(text, mark), layout, types)
+    # A row of bare separators is not a star.
+    if rows is None or np.isnan(columns := [rows[f"f{k}"].copy() for k in indices]).all(axis=0).any():
+        return None
+    return [Column(values, set() if np.isnan(values).all() else {"decimal"}) for values in columns]
+
+
+def _tidy_rows(text: str, layout: Layout, types: dict[int, str]) -> np.ndarray | None:
+    """Other columns are cut to one letter, and not skipped, so that NumPy checks every row's length."""
+    record = np.dtype([(f"f{k}", types.get(k, "U1")) for k in range(len(layout.headings))])
+    lines = list(filter(None, text.split("\n")))
+    if any(comment[0] in text for comment in COMMENT_MARKS):
+        lines = [line for line in lines if not is_comment(line)]
+    if not lines or not is_row(lines[0]) or SUMMARY_ROW.match(lines[-1]):
+        return None
+    try:
+        rows = np.loadtxt(lines, record, comments=None, delimiter=layout.separator, quotechar='"', ndmin=1)
+    except ValueError:
+        return None
+    return rows if len(rows) == len(lines) else None  # a stray quote swallows lines
 
 
 def _fill_blanks(text: str, separator: str | None) -> str:
