@@ -7,7 +7,6 @@ __getattr__, __dir__, __all__ = attach(
     submod_attrs={
         "data": ["Particles"],
         "frames": ["Sun", "to_galactocentric"],
-        "rotation_curve": ["eilers2019"],
         "storage": ["replacing"],
         "units": ["G"],
     },

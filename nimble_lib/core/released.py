@@ -12,6 +12,7 @@ import lazy_loader
 
 # From the released name to today's, both without "nimble_lib.".
 NAMES = {
+    "core.eilers2019": "core.rotation_curve.eilers2019",
     "substructure.finder.describe_clumps": "substructure.finder.describe_groups",
     "substructure.finder.find_clumps": "substructure.finder.find_substructure",
     "diagnostics.density_spread": "results.error_budget.density_spread",

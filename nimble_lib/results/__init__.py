@@ -6,6 +6,8 @@ __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "error_budget": ["density_spread"],
+        "files.published": ["published_masses"],
+        "shared_stars": ["match_stars"],
         "systematics": ["systematic_fraction", "systematics_table"],
     },
 )
