@@ -293,7 +293,7 @@ def _fit_catalogue(
     from nimble_lib.estimators.jeans.deconvolution import Deconvolution
 
     problem = Deconvolution(stars, survey, settings)
-    best = problem.find_peak()
+    best = problem.find_map()
     estimate = problem.estimate(problem.sample(rng, checkpoint), rng)
     counts, count_warnings = check_counts(problem.likelihood, best)
     velocities, velocity_warnings = check_velocities(problem.likelihood, best, settings, rng)

@@ -152,14 +152,14 @@ plt.show()
 from nimble_lib.estimators import Deconvolution
 
 problem = Deconvolution(catalogue, survey, settings)
-best = problem.find_peak()  # its profiles are tabulated at s = problem.model.grid
+best = problem.find_map()  # its profiles are tabulated at s = problem.model.grid
 
 
 def best_at(s, profile):
     return np.interp(s, problem.model.grid, profile[0])
 
 
-print(f"{len(problem.peak)} parameters")
+print(f"{len(problem.map_estimate)} parameters")
 for r in (20, 40, 80):
     sigma_r, sigma_t = (
         best_at(np.log(r), v) ** 0.5 for v in (best.radial_variance, best.tangential_variance)

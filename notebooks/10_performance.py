@@ -122,8 +122,8 @@ halo, rng = SphericalHalo(), work.rng("benchmark")
 stars = survey_mock(halo, 2_500 if quick else 25_000, rng)
 recipe = LiteralRecipe(stars, DESI, rng)
 problem = Deconvolution(stars, DESI, Settings("paper", (5, 80, 5)))
-problem.find_peak()
-points = rng.multivariate_normal(problem.peak, np.linalg.inv(problem.curvature), 64)
+problem.find_map()
+points = rng.multivariate_normal(problem.map_estimate, np.linalg.inv(problem.precision), 64)
 one_core, every_core = Likelihood(stars, DESI, problem.settings, threads=1), problem.likelihood
 
 calls = {  # each goes from parameters to ln L, splines included

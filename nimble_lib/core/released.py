@@ -30,6 +30,8 @@ METHODS = {
     "tables.download_catalogues": "paper.public_catalogues.download_catalogues",
     "tables.what_is_needed": "paper.public_catalogues.what_is_needed",
 }
+# By class: from a released attribute to today's.
+ATTRIBUTES = {"Deconvolution": {"find_peak": "find_map", "peak": "map_estimate", "curvature": "precision"}}
 MODULES = {
     "tables.public": "paper.public_catalogues",
     **{f"tables.{name}": f"tables.formats.{name}" for name in ("limits", "raw", "sources", "text")},
@@ -56,6 +58,11 @@ def attach(package: str, submod_attrs: dict[str, list[str]]) -> tuple[Callable, 
         return current(name)
 
     return find, listing, names
+
+
+def renamed_attribute(self: object, name: str) -> Any:
+    """The `__getattr__` of a class in ATTRIBUTES."""
+    return object.__getattribute__(self, ATTRIBUTES.get(type(self).__name__, {}).get(name, name))
 
 
 class MovedModules:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nimble_lib.core.data import Catalogue, Particles, band
+from nimble_lib.core.data import Catalogue, MassProfile, Particles, band
 from nimble_lib.core.findings import Finding
-from nimble_lib.core.frames import Sun, sky_basis
-from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
+from nimble_lib.core.frames import Sun
+from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.motion_checks import MOTIONS, misread
 from nimble_lib.estimators.estimate import Estimate, Settings
 from nimble_lib.estimators.jeans.sampler import EFFECTIVE_SAMPLES
@@ -38,8 +38,8 @@ def check_estimate(estimate: Estimate, sample: Particles | Catalogue, settings: 
         remedy = "Check the distances, and compare with a fit without --outliers."
         findings.append(Finding("many_outliers", message, remedy, numbers={"share": share}))
     if (~estimate.profile.extrapolated).sum() > 1:
-        if isinstance(sample, Catalogue):
-            findings += _circular_velocity(estimate, sample, settings)
+        if on_sky:  # particles may be a dwarf galaxy's
+            findings += _circular_velocity(estimate.profile, settings)
         findings += [*_fitted_motions(estimate, on_sky), *_shape(estimate, on_sky, settings)]
     return findings
 
@@ -101,43 +101,16 @@ def _least_speed(draws: Array) -> Array:
     return _at_least((draws * mean).sum(axis=2) / np.maximum(np.linalg.norm(mean, axis=1), 1e-300))
 
 
-def _circular_velocity(estimate: Estimate, stars: Catalogue, settings: Settings) -> Iterator[Finding]:
-    """Is it the Milky Way's? Speeds across the sky scale with the distances, which hints at the cause."""
-    profile, inside = estimate.profile, ~estimate.profile.extrapolated
+def _circular_velocity(profile: MassProfile, settings: Settings) -> Iterator[Finding]:
+    inside = ~profile.extrapolated
     halo = inside & (profile.radius >= 5) & (profile.radius <= 100)
     low, vcirc, high = band(np.median(profile.circular_velocity[:, halo if halo.any() else inside], axis=1))
-    too_fast = vcirc > FAR * FASTEST and low > FASTEST
-    if not (too_fast or (vcirc < SLOWEST / FAR and high < SLOWEST)):
-        return
-    scale, solar = KMS_PER_MASYR_KPC * stars.distance, (sky_basis(stars.l, stars.b) @ Sun().velocity).T
-    along = _dispersion(stars.radial_velocity + solar[0], stars.radial_velocity_error)
-    across = _dispersion(
-        scale * [stars.pml, stars.pmb] + solar[1:], scale * [stars.pml_error, stars.pmb_error]
-    )
-    if too_fast and across > 1.6 * along:
-        cause = "distances that are too large, proper motions in a wrong unit, or understated errors"
-    elif too_fast and not along < 170:
-        cause = "velocities in a wrong unit or frame, understated errors, or objects that are not halo stars"
-    elif not too_fast and not np.fmax(along, across) > 65:
-        cause = "velocities in a wrong unit, a cut on velocity, or one satellite, one stream or the disc"
-    elif not too_fast and across < 0.35 * along:
-        cause = "distances that are too small, or proper motions in a wrong unit"
-    elif settings.density is not None:
-        cause = f"a --density that is too {'steep' if too_fast else 'shallow'}"
-    else:
-        cause = (
-            "streams or a cut on velocity" if settings.method == "df" else "a wrong selection, or satellites"
+    if (fast := vcirc > FAR * FASTEST and low > FASTEST) or (vcirc < SLOWEST / FAR and high < SLOWEST):
+        message = (
+            f"the circular velocity is about {vcirc:.0f} km/s, far {'above' if fast else 'below'} the Milky "
+            f"Way's {SLOWEST:.0f} to {FASTEST:.0f} km/s."
         )
-    message = (
-        f"the circular velocity is about {vcirc:.0f} km/s, far {'above' if too_fast else 'below'} the Milky "
-        f"Way's {SLOWEST:.0f} to {FASTEST:.0f} km/s."
-    )
-    remedy = f"The stars' speeds along and across the line of sight point to {cause}."
-    yield Finding("implausible_vcirc", message, remedy, numbers={"vcirc": float(vcirc)})
-
-
-def _dispersion(speed: Array, error: Array) -> float:
-    """A robust dispersion without the errors, or NaN if nothing was measured."""
-    if not (known := np.isfinite(speed)).any():
-        return np.nan
-    return np.sqrt(max((1.48 * np.median(np.abs(speed[known]))) ** 2 - np.median(error[known]) ** 2, 1))
+        remedy = "Check the units of the velocities and distances, and that these are uncut halo stars."
+        if settings.density is not None:
+            remedy += f" If so, the --density is too {'steep' if fast else 'shallow'}."
+        yield Finding("implausible_vcirc", message, remedy, numbers={"vcirc": float(vcirc)})

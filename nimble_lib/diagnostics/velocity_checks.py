@@ -81,10 +81,8 @@ def simulate(
     widening = tails = np.ones(count)
     if halo.log_odds is not None and halo.outlier_shape is not None:
         odds = odds_factor * np.exp(np.interp(frames.placed(frames.modulus).s, grid, halo.log_odds[0]))
-        outlier, (nearer, wider, tail_share) = (
-            rng.random(count) < odds / (1 + odds),
-            halo.outlier_shape[0, :3],
-        )
+        nearer, wider, tail_share = halo.outlier_shape[0, :3]
+        outlier = rng.random(count) < odds / (1 + odds)
         modulus -= outlier * (5 * np.log10(nearer) + frames.modulus_error * shift)
         widening = np.where(outlier, wider, 1)
         tails = np.where(outlier, tail_factors(frames.known.sum(axis=1), tail_share, rng), 1)

@@ -19,8 +19,7 @@ from nimble_lib.estimators.estimate import STEP, Settings, log_grid, log_knots
 from nimble_lib.estimators.jeans.deconvolution import Deconvolution
 from nimble_lib.estimators.jeans.halo_model import Halo
 from nimble_lib.estimators.jeans.nodes import gauss_hermite
-from nimble_lib.estimators.jeans.peak import LogDensity
-from nimble_lib.estimators.jeans.sampler import effective_samples
+from nimble_lib.estimators.jeans.sampler import LogDensity, effective_samples
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.selection import Survey
 
@@ -276,8 +275,8 @@ def sampler_effects(
     problem: Deconvolution, steps: int, rng: np.random.Generator
 ) -> tuple[dict[str, Array], dict[str, tuple[float, int]]]:
     """The paper's optimiser and sampler against ours, and each chain's effective samples and models tried."""
-    problem.find_peak()
-    ours, size = problem.sample(rng), len(problem.peak)
+    problem.find_map()
+    ours, size = problem.sample(rng), len(problem.map_estimate)
     best, theirs, their_cost = sample_as_printed(problem.log_posterior, problem.start, steps, rng)
 
     def mass(points: Array) -> Array:
@@ -288,7 +287,7 @@ def sampler_effects(
     (low, middle, high), (their_low, their_middle, their_high) = band(mass(ours.samples)), band(mass(theirs))
     spread, their_count = (high - low) / 2 / middle, effective_samples(theirs)
     effects = {
-        "Nelder-Mead: best fit": mass(best)[0] / mass(problem.peak)[0] - 1,
+        "Nelder-Mead: best fit": mass(best)[0] / mass(problem.map_estimate)[0] - 1,
         "stretch move: median": their_middle / middle - 1,
         "chance difference of two medians (1σ)": (
             MEDIAN_ERROR * spread * np.sqrt(1 / ours.effective_samples + 1 / max(their_count, 1))

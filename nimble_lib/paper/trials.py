@@ -104,10 +104,12 @@ def laplace_estimate(problem: Deconvolution, rng: np.random.Generator, draws: in
     Estimate
         Its profile has (draws, R) masses in Msun.
     """
-    problem.find_peak()
-    root = np.linalg.cholesky(np.linalg.inv(problem.curvature))
-    offsets = rng.standard_normal((draws // 2, len(problem.peak))) @ root.T
-    return problem.estimate(Chain(problem.peak + np.stack([offsets, -offsets]), draws // 2, 1.0, 0), rng)
+    problem.find_map()
+    root = np.linalg.cholesky(np.linalg.inv(problem.precision))
+    offsets = rng.standard_normal((draws // 2, len(problem.map_estimate))) @ root.T
+    return problem.estimate(
+        Chain(problem.map_estimate + np.stack([offsets, -offsets]), draws // 2, 1.0, 0), rng
+    )
 
 
 def save_fit(fit: Fit, estimate: Estimate, source: Path | str, path: Path, **diagnostics: float) -> None:

@@ -203,9 +203,7 @@ class Search:
         for matched in self._matches:
             far = np.einsum("ij,ij->i", self.outward, self.outward[matched]) < np.cos(CONTROL_ANGLE)
             velocity.append(np.einsum("ni,nij->nj", self.local_motion[0][matched], self.frame))
-            outward.append(
-                np.where((far & usable[matched])[:, None], self.outward, np.nan)
-            )  # NaN is never eligible
+            outward.append(np.where((far & usable[matched])[:, None], self.outward, np.nan))  # never eligible
         motion = np.concatenate(outward), np.concatenate(velocity), self.motion[1]
         chance = np.zeros((*chosen.shape, TRIED))
         for index, (pools, width) in enumerate(self.neighbourhoods):

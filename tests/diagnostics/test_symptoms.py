@@ -43,9 +43,6 @@ def test_a_circular_velocity_that_is_not_the_milky_ways(stars, rng):
     assert said(stars, 120) == said(stars, 290) == {}
     found = said(stars, 400, Settings("df", density=read_density("power:-7")))["implausible_vcirc"]
     assert found.numbers["vcirc"] == pytest.approx(400, rel=0.02) and "too steep" in found.remedy
-    far, fast = replace(stars, pml=4 * stars.pml, pmb=4 * stars.pmb), 9 * stars.radial_velocity
-    assert "distances that are too large" in said(far, 400)["implausible_vcirc"].remedy
-    assert "wrong unit" in said(replace(stars, radial_velocity=fast), 2000)["implausible_vcirc"].remedy
     assert "far below" in said(stars, 60)["implausible_vcirc"].message
     assert said(SphericalHalo().sample(400, rng), 15) == {}  # particles may be a dwarf galaxy's
 

@@ -99,8 +99,10 @@ def test_the_kernel_is_the_formula(stars, moving, density):
 def survey():
     catalogue = survey_mock(SphericalHalo(), 25_000, np.random.default_rng(1))
     problem = Deconvolution(catalogue, DESI, Settings("paper", (5, 80, 5)))
-    problem.find_peak()
-    points = np.random.default_rng(2).multivariate_normal(problem.peak, np.linalg.inv(problem.curvature), 8)
+    problem.find_map()
+    points = np.random.default_rng(2).multivariate_normal(
+        problem.map_estimate, np.linalg.inv(problem.precision), 8
+    )
     return catalogue, problem, points
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import digamma, polygamma
 
-from nimble_lib.estimators.jeans import peak, sampler
+from nimble_lib.estimators.jeans import sampler
 
 SHAPES = np.array([3.0, 8.0, 30.0, 100.0])
 
@@ -19,7 +19,7 @@ def run(function=log_gamma, checkpoint=None):
 
 
 def test_the_peak_and_its_curvature():
-    point, curvature = peak.polish(log_gamma, np.log(SHAPES) + 0.4, np.diag(SHAPES), np.eye(4) / 10)
+    point, curvature = sampler.polish(log_gamma, np.log(SHAPES) + 0.4, np.diag(SHAPES), np.eye(4) / 10)
     assert point == pytest.approx(np.log(SHAPES), abs=0.02)
     assert np.diag(curvature) == pytest.approx(SHAPES, rel=0.15)
 

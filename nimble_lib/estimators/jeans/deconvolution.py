@@ -1,27 +1,21 @@
-"""The fit of a sky catalogue: find the peak, choose the smoothing, sample, and collect the profiles."""
+"""The fit of a sky catalogue: its MAP estimate and smoothing, its chain, and the profiles."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from nimble_lib.core.calibration import SUN_ERROR
 from nimble_lib.core.data import Catalogue, MassProfile, half_band
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.released import renamed_attribute
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.estimate import (
-    DRAWS,
-    STEP,
-    Estimate,
-    Settings,
-    constrained_range,
-    radii_of,
-    reported,
-)
-from nimble_lib.estimators.jeans import peak
+from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, constrained_range, radii_of, reported
+from nimble_lib.estimators.jeans import sampler
 from nimble_lib.estimators.jeans.halo_model import Halo, HaloModel, check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.likelihood import Likelihood
-from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint, sample
+from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint
 from nimble_lib.estimators.priors import joint, loosen
 from nimble_lib.survey.patches import PATCHES, resampling_offsets
 from nimble_lib.survey.selection import Survey
@@ -41,7 +35,7 @@ def recalibrated(stars: Catalogue, survey: Survey, scale: float, boost: Array) -
 
 
 class Deconvolution:
-    """The posterior of one catalogue under one model. Call `find_peak`, `sample` and `estimate` in turn.
+    """The posterior of one catalogue under one model. Call `find_map`, `sample` and `estimate` in turn.
 
     Parameters
     ----------
@@ -50,6 +44,8 @@ class Deconvolution:
         With a density in `settings`, only its Sun is used.
     settings : Settings
     """
+
+    __getattr__ = renamed_attribute
 
     def __init__(self, catalogue: Catalogue, survey: Survey, settings: Settings) -> None:
         check_settings(settings)
@@ -64,45 +60,45 @@ class Deconvolution:
         too_precise = outliers is not None and bool(outliers.too_precise.any())
         self.model = HaloModel(settings, grid, radius, self._typical_speed(), too_precise)
         self.priors = self.model.priors
-        self.start, self._precision = joint(self.priors)
-        self.peak, self.curvature = self.start, self._precision
+        self.start, self._prior = joint(self.priors)
+        self.map_estimate, self.precision = self.start, self._prior
 
     def log_posterior(self, parameters: Array, slope_shift: Array | None = None) -> Array:
         """ln L + ln prior of parameters (W, P)."""
         batches = np.split(parameters, range(BATCH, len(parameters), BATCH))
         fit = np.concatenate([self.likelihood(self.model.halo(batch, slope_shift)) for batch in batches])
         offset = parameters - self.start
-        cost = ((offset @ self._precision) * offset).sum(axis=1) + (self.model.falls(parameters) ** 2).sum(1)
+        cost = ((offset @ self._prior) * offset).sum(axis=1) + (self.model.falls(parameters) ** 2).sum(1)
         return np.nan_to_num(fit, nan=-np.inf, neginf=-np.inf) - cost / 2
 
-    def find_peak(self) -> Halo:
-        """Maximize, let the evidence loosen the splines, and finish with the true Hessian."""
-        point, curvature = peak.maximize_posterior(self.log_posterior, self._outer_curvature, self.start)
+    def find_map(self) -> Halo:
+        """Find the MAP estimate, with the splines' smoothing chosen by empirical Bayes, and its Hessian."""
+        search = partial(sampler.maximize_posterior, self.log_posterior, self._fisher_information)
+        point, precision = self.map_estimate, self.precision = search(self.start)
         if any(prior.adaptive for prior in self.priors):
-            slope = peak.gradient(self.log_posterior, point, peak.whitening(curvature))
-            gradient, information = (
-                slope + self._precision @ (point - self.start),
-                curvature - self._precision,
-            )
-            self.priors = loosen(self.model.priors, point, gradient, information)
-            self._precision = joint(self.priors)[1]
-            point, curvature = peak.maximize_posterior(self.log_posterior, self._outer_curvature, point)
-        self.peak, self.curvature = peak.polish(self.log_posterior, point, curvature, self._precision / 4)
-        return self.model.halo(self.peak[None])
+            gradient = self._gradient(self.log_posterior) + self._prior @ (point - self.start)
+            self.priors = loosen(self.model.priors, point, gradient, precision - self._prior)
+            self._prior = joint(self.priors)[1]
+            point, precision = search(point)
+        self.map_estimate, self.precision = sampler.polish(
+            self.log_posterior, point, precision, self._prior / 4
+        )
+        return self.model.halo(self.map_estimate[None])
 
     def sample(self, rng: np.random.Generator, checkpoint: Checkpoint | None = None) -> Chain:
         if len(self.likelihood.radius) > MOST_SAMPLED:
-            draws = self.peak + rng.standard_normal((DRAWS, len(self.peak))) @ peak.whitening(self.curvature)
+            root = sampler.whitening(self.precision)
+            draws = self.map_estimate + rng.standard_normal((DRAWS, len(root))) @ root
             return Chain(draws[None], DRAWS, 1.0, 0)
-        return sample(self.log_posterior, self.peak, self.curvature, rng, checkpoint)
+        return sampler.sample(self.log_posterior, self.map_estimate, self.precision, rng, checkpoint)
 
     def estimate(self, chain: Chain, rng: np.random.Generator) -> Estimate:
         """The chain's profiles. They hold a given density's errors, and `systematic` the calibration's."""
-        flat = chain.samples.reshape(-1, len(self.peak))
+        flat = chain.samples.reshape(-1, len(self.map_estimate))
         fitted = flat[np.sort(rng.permutation(len(flat))[:DRAWS])]
         draws, shifts, response, error, parameters = fitted, None, None, self.settings.slope_error, {}
         if self.settings.density is not None:
-            response = self._slope_response()
+            response = self._slope_response(len(self.settings.density.slope_modes(np.ones(1))))
             parameters["slope_deviates"] = rng.standard_normal((len(draws), len(response)))
             shifts = error * parameters["slope_deviates"]
             draws = fitted + shifts @ response
@@ -118,7 +114,7 @@ class Deconvolution:
         if (speed := self.model.slices.get("speed")) is not None:
             # The covariance is the Hessian's: noise in the chain's would pass for what the stars know.
             basis, prior = self.model.bases["speed"], self.priors[0]
-            covariance = np.linalg.inv(self.curvature)[speed, speed].astype(float)
+            covariance = np.linalg.inv(self.precision)[speed, speed].astype(float)
             share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
             likelihood = SpeedLikelihood.of_posterior(
                 np.exp(basis.knots), np.median(fitted[:, speed], 0), covariance, prior.centre, prior.precision
@@ -156,77 +152,66 @@ class Deconvolution:
         speeds = np.abs(velocity[frames.known[:, 0], 0] if along else velocity[frames.known])
         return max(1.48 * float(np.median(speeds)), 1.0) if len(speeds) else 100.0
 
-    def _probes(self, point: Array) -> tuple[Array, Halo]:
-        """Small steps along each parameter, and the halos at the point and at each step."""
+    def _fisher_information(self, point: Array) -> Array:
+        """The stars' scores, multiplied out, and the priors. Unlike the Hessian, it is never indefinite."""
         spread = np.concatenate([np.broadcast_to(prior.spread, prior.centre.shape) for prior in self.priors])
         steps = SCORE_STEP * np.where(spread > 50, spread, 1.0)
-        return steps, self.model.halo(np.vstack([point, point + np.diag(steps)]))
-
-    def _outer_curvature(self, point: Array) -> Array:
-        """The stars' scores, multiplied out: the Fisher information of a right model, and never negative."""
-        steps, halo = self._probes(point)
-        each, information = self.likelihood.per_star(halo), np.zeros_like(self._precision)
-        for part in np.split(each, range(50_000, each.shape[1], 50_000), axis=1):
+        points, information = np.vstack([point, point + np.diag(steps)]), self._prior.copy()
+        each = self.likelihood.per_star(self.model.halo(points))
+        for part in (*np.split(each, range(50_000, each.shape[1], 50_000), axis=1), self.model.falls(points)):
             scores = np.nan_to_num(part[1:] - part[0], posinf=0, neginf=0) / steps[:, None]
             information += scores @ scores.T
-        falls = self.model.falls(np.vstack([point, point + np.diag(steps)]))
-        resistance = (falls[1:] - falls[0]) / steps[:, None]
-        return information + resistance @ resistance.T + self._precision
+        return information
+
+    def _gradient(self, function: sampler.LogDensity) -> Array:
+        return sampler.gradient(function, self.map_estimate, sampler.whitening(self.precision))
+
+    def _mass_scatter(self, forces: Array) -> Array:
+        """The 1σ of the mass on the grid, if each of `forces` (K, P) is a 1σ of the gradient. Linearised."""
+        moves = 0.1 * np.linalg.solve(self.precision, forces.T).T
+        up, down = (self.model.halo(self.map_estimate + side * moves).mass for side in (1, -1))
+        return np.linalg.norm(up - down, axis=0) / 0.2
 
     def _jackknife(self) -> Array | None:
-        """The scatter of the mass on the grid when whole patches of sky are resampled."""
+        """The scatter of the mass when whole patches of sky are resampled."""
         likelihood = self.likelihood
-        filled = np.bincount(likelihood.patch, minlength=PATCHES) > 0
-        if filled.sum() < 4:
+        if (filled := np.bincount(likelihood.patch, minlength=PATCHES) > 0).sum() < 4:
             return None
-        axes = peak.PROBE * peak.whitening(self.curvature)
-        sums, masses = [], []
-        for side in (axes, -axes):
-            halo = self.model.halo(self.peak + side)
-            total = np.array(
+
+        def by_patch(points: Array) -> Array:
+            halo = self.model.halo(points)
+            sums = np.array(
                 [np.bincount(likelihood.patch, row, PATCHES) for row in likelihood.per_star(halo)]
             )
-            if likelihood.selection is not None:  # less what the patch is expected to add
-                volume = STEP * likelihood.selection.by_patch(likelihood.modulus_error)
-                odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)
-                share = np.exp(likelihood.scaled_density(halo)) * (1 + odds) @ volume.T
-                total -= len(likelihood.radius) * share / share.sum(axis=1, keepdims=True)
-            sums.append(total)
-            masses.append(halo.mass)
-        offsets = resampling_offsets((sums[0] - sums[1]).T / (2 * peak.PROBE), filled)
-        return np.linalg.norm(offsets @ (masses[0] - masses[1]) / (2 * peak.PROBE), axis=0)
+            if likelihood.selection is None:
+                return sums
+            odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)
+            volume = likelihood.selection.by_patch(likelihood.modulus_error)
+            expected = np.exp(likelihood.scaled_density(halo)) * (1 + odds) @ volume.T
+            return sums - len(likelihood.radius) * expected / expected.sum(axis=1, keepdims=True)
 
-    def _slope_response(self) -> Array:
-        """(slopes, P): how the peak moves with each slope of a given density. Each draw moves likewise.
+        return self._mass_scatter(resampling_offsets(self._gradient(by_patch).T, filled))
+
+    def _calibration_error(self) -> Array:
+        """The 1σ error of the mass from the distance scale and the Sun's velocity."""
+        (mean, sigma), step = self.settings.distance_scale, 0.1  # of each prior's σ
+
+        def force(change: Array) -> Array:
+            stars, survey = recalibrated(self._some, self._survey, 1 + change[0], change[1:])
+            likelihood = Likelihood(stars, survey, self.settings, grid=self.model.grid)
+            return self._gradient(lambda points: likelihood(self.model.halo(points)))
+
+        forces = [force(each) for each in step * np.diag([sigma / mean, *SUN_ERROR])] - force(np.zeros(4))
+        return self._mass_scatter(forces / step * len(self.likelihood.radius) / len(self._some))
+
+    def _slope_response(self, slopes: int) -> Array:
+        """(slopes, P): how the MAP estimate moves with each slope of a given density. Each draw moves so.
 
         The slopes are not sampled with the rest, because velocities would then seem to measure them.
         """
-        assert self.settings.density is not None
-        count, nudge = len(self.settings.density.slope_modes(np.ones(1))), 0.02
-        axes = peak.whitening(self.curvature)
-
-        def slope(shift: Array) -> Array:
-            return peak.gradient(lambda points: self.log_posterior(points, shift[None]), self.peak, axes)
-
-        change = np.array([slope(shift) - slope(-shift) for shift in nudge * np.eye(count)]) / (2 * nudge)
-        return np.asarray(np.linalg.solve(self.curvature, change.T).T, float)
-
-    def _calibration_error(self) -> Array:
-        """The 1σ error of the mass on the grid from the distance scale and the Sun's velocity, linearised."""
-        axes, step = peak.whitening(self.curvature), 0.1  # of each prior's σ
-        mean, sigma = self.settings.distance_scale
-
-        def gradient(change: Array) -> Array:
-            stars, survey = recalibrated(self._some, self._survey, 1 + change[0], change[1:])
-            likelihood = Likelihood(stars, survey, self.settings, grid=self.model.grid)
-            return peak.gradient(lambda points: likelihood(self.model.halo(points)), self.peak, axes)
-
-        forces = [gradient(each) for each in step * np.diag([sigma / mean, *SUN_ERROR])] - gradient(
-            np.zeros(4)
-        )
-        moves = np.linalg.solve(self.curvature, forces.T).T * len(self.likelihood.radius) / len(self._some)
-        up, down = (self.model.halo(self.peak + side * moves).mass for side in (1, -1))
-        return np.linalg.norm(up - down, axis=0) / (2 * step)
+        nudges = 0.02 * np.concatenate([np.eye(slopes), -np.eye(slopes)])[:, None]
+        forces = np.array([self._gradient(partial(self.log_posterior, slope_shift=one)) for one in nudges])
+        return np.linalg.solve(self.precision, (forces[:slopes] - forces[slopes:]).T / 0.04).T.astype(float)
 
     def _outlier_chance(self, draws: Array) -> Array | None:
         """Each star's chance of being an outlier, averaged over some draws, in the catalogue's order."""

@@ -14,8 +14,7 @@ from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, log_grid, log_knots
 from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
-from nimble_lib.estimators.jeans.moment_fit import fit_moments
-from nimble_lib.estimators.jeans.moments import Moments
+from nimble_lib.estimators.jeans.moments import Moments, fit_moments
 from nimble_lib.estimators.jeans.spline_fit import fit_splines
 from nimble_lib.survey.patches import resampling_offsets
 

@@ -128,9 +128,9 @@ class HaloModel:
             mass = radius * speed_squared / G
         if not self.settings.outliers:
             return Halo(log_density, radial, tangential, beta, mass, motions, None, None)
-        place = expit(np.clip(parameters[:, self.slices["outlier_shape"]], -20, 20))
-        least, most = OUTLIER_RANGES[:, : place.shape[1]]
-        shape = least + (most - least) * place
+        fraction = expit(np.clip(parameters[:, self.slices["outlier_shape"]], -20, 20))
+        least, most = OUTLIER_RANGES[:, : fraction.shape[1]]
+        shape = least + (most - least) * fraction
         log_odds = np.clip(self._curve("outlier_odds", parameters), -30, 30)
         return Halo(log_density, radial, tangential, beta, mass, motions, log_odds, shape)
 

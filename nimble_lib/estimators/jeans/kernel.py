@@ -19,7 +19,7 @@ Cubic = tuple[np.float32, np.float32, np.float32, np.float32]
 
 BLOCK = 1000  # stars; the product of this many mantissas cannot overflow
 # Rows of the array of pairs. Vectors take three rows, in the star's basis (see `nodes.StarFrames`).
-PLACE, LOG_WEIGHT, RADIAL, VELOCITY, VARIANCE = 0, 1, 2, 5, 8
+OFFSET, LOG_WEIGHT, RADIAL, VELOCITY, VARIANCE = 0, 1, 2, 5, 8
 OUTWARD, BASIS = 11, 14  # only for models that move: r̂ and the star's basis, in Galactocentric axes
 # Rows of a model's table. Rotation and reflex are Galactocentric vectors, and are absent from still models.
 LOG_DENSITY, RADIAL_VARIANCE, TANGENTIAL_VARIANCE, ROTATION, REFLEX = 0, 1, 2, 3, 6
@@ -33,19 +33,26 @@ single, index = np.float32, np.uint64  # an unsigned index needs no test for wra
 
 @jit(**INNER)
 def _cubic(table: Array, row: np.int64, cell: int) -> Cubic:
-    """The cubic through the four grid points around a cell, in the place 0 to 1 within it."""
+    """The cubic through the four grid points around a cell, in the offset 0 to 1 within it."""
     a, b, c, d = table[row, cell - 1], table[row, cell], table[row, cell + 1], table[row, cell + 2]
-    linear, square, cube = (
-        c - a * (1 / 3) - b / 2 - d * (1 / 6),
-        (a + c) / 2 - b,
-        (d - a) * (1 / 6) + (b - c) / 2,
-    )
+    linear, square = c - a * (1 / 3) - b / 2 - d * (1 / 6), (a + c) / 2 - b
+    cube = (d - a) * (1 / 6) + (b - c) / 2
     return single(b), single(linear), single(square), single(cube)
 
 
 @jit(inline="always")
 def _at(cubic: Cubic, t: np.float32) -> np.float32:
     return cubic[0] + t * (cubic[1] + t * (cubic[2] + t * cubic[3]))
+
+
+@jit(inline="always")
+def mahalanobis(y: tuple, d: tuple, delta: float, n: tuple) -> tuple[float, float]:
+    """yᵀC⁻¹y and 1/det C in closed form, for C = diag(d) + Δ n nᵀ: d = σ_t² + errors, Δ = σ_r² − σ_t²."""
+    c0, c1, c2 = d[1] * d[2], d[0] * d[2], d[0] * d[1]
+    x0, x1, x2 = n[1] * y[2] - n[2] * y[1], n[2] * y[0] - n[0] * y[2], n[0] * y[1] - n[1] * y[0]
+    inverse = single(1) / (d[0] * c0 + delta * (n[0] * n[0] * c0 + n[1] * n[1] * c1 + n[2] * n[2] * c2))
+    bend = x0 * x0 * d[0] + x1 * x1 * d[1] + x2 * x2 * d[2]
+    return inverse * (y[0] * y[0] * c0 + y[1] * y[1] * c1 + y[2] * y[2] * c2 + delta * bend), inverse
 
 
 @jit(**INNER)
@@ -57,7 +64,7 @@ def _subtract_motion(pairs: Singles, runs: Indices, table: Array, out: Singles) 
         for row in range(6):
             cubic = _cubic(table, ROTATION + row, runs[run, 2])
             for j in range(length):
-                out[3 + row, start - first + j] = _at(cubic, pairs[PLACE, start + j])
+                out[3 + row, start - first + j] = _at(cubic, pairs[OFFSET, start + j])
     count = index(runs[-1, 0] + runs[-1, 1]) - first
     for j in range(count):  # the mean, in place of T
         wx, wy, wz = out[3, j], out[4, j], out[5, j]
@@ -66,12 +73,8 @@ def _subtract_motion(pairs: Singles, runs: Indices, table: Array, out: Singles) 
         out[7, j] += wz * x - wx * z
         out[8, j] += wx * y - wy * x
     for axis in range(3):
-        seen, x, y, z = (
-            pairs[VELOCITY + axis],
-            pairs[BASIS + 3 * axis],
-            pairs[BASIS + 3 * axis + 1],
-            pairs[BASIS + 3 * axis + 2],
-        )
+        seen, row = pairs[VELOCITY + axis], BASIS + 3 * axis
+        x, y, z = pairs[row], pairs[row + 1], pairs[row + 2]
         for j in range(count):
             i = first + j
             out[axis, j] = seen[i] - (x[i] * out[6, j] + y[i] * out[7, j] + z[i] * out[8, j])
@@ -88,10 +91,7 @@ def _gaussians(
     exponent: Singles,
     inverse: Singles,
 ) -> None:
-    """ln(weight · ρ) − yᵀC⁻¹y/2 and 1/det C for a block. Pair i's y starts at velocity[row, i − skip].
-
-    C = diag(d) + Δ n nᵀ, with d = σ_t² + errors and Δ = σ_r² − σ_t², has a closed determinant and adjugate.
-    """
+    """ln(weight · ρ) − yᵀC⁻¹y/2 and 1/det C for a block. Pair i's y starts at velocity[row, i − skip]."""
     for run in range(len(runs)):
         start, cell = index(runs[run, 0]), runs[run, 2]
         moved, target = start - index(skip), start - index(runs[0, 0])
@@ -103,22 +103,15 @@ def _gaussians(
         tangential = _cubic(table, np.int64(TANGENTIAL_VARIANCE), cell)
         for j in range(index(runs[run, 1])):
             i, k = start + j, moved + j
-            t = pairs[PLACE, i]
+            t = pairs[OFFSET, i]
             across = _at(tangential, t)
             delta = _at(radial, t) - across
-            n0, n1, n2 = pairs[RADIAL, i], pairs[RADIAL + 1, i], pairs[RADIAL + 2, i]
-            y0, y1, y2 = velocity[row, k], velocity[row + 1, k], velocity[row + 2, k]
-            e0, e1, e2 = pairs[VARIANCE, i], pairs[VARIANCE + 1, i], pairs[VARIANCE + 2, i]
-            d0, d1, d2 = across + e0, across + e1, across + e2
-            c0, c1, c2 = d1 * d2, d0 * d2, d0 * d1
-            x0, x1, x2 = n1 * y2 - n2 * y1, n2 * y0 - n0 * y2, n0 * y1 - n1 * y0
-            determinant = d0 * c0 + delta * (n0 * n0 * c0 + n1 * n1 * c1 + n2 * n2 * c2)
-            bend = x0 * x0 * d0 + x1 * x1 * d1 + x2 * x2 * d2
-            adjugate = y0 * y0 * c0 + y1 * y1 * c1 + y2 * y2 * c2 + delta * bend
-            reciprocal = single(1) / determinant
+            n = pairs[RADIAL, i], pairs[RADIAL + 1, i], pairs[RADIAL + 2, i]
+            y = velocity[row, k], velocity[row + 1, k], velocity[row + 2, k]
+            d = across + pairs[VARIANCE, i], across + pairs[VARIANCE + 1, i], across + pairs[VARIANCE + 2, i]
+            square, inverse[target + j] = mahalanobis(y, d, delta, n)
             weight = pairs[LOG_WEIGHT, i] + _at((rest, rho1, rho2, rho3), t)
-            exponent[target + j] = level + (weight - single(0.5) * adjugate * reciprocal)
-            inverse[target + j] = reciprocal
+            exponent[target + j] = level + (weight - single(0.5) * square)
 
 
 @jit(**INNER)

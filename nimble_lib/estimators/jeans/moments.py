@@ -1,15 +1,27 @@
-"""Error-free particles, reduced to the sums that both error-free estimators need."""
+"""The direct error-free estimator: the Jeans equation integrated by parts, solved by the method of moments.
+
+For any w(s) that vanishes at both ends of the range,
+
+    Σ_stars [ v_r² (w + dw/ds) + (v_θ² + v_φ²) w − w v_c²(r) ] = 0  in expectation.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import chdtrc
 
 from nimble_lib.core.data import Particles
+from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
+from nimble_lib.estimators.equation import rising_speed_squared
+from nimble_lib.estimators.estimate import STEP
+from nimble_lib.estimators.priors import Prior, loosen, speed_prior, with_slope_prior
 from nimble_lib.survey.patches import PATCHES, sky_patch
 
 BINS = 4096  # so narrow in ln r that taking a particle to its bin's centre changes no result
 CHUNK = 500_000
+POOL = 500  # stars over which the velocities' fourth moments are averaged
 
 
 @dataclass(frozen=True)
@@ -57,3 +69,111 @@ class Moments:
     def effective_count(self) -> float:
         """The number of equal-weight particles that would carry as much information."""
         return float(self.by_patch[..., 0].sum() ** 2 / max(self.products[:, 0, 0].sum(), 1e-300))
+
+
+@dataclass(frozen=True)
+class SpeedCurve:
+    """v_c² on a grid from the coefficients of ln v_c, held to a rising mass."""
+
+    basis: SplineBasis
+    grid: Array
+    pivot: int
+
+    def __call__(self, coefficients: Array) -> Array:
+        return rising_speed_squared(STEP, coefficients @ self.basis(self.grid).T, self.pivot)
+
+
+@dataclass(frozen=True)
+class MomentFit:
+    curve: SpeedCurve
+    coefficients: Array  # (K,)
+    covariance: Array
+    influence: Array  # (PATCHES, K): how far each patch of sky moves the coefficients
+    prior: Prior
+    residuals: Array  # (J,): each sum, in units of its own error
+    centres: Array  # (J,): the radius at which each w peaks
+    chi_squared: float
+    freedom: float
+
+    @property
+    def p_value(self) -> float:
+        """The chance of so large a χ² from tracers in equilibrium in a smooth spherical potential."""
+        return float(chdtrc(self.freedom, self.chi_squared))
+
+
+def weight_functions(moments: Moments, least: int) -> SplineBasis:
+    """B-splines whose inner members are the w: about 6 for 1,000 stars and 10 for 30,000.
+
+    Their knots lie halfway between equal steps in s and equal numbers of stars.
+    """
+    count = max(least, int(np.clip(np.rint(2.7 * np.log10(moments.effective_count) - 2), 4, 12)))
+    ramp = np.linspace(0, 1, len(moments.s))
+    blend = (np.cumsum(moments.sums[:, 0]) / moments.sums[:, 0].sum() + ramp) / 2
+    knots = np.interp(np.linspace(0, 1, count), blend, moments.s)
+    knots[[0, -1]] = moments.s[0] - moments.width / 2, moments.s[-1] + moments.width / 2
+    return SplineBasis(knots, natural=False)
+
+
+def fit_moments(
+    moments: Moments, basis: SplineBasis, grid: Array, typical: Array, slope_prior: tuple[float, float] | None
+) -> MomentFit:
+    """Solve for ln v_c, re-estimating the sums' covariance and the smoothing as the fit improves.
+
+    `typical` (BINS, 3) is a smooth estimate of (1, ⟨v_r²⟩, ⟨v_θ² + v_φ²⟩). It enters only the covariance.
+    """
+    functions, sums = weight_functions(moments, basis.size), moments.sums
+    w, slope = functions(moments.s)[:, 1:-1], functions.slope(moments.s)[:, 1:-1]
+    middle = moments.s[np.searchsorted(np.cumsum(sums[:, 0]), sums[:, 0].sum() / 2)]
+    curve = SpeedCurve(basis, grid, int(np.searchsorted(grid, middle)))
+    kinetic = sums[:, 1] @ (w + slope) + sums[:, 2] @ w
+
+    def speed_squared(coefficients: Array) -> Array:
+        return np.exp(np.interp(moments.s, grid, np.log(curve(coefficients))))
+
+    def imbalance(coefficients: Array) -> Array:
+        return kinetic - (sums[:, 0] * speed_squared(coefficients)) @ w
+
+    def misfit(coefficients: Array, whiten: Array, prior: Prior) -> Array:
+        penalty = np.linalg.cholesky(prior.precision).T @ (coefficients - prior.centre)
+        return np.concatenate([whiten @ imbalance(coefficients), penalty])
+
+    smooth = speed_prior(basis, np.sqrt(sums[:, 1:].sum() / sums[:, 0].sum()), middle)  # the virial theorem
+    tightest = with_slope_prior(smooth, basis, middle, slope_prior)
+    prior, point, products = tightest, tightest.centre, _pooled(moments, typical)
+    for remaining in range(4, -1, -1):
+        terms = np.stack([-w * speed_squared(point)[:, None], w + slope, w], axis=1)  # (BINS, 3, J)
+        noise = terms.reshape(-1, w.shape[1]).T @ (products @ terms).reshape(-1, w.shape[1])
+        noise += 1e-9 * np.trace(noise) * np.eye(len(noise))  # a w may cover a gap without stars
+        whiten = np.linalg.inv(np.linalg.cholesky(noise))
+        solution = least_squares(misfit, point, args=(whiten, prior))
+        point, residual, jacobian = solution.x, solution.fun[: len(noise)], solution.jac[: len(noise)]
+        if remaining:
+            (prior,) = loosen([tightest], point, -jacobian.T @ residual, jacobian.T @ jacobian)
+    covariance = np.linalg.inv(jacobian.T @ jacobian + prior.precision)
+    by_patch = moments.by_patch.reshape(len(moments.by_patch), -1) @ terms.reshape(-1, w.shape[1])
+    hat = jacobian @ covariance @ jacobian.T
+    return MomentFit(
+        curve,
+        point,
+        covariance,
+        influence=-by_patch @ whiten.T @ jacobian @ covariance,
+        prior=prior,
+        residuals=imbalance(point) / np.sqrt(np.diag(noise)),
+        centres=np.exp(moments.s[w.argmax(axis=0)]),
+        chi_squared=float(residual @ residual),
+        freedom=float(max(len(noise) - np.trace(hat), 0.5)),
+    )
+
+
+def _pooled(moments: Moments, typical: Array) -> Array:
+    """Σ m mᵀ in each bin, from the fourth moments of many neighbours in units of the typical second ones.
+
+    Were each star to set its own error, the fast ones would count for less, and small samples would come
+    out light.
+    """
+    units, weight = typical[:, :, None] * typical[:, None, :], moments.products[:, 0, 0]
+    pools = max(1, int(moments.effective_count // POOL))
+    pool = np.minimum(((np.cumsum(weight) - weight / 2) / weight.sum() * pools).astype(int), pools - 1)
+    totals = np.zeros((pools, 3, 3))
+    np.add.at(totals, pool, moments.products / units)
+    return (totals / np.maximum(totals[:, :1, :1], 1e-300))[pool] * units * weight[:, None, None]

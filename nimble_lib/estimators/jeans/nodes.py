@@ -140,9 +140,7 @@ def pack(
     counts = node_counts(frames.modulus_error) if nodes is None else np.full(len(frames), nodes)
     blocks = range(0, len(frames), BLOCK)
     padding = sum(LANES * min(len(grid), counts[first : first + BLOCK].sum()) for first in blocks)
-    values = np.zeros(
-        (kernel.OUTWARD + 12 * moving, counts.sum() + padding), np.float32
-    )  # spare pages stay unmapped
+    values = np.zeros((kernel.OUTWARD + 12 * moving, counts.sum() + padding), np.float32)
     star = np.full(values.shape[1], BLOCK, np.uint16)  # padding adds to a star that is never read
     runs, end = [], 0
     for first in blocks:
@@ -151,7 +149,7 @@ def pack(
         parts = [_pair_rows(block.select(m), block_counts[m[0]], moving, known_density) for m in members]
         rows = np.concatenate(parts, axis=1)
         owner = np.concatenate([np.tile(m, block_counts[m[0]]) for m in members])
-        cell, rows[kernel.PLACE] = locate(grid, rows[kernel.PLACE])
+        cell, rows[kernel.OFFSET] = locate(grid, rows[kernel.OFFSET])
         order = np.argsort(cell.astype(np.int16), kind="stable")
         cells, lengths = np.unique(cell, return_counts=True)
         padded = -(-lengths // LANES) * LANES
@@ -165,7 +163,7 @@ def pack(
 
 
 def locate(grid: Array, s: Array) -> tuple[Indices, Array]:
-    """Each point's cell of a uniform grid, and its place from 0 to 1 in it. The end cells are spare."""
+    """Each point's cell of a uniform grid, and its offset from 0 to 1 in it. The end cells are spare."""
     position = np.clip((s - grid[0]) / (grid[1] - grid[0]), 1, len(grid) - 2 - 1e-9)
     cell = position.astype(np.int32)
     return cell, position - cell
@@ -174,7 +172,7 @@ def locate(grid: Array, s: Array) -> tuple[Indices, Array]:
 def _pair_rows(
     frames: StarFrames, count: int, moving: bool, known_density: Callable[[Array], Array] | None
 ) -> Array:
-    """The kernel's rows for stars that share a number of nodes, with s still in the row PLACE."""
+    """The kernel's rows for stars that share a number of nodes, with s still in the row OFFSET."""
     offsets, weights = gauss_hermite(int(count))
     shift = offsets[:, None] * frames.modulus_error
     at = frames.placed(frames.modulus + shift)

@@ -20,24 +20,15 @@ from scipy.special import gamma
 from nimble_lib.core.compiling import jit
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.jeans.halo_model import Halo
-from nimble_lib.estimators.jeans.kernel import Indices
+from nimble_lib.estimators.jeans.kernel import Indices, mahalanobis
 from nimble_lib.estimators.jeans.nodes import StarFrames, locate
 
 PRECISE, NEIGHBOURS = 0.6, 51  # too precise is under this share of the median error of so many neighbours
 TAIL_WIDTH = 2.0
 TAIL_POWER = 5  # degrees of freedom plus measured components, so that every star's tail has one exponent
 # Rows of the array of stars. Vectors take three, in the star's basis and at its measured distance.
-PLACE, TAIL_HEIGHT, TAIL_SCALE, DISTANCE, SUN, MOTION, SUN_VELOCITY, VARIANCE, KNOWN = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    7,
-    10,
-    13,
-    16,
-)
+OFFSET, TAIL_NORM, TAIL_SCALE, DISTANCE = range(4)
+SUN, MOTION, SUN_VELOCITY, VARIANCE, KNOWN = range(4, 19, 3)
 
 
 class OutlierTerms:
@@ -46,18 +37,16 @@ class OutlierTerms:
     def __init__(self, frames: StarFrames, radius: Array, grid: Array) -> None:
         self.grid, at = grid, frames.placed(frames.modulus)
         self.too_precise = too_precise(frames)
-        self._cell, place = locate(grid, np.log(radius))
+        self._cell, offset = locate(grid, np.log(radius))
         measured = frames.known.sum(axis=1)
         freedom = TAIL_POWER - measured
         scale = freedom * TAIL_WIDTH**2
-        height = (
-            gamma(TAIL_POWER / 2) / gamma(freedom / 2) * (2 / scale) ** (measured / 2)
-        )  # over a Gaussian's
+        norm = gamma(TAIL_POWER / 2) / gamma(freedom / 2) * (2 / scale) ** (measured / 2)  # over a Gaussian's
         sun_velocity = (frames.known * frames.project(np.array(frames.sun.velocity))).T
         blur = (frames.modulus_error * np.log(10) / 5 * sun_velocity * [[0], [1], [1]]) ** 2
         vectors = frames.project(frames.sun.position).T, at.velocity - sun_velocity, sun_velocity
         self._stars = np.vstack(
-            [place, height, 1 / scale, at.distance, *vectors, at.variance + blur, frames.known.T]
+            [offset, norm, 1 / scale, at.distance, *vectors, at.variance + blur, frames.known.T]
         )
 
     def __call__(self, halo: Halo, log_density: Array, models: slice) -> Array:
@@ -90,7 +79,7 @@ class OutlierTerms:
             terms = np.zeros(1)
             if density_given:  # there is no selection kernel to normalise the mixture
                 odds = np.exp(log_odds)
-                terms = -np.log1p(odds[self._cell] + self._stars[PLACE] * np.diff(odds)[self._cell])
+                terms = -np.log1p(odds[self._cell] + self._stars[OFFSET] * np.diff(odds)[self._cell])
             if len(shape) > 3:
                 terms = terms + np.where(self.too_precise, np.log(shape[3]), np.log1p(-shape[3]))
             yield terms
@@ -127,28 +116,20 @@ def _terms(stars: Array, cell: Indices, tables: Array, shape: Array, out: Array)
                 profile = tables[model, row]
                 for i in range(count):
                     low = profile[np.uint32(cells[i])]
-                    local[row, i] = low + some[PLACE, i] * (profile[np.uint32(cells[i] + 1)] - low)
-            for i in range(count):  # as in `kernel._gaussians`, at the measured distance; n is not normalised
+                    local[row, i] = low + some[OFFSET, i] * (profile[np.uint32(cells[i] + 1)] - low)
+            for i in range(count):  # at the measured distance; n is not normalised
                 n0, n1, n2 = some[SUN, i] + some[DISTANCE, i] * (1 / k), some[SUN + 1, i], some[SUN + 2, i]
                 delta = (local[1, i] - local[2, i]) / (n0 * n0 + n1 * n1 + n2 * n2 + 1e-12)
                 n0, n1, n2 = some[KNOWN, i] * n0, some[KNOWN + 1, i] * k * n1, some[KNOWN + 2, i] * k * n2
                 y0 = some[MOTION, i] + some[SUN_VELOCITY, i]
                 y1 = some[MOTION + 1, i] + k * some[SUN_VELOCITY + 1, i]
                 y2 = some[MOTION + 2, i] + k * some[SUN_VELOCITY + 2, i]
-                d0 = some[VARIANCE, i] + local[2, i]
-                d1, d2 = (
-                    some[VARIANCE + 1, i] + k * k * local[2, i],
-                    some[VARIANCE + 2, i] + k * k * local[2, i],
-                )
-                c0, c1, c2 = d1 * d2, d0 * d2, d0 * d1
-                x0, x1, x2 = n1 * y2 - n2 * y1, n2 * y0 - n0 * y2, n0 * y1 - n1 * y0
-                inverse = 1 / (d0 * c0 + delta * (n0 * n0 * c0 + n1 * n1 * c1 + n2 * n2 * c2))
-                bend = x0 * x0 * d0 + x1 * x1 * d1 + x2 * x2 * d2
-                local[1, i] = inverse * (y0 * y0 * c0 + y1 * y1 * c1 + y2 * y2 * c2 + delta * bend)
-                local[2, i] = inverse
+                d0, across = some[VARIANCE, i] + local[2, i], k * k * local[2, i]
+                d1, d2 = some[VARIANCE + 1, i] + across, some[VARIANCE + 2, i] + across
+                local[1, i], local[2, i] = mahalanobis((y0, y1, y2), (d0, d1, d2), delta, (n0, n1, n2))
             for i in range(count):
                 tail = 1 / (1 + local[1, i] * some[TAIL_SCALE, i])
                 local[0, i] *= np.sqrt(local[2, i])
-                term[i] = tail_share * some[TAIL_HEIGHT, i] * tail * tail * np.sqrt(tail)
+                term[i] = tail_share * some[TAIL_NORM, i] * tail * tail * np.sqrt(tail)
             for i in range(count):
                 term[i] = local[0, i] * (term[i] + (1 - tail_share) * np.exp(np.float32(-local[1, i] / 2)))

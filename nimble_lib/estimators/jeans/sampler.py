@@ -1,16 +1,21 @@
-"""Sampling a nearly Gaussian posterior with emcee, until there are enough effective samples."""
+"""A nearly Gaussian posterior: its maximum and Hessian by finite differences, then a chain from emcee."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import eigh
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.jeans.peak import LogDensity, whitening
 
+LogDensity = Callable[[Array], Array]  # (W, P) to (W,)
+
+PROBE = 0.3  # the finite-difference step, in standard deviations
+STRIDES = np.array([2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001])
 EFFECTIVE_SAMPLES = 1000
 MOST_STEPS = 4000
 WARM_UP = 4  # steps; the walkers start from an importance sample, so they are almost settled
@@ -20,6 +25,70 @@ UNDETERMINED = (
     "These stars do not determine the model. Use fewer --knots, kept to radii that hold stars, and check the "
     "units. If the sample was cut in a way that the survey does not state, use --density."
 )
+
+
+def whitening(precision: Array) -> Array:
+    """Rows that are one standard deviation long and independent under this precision."""
+    return np.linalg.inv(np.linalg.cholesky(precision))
+
+
+def gradient(function: LogDensity, point: Array, axes: Array) -> Array:
+    """The gradient, (P, ...), from central differences along `axes`."""
+    up, down = np.split(function(point + PROBE * np.concatenate([axes, -axes])), 2)
+    return np.asarray(np.linalg.solve(axes, _finite(up, down) / (2 * PROBE)), float)
+
+
+def maximize_posterior(
+    function: LogDensity, precision_at: Callable[[Array], Array], point: Array
+) -> tuple[Array, Array]:
+    """Approach the maximum by Newton steps with a cheap, positive stand-in for the precision."""
+    for _ in range(60):
+        precision = precision_at(point)
+        step = np.linalg.solve(precision, gradient(function, point, whitening(precision)))
+        point, gain = _line_search(function, point, step)
+        if gain < 0.5:
+            break
+    return point, precision
+
+
+def polish(function: LogDensity, point: Array, precision: Array, least: Array) -> tuple[Array, Array]:
+    """Finish by Newton steps with the measured Hessian. Returns the maximum, and minus its Hessian.
+
+    That is kept above `least` in every direction, or one that no star constrains would widen without end.
+    """
+    size = len(point)
+    first, second = np.triu_indices(size, 1)
+    for _ in range(12):
+        axes = whitening(precision)
+        moves = PROBE * np.concatenate([axes, axes[first] + axes[second]])
+        values = function(np.concatenate([point[None], point + moves, point - moves]))
+        up, down = values[1:].reshape(2, -1)
+        bend = np.nan_to_num(2 * values[0] - up - down, posinf=PROBE**2) / PROBE**2
+        local = np.diag(bend[:size])
+        local[first, second] = local[second, first] = (bend[size:] - bend[first] - bend[second]) / 2
+        strength, directions = np.linalg.eigh(local)
+        turned = np.linalg.solve(axes, directions)
+        precision = turned * np.maximum(np.abs(strength), 0.05) @ turned.T  # positive, even on a saddle
+        strength, directions = eigh(precision, least)
+        turned = least @ directions
+        precision = turned * np.clip(strength, 1, 1e13) @ turned.T
+        ascent = np.linalg.solve(axes, _finite(up[:size], down[:size]) / (2 * PROBE))
+        point, gain = _line_search(function, point, np.linalg.solve(precision, ascent))
+        if gain < 0.3:
+            break
+    return point, precision
+
+
+def _finite(up: Array, down: Array) -> Array:
+    usable = np.isfinite(up) & np.isfinite(down)
+    return np.where(usable, up, 0) - np.where(usable, down, 0)
+
+
+def _line_search(function: LogDensity, point: Array, step: np.ndarray) -> tuple[Array, float]:
+    trials = point + np.append(0, STRIDES)[:, None] * step
+    values = function(trials)
+    best = int(np.argmax(values))
+    return trials[best], float(values[best] - values[0]) if best else 0.0
 
 
 @dataclass(frozen=True)
@@ -95,8 +164,8 @@ def effective_samples(samples: Array) -> float:
 
 def sample(
     function: LogDensity,
-    peak: Array,
-    curvature: Array,
+    centre: Array,
+    precision: Array,
     rng: np.random.Generator,
     checkpoint: Checkpoint | None = None,
 ) -> Chain:
@@ -104,8 +173,8 @@ def sample(
     import emcee
     from tqdm import tqdm
 
-    walkers = max(64, 2 * len(peak) + 2)
-    first, start, efficiency, evaluations = _tune(function, peak, curvature, walkers, rng)
+    walkers = max(64, 2 * len(centre) + 2)
+    first, start, efficiency, evaluations = _tune(function, centre, precision, walkers, rng)
     local = 0.05 if efficiency > 0.5 else 0.1 if efficiency > 0.1 else 0.4
     seed = int(rng.integers(2**32))
     saved = checkpoint.load() if checkpoint else None
@@ -122,12 +191,12 @@ def sample(
                 break
             proposal = first
             if len(kept) >= LEARN_AFTER:  # a hard posterior, which the chain knows better than the Hessian
-                flat = kept.reshape(-1, len(peak))
+                flat = kept.reshape(-1, len(centre))
                 proposal = StudentProposal(
-                    flat.mean(axis=0), np.cov(flat.T) + 0.02 * first.covariance, max(5, len(peak))
+                    flat.mean(axis=0), np.cov(flat.T) + 0.02 * first.covariance, max(5, len(centre))
                 )
             moves = [(emcee.moves.MHMove(proposal), 1 - local), (emcee.moves.DEMove(), local)]
-            sampler = emcee.EnsembleSampler(walkers, len(peak), function, moves=moves, vectorize=True)
+            sampler = emcee.EnsembleSampler(walkers, len(centre), function, moves=moves, vectorize=True)
             sampler.log_prob_fn = function  # emcee's wrapper would print a traceback on Ctrl-C
             state = emcee.State(steps[-1], random_state=np.random.RandomState([seed, len(steps)]).get_state())
             sampler.run_mcmc(state, max(4, len(steps) // 8), skip_initial_state_check=True)
@@ -140,14 +209,14 @@ def sample(
 
 
 def _tune(
-    function: LogDensity, peak: Array, curvature: Array, walkers: int, rng: np.random.Generator
+    function: LogDensity, centre: Array, precision: Array, walkers: int, rng: np.random.Generator
 ) -> tuple[StudentProposal, Array, float, int]:
     """Try the Hessian's proposal; if it is poor, reshape it by importance sampling.
 
     Returns the proposal, the walkers' start, the importance efficiency and the evaluations spent.
     """
-    size, evaluations, root = len(peak), 0, whitening(curvature)
-    proposal = StudentProposal(peak, root.T @ root, max(10, 3 * size))
+    size, evaluations, root = len(centre), 0, whitening(precision)
+    proposal = StudentProposal(centre, root.T @ root, max(10, 3 * size))
     for attempt in range(7):
         points = proposal.draw(60 * size if attempt else 3 * walkers, rng)
         log_weight = function(points) - proposal.log_density(points)
@@ -162,8 +231,8 @@ def _tune(
         weight = np.exp(np.minimum(log_weight - most, 0))
         count = weight.sum() ** 2 / (weight**2).sum()
         trust = count / (count + 4 * size)
-        centre = np.average(points, axis=0, weights=weight)
+        middle = np.average(points, axis=0, weights=weight)
         covariance = trust * np.cov(points.T, aweights=weight) + (1 - trust) * proposal.covariance
-        proposal = StudentProposal(centre, covariance, max(10, size))
+        proposal = StudentProposal(middle, covariance, max(10, size))
     start = points[np.argsort(log_weight + rng.gumbel(size=len(points)))[-walkers:]]
     return proposal, start, efficiency, evaluations

@@ -21,7 +21,7 @@ class SplineFit:
     basis: SplineBasis
     coefficients: Array  # (3 K,)
     covariance: Array  # (3 K, 3 K)
-    influence: Array  # (PATCHES, 3 K): how far each patch of sky pulls the coefficients
+    influence: Array  # (PATCHES, 3 K): how far each patch of sky moves the coefficients
     penalties: tuple[float, ...]
 
     def curves(self, coefficients: Array, s: Array) -> Array:
@@ -50,8 +50,8 @@ def fit_splines(moments: Moments, basis: SplineBasis) -> SplineFit:
         raise InputError("The radial or the tangential velocities are all zero. Check the velocity columns.")
     noise = [[design.T @ (moments.products[:, a, b, None] * design) for b in range(3)] for a in range(3)]
     fits = [_cross_validate(design, sums[:, a], noise[a][a], roughness, moments.width) for a in range(3)]
-    coefficients, curvatures, penalties = zip(*fits, strict=True)
-    response = np.linalg.inv(block_diag(*curvatures))
+    coefficients, precisions, penalties = zip(*fits, strict=True)
+    response = np.linalg.inv(block_diag(*precisions))
     expected = moments.width * np.exp(design @ np.transpose(coefficients))
     share = moments.by_patch[..., 0].sum(axis=1) / sums[:, 0].sum()
     scores = (moments.by_patch - share[:, None, None] * expected).transpose(0, 2, 1) @ design
@@ -64,17 +64,17 @@ def fit_splines(moments: Moments, basis: SplineBasis) -> SplineFit:
 def _cross_validate(
     design: Array, sums: Array, noise: Array, roughness: Array, width: float
 ) -> tuple[Array, Array, float]:
-    """The fit whose penalty has the best leave-one-out likelihood, to first order in one particle's pull."""
+    """The fit whose penalty has the best leave-one-out likelihood, to first order in one particle."""
     unit = noise.sum() / sums.sum()  # Σ m² / Σ m
     coefficients = np.full(design.shape[1], np.log(sums.mean() / width))
     fits, scores = [], []
     for penalty in PENALTIES:
-        coefficients, curvature = _newton(design, sums, penalty * unit * roughness, width, coefficients)
+        coefficients, precision = _newton(design, sums, penalty * unit * roughness, width, coefficients)
         curve = design @ coefficients
         scores.append(
-            sums @ curve - width * np.exp(curve).sum() - np.trace(np.linalg.solve(curvature, noise))
+            sums @ curve - width * np.exp(curve).sum() - np.trace(np.linalg.solve(precision, noise))
         )
-        fits.append((coefficients, curvature, float(penalty)))
+        fits.append((coefficients, precision, float(penalty)))
     return fits[int(np.argmax(scores))]
 
 
@@ -83,10 +83,10 @@ def _newton(design: Array, sums: Array, penalty: Array, width: float, start: Arr
     coefficients = start
     for _ in range(200):
         expected = width * np.exp(design @ coefficients)
-        curvature = design.T @ (expected[:, None] * design) + penalty
-        step = np.linalg.solve(curvature, design.T @ (sums - expected) - penalty @ coefficients)
+        precision = design.T @ (expected[:, None] * design) + penalty
+        step = np.linalg.solve(precision, design.T @ (sums - expected) - penalty @ coefficients)
         change = design @ step
         coefficients = coefficients + step / max(1.0, change.max())  # never raise eᶠ by more than e at once
         if np.abs(change).max() < 1e-7:
             break
-    return coefficients, curvature
+    return coefficients, precision
