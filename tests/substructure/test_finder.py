@@ -69,14 +69,17 @@ def particles():
     return joined(HALO.sample(SMOOTH, rng), satellite(SATELLITE, rng), stream(STREAM, rng))
 
 
-@pytest.fixture(scope="module")
-def catalogue():
-    rng = np.random.default_rng(2)
+def surveyed(rng):
     lumps = [
         observe(make(3 * count, rng), DESI, rng).select(slice(count))
         for make, count in ((satellite, SATELLITE), (stream, STREAM))
     ]
     return joined(survey_mock(HALO, SMOOTH, rng), *lumps)
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    return surveyed(np.random.default_rng(2))
 
 
 @pytest.fixture(params=["particles", "catalogue"])
@@ -85,7 +88,7 @@ def lumpy(request):
 
 
 def assert_found(group, least_of_stream=0.8, most_of_smooth=0.02):
-    removed = {name: np.mean(group[name == ORIGIN] > 0) for name in set(ORIGIN)}
+    removed = {name: np.mean(group[..., name == ORIGIN] > 0) for name in set(ORIGIN)}
     assert removed["satellite"] > 0.98  # a dozen stars are too few to move a mass
     assert removed["stream"] > least_of_stream
     assert removed["smooth"] < most_of_smooth
@@ -99,10 +102,10 @@ def test_proper_motions_are_enough(catalogue):
     assert_found(find_substructure(without(catalogue, REDSHIFT), SUN), least_of_stream=0.5)
 
 
-def test_line_of_sight_velocities_are_enough(catalogue):
-    # More neighbours share one component by chance, and go too: 3% in the table of docs/clumps.md.
-    group = find_substructure(without(catalogue, PROPER_MOTION), SUN)
-    assert_found(group, least_of_stream=0.5, most_of_smooth=0.04)
+def test_line_of_sight_velocities_are_enough():
+    # One component finds 0.82 ± 0.14 of the stream, and more neighbours share it by chance and go too.
+    surveys = [without(surveyed(np.random.default_rng(seed)), PROPER_MOTION) for seed in range(2, 6)]
+    assert_found(np.array([find_substructure(each, SUN) for each in surveys]), 0.6, most_of_smooth=0.04)
 
 
 def test_stars_that_lack_different_things_join_one_group(catalogue, rng):
