@@ -7,12 +7,18 @@ import pytest
 
 from nimble_lib import InputError, fit
 from nimble_lib.core.frames import direction, to_galactocentric, to_sky
-from nimble_lib.estimators.jeans import sampler
+from nimble_lib.estimators.jeans import deconvolution, sampler
 from nimble_lib.mocks import spherical_perturbations as perturb
 from nimble_lib.mocks.spherical import survey_mock
 from nimble_lib.mocks.spherical_df import random_mixed_halo
 from nimble_lib.survey.selection import DESI, Survey
 from nimble_lib.tables.write import catalogue_columns
+
+
+@pytest.fixture
+def no_chain(monkeypatch):
+    """The Gaussian that serves very large samples, for tests that are not about the chain."""
+    monkeypatch.setattr(deconvolution, "MOST_SAMPLED", 0)
 
 
 def says(result, text):
@@ -41,6 +47,48 @@ def test_a_clean_survey_by_both_methods(stars, clean, error):
     assert np.all(np.diff(clean.profile.mass) > 0)
 
 
+def test_the_gaussian_for_large_samples_agrees_with_the_chain(stars, clean, monkeypatch):
+    monkeypatch.setattr(deconvolution, "MOST_SAMPLED", len(stars) - 1)
+    result, radius = fit(stars, survey="desi"), [15, 30, 60, 100]
+    chain, gaussian = clean.mass(radius).value, result.mass(radius).value
+    assert result.diagnostics["evaluations"] == 0 < clean.diagnostics["evaluations"]
+    assert np.all(np.abs(gaussian - chain) < 0.25 * np.ptp(chain, axis=0) / 2)  # a quarter of a σ
+
+
+@pytest.mark.usefixtures("no_chain")
+def test_the_distance_scale_corrects_the_distances_and_its_error_is_that_of_refitting(stars):
+    few, radius = stars.select(slice(3000)), np.array([15.0, 30])
+    exact, unsure = (fit(few, survey="desi", distance_scale=(1, sigma)) for sigma in (0, 0.05))
+    mass, longer = exact.mass(radius)[1].value, fit(few, survey="desi", distance_scale=(1.05, 0))
+    added = np.sqrt(unsure.profile.systematic_at(radius) ** 2 - exact.profile.systematic_at(radius) ** 2)
+    assert added == pytest.approx(longer.mass(radius)[1].value - mass, rel=0.2)  # it is linearised
+    wrong = replace(few, distance_modulus=few.distance_modulus + 0.25)
+    survey = replace(DESI, absolute_magnitude=DESI.absolute_magnitude - 0.25)
+    corrected = fit(wrong, survey=survey, distance_scale=(10**-0.05, 0))
+    assert corrected.mass(radius)[1].value == pytest.approx(mass, rel=0.005)
+
+
+@pytest.mark.usefixtures("no_chain")
+@pytest.mark.parametrize("on_sky", [False, True])
+def test_a_tight_slope_prior_sets_the_slope_and_is_owned_up_to(stars, halo, on_sky, rng):
+    few, options = (stars.select(slice(300)), {"survey": "desi"}) if on_sky else (halo.sample(300, rng), {})
+    free, held = (fit(few, slope_prior=(-0.3, sigma), **options).profile for sigma in (1, 0.01))
+    inner, outer = np.median(held.mass_at([24, 26]), axis=0)
+    assert (np.log(outer / inner) / np.log(26 / 24) - 1) / 2 == pytest.approx(-0.3, abs=0.03)
+    far, best = free.radius > 100, free.prior_share.argmin()
+    assert free.prior_share[best] < 0.1 and np.all(held.prior_share[far] > free.prior_share[far])
+    assert held.prior_share[~held.extrapolated].max() < 0.52 and held.constrained[1] < free.constrained[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [({"speed_limit": 350}, "--method df"), ({"method": "paper", "slope_prior": (0, 0.1)}, "--slope-prior")],
+)
+def test_what_a_jeans_fit_cannot_use_is_refused(stars, options, remedy):
+    with pytest.raises(InputError, match=remedy):
+        fit(stars.select(slice(90)), survey="desi", **options)
+
+
 def test_on_a_smooth_halo_the_patches_scatter_as_the_band_does(clean):
     low, _, high = clean.mass(40).value
     scatter = np.interp(40, clean.profile.radius, clean.profile.patch_scatter)
@@ -48,6 +96,7 @@ def test_on_a_smooth_halo_the_patches_scatter_as_the_band_does(clean):
 
 
 @pytest.mark.parametrize("kind", ["spectra", "motions"])
+@pytest.mark.usefixtures("no_chain")
 def test_stars_that_lack_a_velocity_still_count(stars, kind, error):
     result = fit(without(stars, kind, np.arange(len(stars)) % 2 == 0), survey="desi")
     assert result.settings["stars"] == len(stars) and error(result) < 0.1 and result.warnings == ()
@@ -59,6 +108,7 @@ def test_no_proper_motions_at_all_draws_a_warning(stars):
     assert says(fit(table, survey="desi", columns={"pmra": "none"}), "constrain the anisotropy")
 
 
+@pytest.mark.usefixtures("no_chain")
 def test_a_complete_sample(halo, error, rng):
     everything = replace(DESI, abs_b_min=0.0, dec_min=-90.0, magnitude_min=-np.inf, magnitude_max=np.inf)
     nearer = replace(everything, absolute_magnitude=-20.0)  # bright enough for Gaia at any distance
@@ -66,6 +116,7 @@ def test_a_complete_sample(halo, error, rng):
     assert error(result) < 0.1 and result.warnings == ()
 
 
+@pytest.mark.usefixtures("no_chain")
 def test_a_given_density_ignores_the_selection_and_its_error_reaches_the_band(stars, halo, error, tmp_path):
     radius = np.geomspace(1, 500, 60)
     np.savetxt(path := tmp_path / "density.txt", np.transpose([radius, halo.density(radius)]))
@@ -85,14 +136,17 @@ def test_a_given_density_ignores_the_selection_and_its_error_reaches_the_band(st
         ({"magnitude_max": 21.5}, "magnitude limits"),
     ],
 )
+@pytest.mark.usefixtures("no_chain")
 def test_a_wrong_selection_is_noticed(stars, change, text):
     assert says(fit(stars, survey=replace(DESI, **change)), text)
 
 
+@pytest.mark.usefixtures("no_chain")
 def test_a_survey_that_is_called_complete_is_noticed(stars):
     assert says(fit(stars.select(slice(3000)), complete=True), "do not fit")
 
 
+@pytest.mark.usefixtures("no_chain")
 def test_reflex(halo, observed, shift):
     moving = perturb.ReflexHalo(halo)
     assert says(fit(observed(moving), survey="desi"), "--reflex")
@@ -102,6 +156,7 @@ def test_reflex(halo, observed, shift):
     assert degrees_from(result.diagnostics["reflex"], moving.towards) < 20
 
 
+@pytest.mark.usefixtures("no_chain")
 def test_rotation(halo, observed, shift):
     moving = perturb.RotatingHalo(halo)
     assert says(fit(observed(moving), survey="desi"), "--streaming")
@@ -144,13 +199,14 @@ def test_a_chain_that_is_cut_short_says_so(stars, monkeypatch):
 
 
 @pytest.mark.parametrize(("side", "inner", "outer"), [("inner", 35, np.inf), ("outer", 0, 30)])
+@pytest.mark.usefixtures("no_chain")
 def test_a_cut_in_radius_is_noticed(stars, side, inner, outer):
     radius = to_galactocentric(stars, DESI.sun).radius
     cut = stars.select((radius > inner) & (radius < outer)).select(slice(400))
     assert says(fit(cut, survey="desi", method="paper"), f"sharp {side} edge")
 
 
-def test_one_wild_star_is_noticed(stars):
+def test_one_outlier_is_noticed(stars):
     few = stars.select(np.arange(800))
     few.radial_velocity[np.argsort(few.distance)[100]] = 2000
     assert says(fit(few, survey="desi"), "--outliers")
@@ -164,7 +220,7 @@ def test_large_distance_errors_are_not_taken_for_motions(halo, rng):
 
 def test_more_knots_than_the_stars_can_hold_are_blamed(stars, monkeypatch):
     monkeypatch.setattr(sampler, "MOST_STEPS", 60)
-    try:  # whether so wild a posterior can be sampled at all depends on rounding
+    try:  # whether so loose a posterior can be sampled at all depends on rounding
         complaints = fit(stars.select(slice(800)), survey="desi", method="paper", knots=(5, 80, 20)).warnings
     except InputError as refusal:
         complaints = [str(refusal)]

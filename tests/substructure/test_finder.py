@@ -1,4 +1,4 @@
-"""The clump finder, on halos whose lumps are known because they were put there."""
+"""The search for substructure, on halos where it is known because it was put there."""
 
 from dataclasses import replace
 
@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from nimble_lib.plots.cparts import draw_cparts
+from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 from nimble_lib import fit
@@ -15,9 +17,9 @@ from nimble_lib.core.frames import Sun, direction
 from nimble_lib.mocks.accreted import smooth_galaxy, stream_galaxy
 from nimble_lib.mocks.observation import observe
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
-from nimble_lib.mocks.spherical_perturbations import ReflexHalo, RotatingHalo
-from nimble_lib.plots.clumps import draw_clumps
+from nimble_lib.mocks.spherical_perturbations import ReflexHalo, RotatingHalo, misplace_stars
 from nimble_lib.plots.style import STYLE
+from nimble_lib.substructure import finder
 from nimble_lib.substructure.finder import describe_groups, find_substructure
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
@@ -70,11 +72,11 @@ def particles():
 
 
 def surveyed(rng):
-    lumps = [
+    parts = [
         observe(make(3 * count, rng), DESI, rng).select(slice(count))
         for make, count in ((satellite, SATELLITE), (stream, STREAM))
     ]
-    return joined(survey_mock(HALO, SMOOTH, rng), *lumps)
+    return joined(survey_mock(HALO, SMOOTH, rng), *parts)
 
 
 @pytest.fixture(scope="module")
@@ -163,11 +165,11 @@ def test_a_smooth_halo_loses_nothing(halo, rng):
         assert not find_substructure(sample, SUN).any()
 
 
-def test_a_patchy_selection_of_a_flattened_halo_is_no_clump(rng):
+def test_a_patchy_selection_of_a_flattened_halo_is_no_substructure(rng):
     assert not find_substructure(smooth_galaxy(rng).survey(5000, rng), SUN).any()
 
 
-def test_a_deep_field_is_no_clump(rng):
+def test_a_deep_field_is_no_substructure(rng):
     stars = survey_mock(HALO, 40_000, rng)
     field = direction(stars.l, stars.b) @ direction(*np.array(PLACE[:2])) > np.cos(np.radians(10))
     assert field.sum() > 300
@@ -175,7 +177,7 @@ def test_a_deep_field_is_no_clump(rng):
 
 
 @pytest.mark.parametrize("tilt", [0, 55])
-def test_a_disc_is_no_clump_however_it_lies(tilt, rng):
+def test_a_disc_is_no_substructure_however_it_lies(tilt, rng):
     both, turn = joined(HALO.sample(4000, rng), disc(6000, rng)), Rotation.from_euler("x", tilt, degrees=True)
     group = find_substructure(Particles(turn.apply(both.position), turn.apply(both.velocity)), SUN)
     assert np.mean(group > 0) < 0.002
@@ -187,9 +189,49 @@ def test_nor_is_the_side_of_the_disc_that_a_survey_sees(rng):
     assert np.mean(find_substructure(joined(survey_mock(HALO, 4000, rng), near), SUN) > 0) < 0.002
 
 
-def test_repeated_rows_are_no_clump(rng):
-    stars = survey_mock(HALO, 1000, rng)
-    assert not find_substructure(stars.select(np.r_[:1000, np.repeat(np.arange(20), 10)]), SUN).any()
+@pytest.mark.parametrize("jitter", [0, 0.3 / 3600])
+def test_repeated_stars_are_no_substructure(jitter, rng):
+    stars = survey_mock(HALO, 1000, rng).select(np.r_[np.repeat(np.arange(1000), 3), np.arange(200) // 10])
+    stars = replace(stars, b=rng.normal(stars.b, jitter), pml=rng.normal(stars.pml, 100 * jitter))
+    assert not find_substructure(stars, SUN).any()
+
+
+def test_blue_stragglers_are_no_substructure(rng):
+    stars, _ = misplace_stars(survey_mock(HALO, 4000, rng), DESI, rng, fraction=0.1)
+    assert not find_substructure(stars, SUN).any()
+
+
+def test_a_large_sample_is_searched_through_a_part_of_it(lumpy, monkeypatch):
+    monkeypatch.setattr(finder, "MOST_SEARCHED", len(lumpy) // 2)
+    assert_found(find_substructure(lumpy, SUN))
+
+
+def test_a_survey_for_a_jeans_fit_loses_its_satellite_and_half_of_its_stream(catalogue):
+    found, removed = (find_substructure(catalogue, SUN, for_jeans) > 0 for for_jeans in (False, True))
+    assert removed[ORIGIN == "satellite"].mean() > 0.98
+    assert removed[found & (ORIGIN == "stream")].mean() == pytest.approx(0.5, abs=0.1)  # 3σ
+
+
+def test_removing_debris_keeps_the_balance_of_a_halo_that_is_made_of_it(rng):
+    """Thirty cold streams, each spread evenly in time over an orbit in a flat rotation curve of 200 km/s."""
+
+    def motion(_, state):
+        position, velocity = state.reshape(2, -1, 3)
+        return np.r_[velocity, -(200**2) * position / (position**2).sum(axis=1, keepdims=True)].ravel()
+
+    outward, across = Rotation.random(30, random_state=1).as_matrix().transpose(2, 0, 1)[:2]
+    start = np.r_[np.geomspace(20, 80, 30)[:, None] * outward, rng.uniform(30, 120, (30, 1)) * across]
+    times = np.sort(rng.uniform(0, 4, 200))
+    orbits = solve_ivp(motion, (0, 4), start.ravel(), t_eval=times, rtol=1e-6).y.T.reshape(-1, 2, 30, 3)
+    position, velocity = orbits.transpose(1, 0, 2, 3).reshape(2, -1, 3)
+    stars = Particles(rng.normal(position, 0.3), rng.normal(velocity, 5))
+
+    def virial_ratio(for_jeans):
+        kept = find_substructure(stars, SUN, for_jeans) == 0
+        return (stars.velocity[kept] ** 2).sum(axis=1).mean() / 200**2
+
+    assert virial_ratio(False) > 1.3
+    assert virial_ratio(True) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("count", [0, 40, 100, 170, 400])
@@ -213,7 +255,7 @@ def test_particles_at_rest_or_at_the_centre_do_no_harm(rng):
         assert not find_substructure(replace(sample, velocity=0 * sample.velocity), SUN).any()
 
 
-def test_a_fit_removes_the_lumps_lists_them_and_recovers_the_mass(particles):
+def test_a_fit_removes_substructure_lists_it_and_recovers_the_mass(particles):
     def worst_error(result):
         radius = np.array([15.0, 25.0, 35.0, 50.0])
         return np.abs(
@@ -221,17 +263,17 @@ def test_a_fit_removes_the_lumps_lists_them_and_recovers_the_mass(particles):
         ).max()
 
     cleaned = fit(particles)
-    assert worst_error(cleaned) < 0.15 < worst_error(fit(particles, keep_clumps=True))  # 3σ for 4,000 stars
-    group = find_substructure(particles, SUN)
+    assert worst_error(cleaned) < 0.15 < worst_error(fit(particles, keep_cparts=True))  # 3σ for 4,000 stars
+    group = find_substructure(particles, SUN, for_jeans=True)
     assert cleaned.settings["stars"] == np.sum(group == 0)
-    assert np.array_equal(cleaned.clumps.row, np.flatnonzero(group))
-    assert np.array_equal(cleaned.clumps.group, group[group > 0])
+    assert np.array_equal(cleaned.cparts.row, np.flatnonzero(group))
+    assert np.array_equal(cleaned.cparts.group, group[group > 0])
     assert fit(particles, method="paper").settings["stars"] == len(particles)
 
 
 def test_the_sky_keeps_the_colours_of_the_style_once_it_is_left():
     with matplotlib.style.context(STYLE):
         axes, wanted = Figure().add_subplot(), [to_hex("C0"), to_hex("C1")]
-        draw_clumps(axes, np.zeros((5, 2)), np.array([[350.0, 10], [20, -30]]), np.array([1, 2]))
+        draw_cparts(axes, np.zeros((5, 2)), np.array([[350.0, 10], [20, -30]]), np.array([1, 2]))
     assert [to_hex(line.get_color()) for line in axes.lines[1:]] == wanted
     assert axes.lines[1].get_xydata().tolist() == [[-10, 10]]
