@@ -64,7 +64,7 @@ if needed := what_is_needed(work.catalogues):
 # **The clusters and satellites** are too few for `df`. The Jeans equation needs their density, and neither
 # list is complete, so we give each a rough one and marginalise over its slope. Two more choices follow the
 # fits' own warnings and the physics. The clusters rotate, so we fit their rotation. And the satellites that
-# fell in with the Large Magellanic Cloud are one object, not eight, so we leave them out.
+# fell in with the Large Magellanic Cloud are not independent tracers, so we leave them out.
 
 # %%
 TABLES = {
@@ -132,7 +132,11 @@ for number, ((_, name), change) in enumerate(CASES.items()):
 # ### What the joint fit says of itself
 #
 # Each input's *tension* is its distance from the mean of the others, in units of the error that they do not
-# share. A clean mock gives no warning. The real halo is not so obliging.
+# share.
+#
+# Three warnings are left. The first is the subject of the next step. The clusters that lack an error of
+# distance are faint ones, and most lack a velocity too; since their density is given, not counted, losing
+# them biases nothing. And the satellites are few, which is why we do not quote them alone.
 
 # %%
 joint = nimble_lib.load(work.data / "fits/milky_way_joint")
@@ -237,7 +241,7 @@ for axes in (apart, together):
 work.figure(figure, "milky_way", origin=ORIGIN)
 
 # %% [markdown]
-# Within 20 kpc the inputs agree. **Farther out they do not**: the two samples of stars give a falling
+# Within 20 kpc the inputs agree. **Farther out there is tension**: the two samples of stars give a falling
 # circular velocity, and the satellites a far higher one. Either side may be at fault. `df` is weakest far
 # out. The satellites fell in lately, and are found more easily near their pericentres, where they move
 # fastest. The joint profile lies between, and its systematic error is widened until the inputs agree.
@@ -332,8 +336,8 @@ work.report("milky_way.md", f"# The Milky Way\n\nMade by notebook 08. Data: {ORI
 # - The two tables' own scales must have the ratio that their shared stars show, within 3σ.
 # - The two tables alone must agree from 10 to 50 kpc, within 3σ of their statistical errors.
 # - The joint mass must lie within 15% of the model of Cautun et al. (2020) at 20 kpc, and within 30% at
-#   50 kpc. That is about the spread of the published masses. The borrowed density must fail this, or the
-#   test would have no teeth.
+#   50 kpc. That is about the spread of the published masses. The borrowed density must fail the first
+#   limit, and the satellites alone the second, or the test would have no teeth.
 
 # %%
 by_pairs = np.median(sdss.distance / desi.distance)
@@ -344,12 +348,9 @@ one, other = (mass(alone[name], RADII[:3]) for name in STARS)
 assert np.all(np.abs(one[0] - other[0]) < 3 * np.hypot(one[1], other[1]))
 
 model = next(paper for paper in published_masses() if "below" not in paper)
-expected = np.interp([20, 50], model["r"], model["mass"]) / 1e11
-passes = [
-    np.abs(mass(each, [20, 50])[0] / expected - 1) < [0.15, 0.3]
-    for each in (joint, fits["borrowed", "DESI stars"])
-]
-assert passes[0].all() and not passes[1].any()
+for at, limit, wrong in ((20, 0.15, fits["borrowed", "DESI stars"]), (50, 0.3, alone["satellites"])):
+    expected = np.interp(at, model["r"], model["mass"]) / 1e11
+    assert abs(mass(joint, at)[0] / expected - 1) < limit < abs(mass(wrong, at)[0] / expected - 1)
 
 # %% [markdown]
 # ## Things to try
