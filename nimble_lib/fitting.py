@@ -227,7 +227,7 @@ def fit_sample(
 
 
 def _is_allowed_for(finding: Finding) -> bool:
-    return "speed_limit" in finding.numbers or finding.code == "velocity_cut_suspected"
+    return "speed_limit" in finding.numbers or finding.code == "suspected_velocity_cut"
 
 
 def _without_substructure(

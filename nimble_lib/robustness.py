@@ -19,9 +19,9 @@ from nimble_lib.results.files.tables import standard_radii
 from nimble_lib.results.result import Result
 from nimble_lib.samples import Sample
 
-SIGNIFICANT = 3.0  # σ
-# Chance is allowed this share of the first fit's error besides, since two nearly equal variances have a
-# noisy difference, and a shift well inside the error is of no interest.
+SIGNIFICANT = 3.3  # σ: among some fifty shifts, chance exceeds this in one report of twenty
+# Chance is allowed this share of the larger error besides, since the difference of two variances is noisy,
+# and a shift well inside the error is of no interest.
 LEAST_CHANCE = 0.5
 SAGITTARIUS_CUT = 15.0  # degrees from the stream's plane
 OLDER_SUN = (8.0, 11.1, 232.24, 7.25)  # Schönrich, Binney & Dehnen (2010), on a circular velocity of 220 km/s
@@ -168,7 +168,7 @@ def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], firs
         if np.ptp(before) > 0 and np.ptp(after) > 0:
             shift = float(np.median(after) - np.median(before))
             scales.append([float(np.expm1(shift)), shift / float(_chance(before.std(), after.std()))])
-    if scales:
+    if scales and other.settings["stars"] != first.settings["stars"]:  # another prior may rightly move it
         outcome["scale"] = max(scales, key=lambda scale: abs(scale[1]))
         outcome["named_scale"] = abs(outcome["scale"][1]) > SIGNIFICANT
         outcome["named"] |= outcome["named_scale"]
@@ -207,7 +207,7 @@ def _masses(result: Result, radius: Array) -> tuple[Array, Array, Array]:
 
 
 def _chance(error: Any, other: Any) -> Array:
-    return np.sqrt(np.abs(other**2 - error**2) + (LEAST_CHANCE * error) ** 2)
+    return np.sqrt(np.abs(other**2 - error**2) + (LEAST_CHANCE * np.maximum(error, other)) ** 2)
 
 
 def _outcome(name: str, stars: int, radius: Array, log_shift: Array, chance: Array) -> dict[str, Any]:

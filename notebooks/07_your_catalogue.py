@@ -164,7 +164,7 @@ display(figures["model_checks"], figures["sky"])
 # $$
 #
 # The bars below are that $\sigma_\mathrm{shift}$, and the shaded band is the total uncertainty of the first
-# fit. A variation is named, in red, if it moves the mass or the distance scale by over $3\sigma$.
+# fit. A variation is named, in red, if it moves the mass or the distance scale by over $3.3\sigma$.
 
 # %%
 if "robustness" in figures:

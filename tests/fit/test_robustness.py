@@ -95,7 +95,7 @@ def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, tabl
     )
     widening = (half_band(result.profile.mass) / result.profile.formal_error)[at]
     (row,) = row[row["r"] == 20]
-    chance = widening * np.sqrt(abs(part**2 - whole**2) + whole**2 / 4)
+    chance = widening * np.sqrt(abs(part**2 - whole**2) + max(whole, part) ** 2 / 4)
     assert row["significance"] == pytest.approx(np.log1p(row["shift"]) / chance, rel=0.1)
 
 
