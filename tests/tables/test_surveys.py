@@ -187,7 +187,7 @@ def test_a_repeat_fills_a_gap_and_a_copy_shrinks_no_error(with_distances, stars,
 
 
 def test_stars_that_share_a_label_or_a_rounded_position_are_not_repeats(with_distances):
-    fields = {name: (with_distances[name] / 20).round() * 20 + 3 for name in ("ra", "dec")}
+    fields = {name: (with_distances[name] / 20).round() * 19 + 3 for name in ("ra", "dec")}
     for change in (fields, {"name": ["Sculptor"] * 300}, {"source_id": np.arange(300) % 7}):
         assert len(read_sample(with_distances | change).sample) == 300
 
