@@ -25,6 +25,8 @@ CONTRAST = 4.0  # what is left of a group may be so much denser than its surroun
 # Half of a satellite lies within the first angle or, if it is round, within the second or the length.
 POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
 BOUND = 100.0  # a member that is so much denser than the mean at its distance is in a satellite
+# The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
+SPARED, SPARED_IN_SURVEY = 0.15, 0.5
 LIKE_ORBITS = 30  # the neighbours, in energy and angular momentum, that judge an orbit
 
 
@@ -63,10 +65,11 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
     if not label.any():
         return np.zeros(len(sample), np.intp)
     label = _with_remnants(label, here, rng)
-    if for_jeans and isinstance(stars, Particles):
-        label = _whole_orbits(label, stars, rng)
-    elif for_jeans:
-        label *= _bound(label, here) | (rng.random(len(label)) < 0.5)
+    if for_jeans:
+        debris, spared = label, SPARED_IN_SURVEY
+        if isinstance(stars, Particles):
+            debris, spared = _whole_orbits(label, stars, rng), SPARED
+        label = np.where(_bound(label, here), label, debris * (rng.random(len(label)) > spared))
     phase = np.hstack([position, velocity])  # a star that was not searched goes with the nearest that was
     group = label[_tree(phase[searched]).query(phase)[1]]
     sizes = np.bincount(group)[1:]
@@ -104,11 +107,11 @@ def _whole_orbits(label: NDArray[np.intp], stars: Particles, rng: np.random.Gene
 
 
 def _bound(label: NDArray[np.intp], position: Array) -> NDArray[np.bool_]:
-    """The stars that are dense enough for a satellite, and all of a group of which a quarter are."""
+    """The members that are dense enough for a satellite, and all of a group of which a quarter are."""
     reach, depth = _tree(position).query(position, [INSIDE + 1])[0][:, 0], position[:, 3]
     nearer, farther = np.searchsorted(np.sort(depth), [depth - 0.2, depth + 0.2])
     dense = INSIDE * 4 * np.pi * 0.4 > BOUND * (farther - nearer) * 4 / 3 * np.pi * reach**3
-    return dense | (4 * np.bincount(label, dense) > np.bincount(label))[label]
+    return (label > 0) & (dense | (4 * np.bincount(label, dense) > np.bincount(label))[label])
 
 
 def _matched(found: NDArray[np.intp], known: NDArray[np.intp], highest: int) -> NDArray[np.intp]:

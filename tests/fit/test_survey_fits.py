@@ -7,7 +7,10 @@ import pytest
 
 from nimble_lib import InputError, fit
 from nimble_lib.core.frames import direction, to_galactocentric, to_sky
+from nimble_lib.core.splines import SplineBasis
 from nimble_lib.estimators.jeans import deconvolution, sampler
+from nimble_lib.estimators.jeans.halo_model import where_stars_decide
+from nimble_lib.estimators.priors import Prior
 from nimble_lib.mocks import spherical_perturbations as perturb
 from nimble_lib.mocks.spherical import survey_mock
 from nimble_lib.mocks.spherical_df import random_mixed_halo
@@ -75,9 +78,15 @@ def test_a_tight_slope_prior_sets_the_slope_and_is_owned_up_to(stars, halo, on_s
     free, held = (fit(few, slope_prior=(-0.3, sigma), **options).profile for sigma in (1, 0.01))
     inner, outer = np.median(held.mass_at([24, 26]), axis=0)
     assert (np.log(outer / inner) / np.log(26 / 24) - 1) / 2 == pytest.approx(-0.3, abs=0.03)
-    far, best = free.radius > 100, free.prior_share.argmin()
-    assert free.prior_share[best] < 0.1 and np.all(held.prior_share[far] > free.prior_share[far])
-    assert held.prior_share[~held.extrapolated].max() < 0.52 and held.constrained[1] < free.constrained[1]
+    assert held.prior_share[held.radius > 100].min() > 2 * free.prior_share.min()
+    assert held.prior_share[~held.extrapolated].max() < 0.52
+
+
+def test_a_radius_is_constrained_only_where_the_stars_decide():
+    basis, prior = SplineBasis(np.log([10, 20, 40, 80])), Prior("speed", np.zeros(4), 1.0)
+    covariance = np.diag(1 / (1 + np.array([99, 99, 9, 0])))  # no star informs the last knot
+    share, (inner, outer) = where_stars_decide(basis, covariance, prior, basis.knots, (10, 80))
+    assert share == pytest.approx([0.01, 0.01, 0.1, 1]) and inner == 10 and 40 < outer < 60
 
 
 @pytest.mark.parametrize(

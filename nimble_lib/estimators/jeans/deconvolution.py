@@ -16,7 +16,7 @@ from nimble_lib.estimators.jeans import sampler
 from nimble_lib.estimators.jeans.halo_model import Halo, HaloModel, check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.likelihood import Likelihood
 from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint
-from nimble_lib.estimators.priors import joint, loosen
+from nimble_lib.estimators.priors import SLOPE_PRIOR, joint, loosen
 from nimble_lib.survey.patches import PATCHES, resampling_offsets
 from nimble_lib.survey.selection import Survey
 
@@ -140,6 +140,8 @@ class Deconvolution:
             "knots": {name: np.exp(basis.knots).tolist() for name, basis in self.model.bases.items()},
             "smoothing": {prior.name: prior.tau for prior in self.priors if np.isfinite(prior.tau)},
         }
+        if likelihood is not None:
+            diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
         parameters |= {name: draws[:, part] for name, part in self.model.slices.items()}
         motions = {name: vector[..., shown].transpose(0, 2, 1) for name, vector in halo.motions.items()}
         return Estimate(profile, diagnostics, parameters, motions, self._outlier_chance(fitted), likelihood)

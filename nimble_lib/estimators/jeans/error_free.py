@@ -11,11 +11,12 @@ from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
-from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, log_grid, log_knots
+from nimble_lib.estimators.estimate import DRAWS, HALO_RADII, Estimate, Settings, log_grid, log_knots
 from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.jeans.moments import Moments, fit_moments
 from nimble_lib.estimators.jeans.spline_fit import fit_splines
+from nimble_lib.estimators.priors import SLOPE_PRIOR
 from nimble_lib.survey.patches import resampling_offsets
 
 
@@ -109,6 +110,8 @@ class ErrorFreeFit:
             "degrees_of_freedom": balance.freedom,
             "equilibrium_p_value": balance.p_value,
         }
+        if likelihood is not None and HALO_RADII[0] < np.exp(self.grid[balance.curve.pivot]) < HALO_RADII[1]:
+            diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
         motion = self.motion
         motions = motion.vectors(draw(motion.coefficients, motion.covariance), s) if motion else {}
         profile = MassProfile(rules.radii_of(s), mass, beta, constrained, tracer, scatter, prior_share=share)
