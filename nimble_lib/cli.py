@@ -161,9 +161,6 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
     paths = [Path(name) for name in (*inputs, keywords["rotation_curve"]) if name]
     _check_folder(folder, [*paths, *(path / "fit.h5" for path in paths)])
     if command == "fit":
-        keywords = {
-            name: value for name, value in keywords.items() if value is not None and value is not False
-        }
         source = inputs if len(inputs) > 1 else inputs[0]
         result = nimble_lib.fit(source, columns=columns, checkpoint=folder / CHECKPOINT, **keywords)
     else:

@@ -4,7 +4,6 @@ import os
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +19,7 @@ from nimble_lib.samples import Sample, prepare
 from nimble_lib.tables.rotation_curve import CURVE_ROLES
 
 READING = ("method", "survey", "complete", "density", "columns", "where")
-FITTING = (
-    "knots",
-    "slope_error",
-    "keep_clumps",
-    "streaming",
-    "reflex",
-    "outliers",
-    "distance_scale",
-    "speed_limit",
-)
+COMMON = {"sun", "slope_prior", "seed", "checkpoint", "robustness"}  # no table has one of its own
 # For a table that "df" cannot fit. Within 1σ of the outer slope lie the Milky Way's satellites (−2.5), its
 # globular clusters (−3.5) and its halo stars.
 ANY_DENSITY = {"method": "direct", "density": "broken:-2,-3,4", "slope_error": 0.75}
@@ -43,12 +33,10 @@ def is_several(source: Any) -> bool:
 
 
 def _is_part_of_a_table(item: Any) -> bool:
-    """astropy takes a list of columns, or of rows, for one table."""
+    """astropy takes a list of columns, or of rows, for one table. No table's options hold three floats."""
     if isinstance(item, Mapping):
-        return sum(isinstance(item[key], Real) for key in item.keys() - {*READING, *FITTING}) > 2
-    return isinstance(item, list | tuple) or (
-        isinstance(item, np.ndarray) and item.dtype.names is None and item.ndim == 1
-    )
+        return sum(isinstance(value, float) for value in item.values()) > 2
+    return isinstance(item, list | tuple) or (getattr(item, "ndim", 0) == 1 and item.dtype.names is None)
 
 
 def fit_jointly(fit: Callable[..., Result], source: Any, rotation_curve: Any, **options: Any) -> Result:
@@ -61,7 +49,7 @@ def fit_jointly(fit: Callable[..., Result], source: Any, rotation_curve: Any, **
     samples, fits, name = {}, {}, ""
     try:
         for name, entry in zip(names, entries, strict=True):  # so that a bad table is refused before any fit
-            samples[name] = prepare(entry["source"], sun=sun, **{k: entry[k] for k in READING if k in entry})
+            samples[name] = prepare(entry["source"], sun=sun, **{k: entry[k] for k in READING})
         progress = tqdm(names, desc="fitting each table", delay=2, leave=False, disable=None)
         for number, (name, entry) in enumerate(zip(progress, entries, strict=True)):
             if entry.get("checkpoint") and number:
@@ -81,13 +69,10 @@ def fit_jointly(fit: Callable[..., Result], source: Any, rotation_curve: Any, **
 
 def _entries(source: Any) -> list[dict[str, Any]]:
     """For each table, its `source` and any options of its own."""
-    if not is_several(source):  # a dict may be a table, but then it has more keys than these
-        own = (
-            isinstance(source, Mapping)
-            and "source" in source
-            and len(source.keys() - {*READING, *FITTING}) < 4
-        )
-        return [dict(source) if own else {"source": source}]
+    if isinstance(source, Mapping) and not _is_part_of_a_table(source.get("source", [])):
+        return [dict(source)]  # it is no table, whose values would be columns
+    if not is_several(source):
+        return [{"source": source}]
     if not source:
         raise InputError("The list of tables is empty. Give at least one.")
     if isinstance(source, list | tuple):
@@ -98,11 +83,8 @@ def _entries(source: Any) -> list[dict[str, Any]]:
     except (OSError, ValueError) as error:
         raise InputError(f"{source} cannot be read as a list of tables ({error}). {form}") from error
     entries = listed.pop("table", None)
-    if listed or not (
-        entries
-        and isinstance(entries, list)
-        and all(isinstance(one, dict) and isinstance(one.get("source"), str) for one in entries)
-    ):
+    named = isinstance(entries, list) and [isinstance(one, dict) and one.get("source") for one in entries]
+    if listed or not (named and all(isinstance(name, str) for name in named)):
         raise InputError(f"{source} is not a list of tables. {form} A survey file goes after --survey.")
     for entry in entries:  # files are sought beside the list
         for key in ("source", "survey", "density"):
@@ -114,14 +96,12 @@ def _entries(source: Any) -> list[dict[str, Any]]:
 
 def _with_options(entry: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """A table's own options replace the common ones, but add to their columns and cuts."""
-    source = entry["source"]
-    name = entry.get(
-        "name", Path(source).name if isinstance(source, str | os.PathLike) else "a table in memory"
-    )
-    if unknown := entry.keys() - {"source", "name", *READING, *FITTING}:
+    on_disk, own = isinstance(entry["source"], str | os.PathLike), {"source", "name", *options} - COMMON
+    name = entry.get("name", Path(entry["source"]).name if on_disk else "a table in memory")
+    if unknown := entry.keys() - own:
         raise InputError(
-            f"{name} cannot have an option {min(unknown)!r} of its own. Choose from name, "
-            f"{', '.join(READING + FITTING)}. The Sun, the slope prior and the seed are common to all tables."
+            f"{name} cannot have an option {min(unknown)!r} of its own. Choose from "
+            f"{', '.join(sorted(own))}. The Sun, the slope prior and the seed are common to all tables."
         )
     if not isinstance(columns := entry.get("columns", {}), Mapping):
         raise InputError(f'The columns of {name} are {columns!r}. Write them as {{distance = "NAME"}}.')

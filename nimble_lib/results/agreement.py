@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from nimble_lib.core.data import half_band
 from nimble_lib.core.findings import Finding
+from nimble_lib.core.rotation_curve import WORST_ERROR, RotationCurve
 from nimble_lib.core.units import Array
-from nimble_lib.results.systematics import systematic_correlation
+from nimble_lib.results.joint import HALO_DRIFT, Tracers, beyond, span
+from nimble_lib.results.systematics import shared_correlation, systematic_correlation
 
+RADII_PER_EFOLD = 8  # at which the inputs are compared and drawn
 FALSE_ALARM = 0.02  # for the whole combination, over all its inputs and radii
 INDEPENDENT_STEP = 0.5  # in ln r: radii further apart count as separate trials
 EXCESS = np.r_[0, np.geomspace(0.002, 1, 600)]  # the excess errors of ln v_c that are tried
@@ -36,6 +42,7 @@ class Measurements:
                 shared = np.outer(systematic, systematic) * self.shared[np.ix_(here, here)]
                 yield at, here, shared + np.diag(self.statistical[here, at] ** 2)
 
+    @cached_property
     def excess(self) -> Array:
         """(R,): the further error that each input must have for them to scatter as they do.
 
@@ -68,20 +75,57 @@ class Measurements:
         return np.nan_to_num(np.divide(*self.offsets(among)))
 
 
-def judge_agreement(inputs: Measurements) -> tuple[list[dict[str, float] | None], list[Finding]]:
-    """Each input's largest tension, with its radius and the offset in mass there; and any findings."""
-    among = list(range(len(inputs.names)))
+def compare_inputs(
+    names: list[str], samples: Sequence[Tracers], curve: RotationCurve | None, shift: Array
+) -> Measurements:
+    """The inputs at common radii. `shift` holds draws of what the stars' Sun adds to the curve, in km/s."""
+    inner, outer = np.log(span(samples, curve)) * RADII_PER_EFOLD
+    radius = np.exp(np.arange(np.floor(inner), np.ceil(outer) + 1) / RADII_PER_EFOLD)
+    step, rows = 1 / RADII_PER_EFOLD, []
+    for sample in samples:
+        draws, limits = sample.log_vcirc(radius), sample.estimate.profile.constrained
+        known = ((error := half_band(draws)) < 2 * WORST_ERROR) & (beyond(radius, limits) < step / 2)
+        rows.append([np.where(known, np.median(draws, axis=0), np.nan), error, sample.systematic(radius)])
+    methods = [sample.method for sample in samples]
+    shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
+    if curve is not None:  # its rows are averaged over a step
+        value, own, modes, per_kms = curve.in_logarithms()
+        value = value + per_kms * np.mean(shift)
+        weight = (np.exp(-(np.log(radius[:, None] / curve.radius) ** 2) / step**2) + 1e-100) / own**2
+        total = weight.sum(axis=1)
+        common = np.linalg.norm([*modes, per_kms * np.hypot(np.std(shift), HALO_DRIFT)], axis=0)
+        known = (total > WORST_ERROR**-2) & (beyond(radius, curve.constrained or (np.nan, np.nan)) < step / 2)
+        rows.append([np.where(known, weight @ value / total, np.nan), total**-0.5, weight @ common / total])
+        names, shared = [*names, curve.name + " (the curve)" * (curve.name in names)], np.pad(shared, (0, 1))
+    np.fill_diagonal(shared, 1.0)
+    value, statistical, systematic = np.array(rows).transpose(1, 0, 2)
+    return Measurements(names, radius, value, statistical, systematic, shared)
+
+
+def judge_agreement(
+    inputs: Measurements, kinds: list[str]
+) -> tuple[list[dict[str, Any]], list[str], list[Finding]]:
+    """Each input as fit.h5 keeps it and the figure draws it, lines for the report, and any findings."""
+    among, described, report = list(range(len(kinds))), [], []
     offset, tensions = inputs.offsets(among)[0], inputs.tensions(among)
-    largest = [
-        {
-            "pull": float(tensions[i, at]),
-            "radius": float(inputs.radius[at]),
-            "offset": float(np.expm1(2 * offset[i, at])),
-        }
-        if np.isfinite(offset[i, at])
-        else None
-        for i, at in enumerate(np.where(np.isfinite(offset), np.abs(tensions), -1).argmax(axis=1))
-    ]
+    for index, (name, kind) in enumerate(zip(inputs.names, kinds, strict=True)):
+        known, at = np.isfinite(inputs.value[index]), np.abs(tensions[index]).argmax()
+        largest, verdict = None, "no tension, since no other input covers its radii"
+        if tensions[index, at]:
+            sigma, radius, above = tensions[index, at], inputs.radius[at], np.expm1(2 * offset[index, at])
+            largest = {"pull": float(sigma), "radius": float(radius), "offset": float(above)}
+            verdict = f"largest tension {sigma:+.1f} sigma at {radius:.3g} kpc ({above:+.0%} in mass)"
+        columns = {"radius": inputs.radius, "vcirc": np.exp(inputs.value[index])}
+        columns |= {"statistical": inputs.statistical[index], "systematic": inputs.systematic[index]}
+        described.append(
+            {"name": name, "largest_pull": largest} | {k: v[known].tolist() for k, v in columns.items()}
+        )
+        report.append(f"{name} ({kind}): {verdict}")
+    if (most := 2 * inputs.excess.max()) > 0.01:
+        near = inputs.radius[inputs.excess.argmax()]
+        report.append(
+            f"To reconcile them, each gains an error of up to {most:.0%} in mass, near {near:.3g} kpc."
+        )
     step = np.log(inputs.radius[1] / inputs.radius[0])
     trials = np.sum(1 + np.isfinite(offset).sum(axis=1) * step / INDEPENDENT_STEP) * (
         1 - 1 / max(len(among), 2)
@@ -98,7 +142,7 @@ def judge_agreement(inputs: Measurements) -> tuple[list[dict[str, float] | None]
         odd = [index for index in ranks if ranks[index] == min(ranks.values())]
         findings.append(_disagreement(inputs, among, odd, size[odd[0]] > limit))
         among.remove(odd[0])
-    return largest, findings
+    return described, report, findings
 
 
 def _disagreement(
@@ -111,12 +155,12 @@ def _disagreement(
         if len(odd) > 1
         else f"{first} disagrees with the others"
     )
-    span = f"from {radii[0]:.3g} to {radii[-1]:.3g} kpc" if len(radii) > 1 else f"near {radii[0]:.3g} kpc"
+    extent = f"from {radii[0]:.3g} to {radii[-1]:.3g} kpc" if len(radii) > 1 else f"near {radii[0]:.3g} kpc"
     ratio = float(np.exp(2 * offset[at]))
     return Finding(
         "tension",
-        f"{who} {span}. At {inputs.radius[at]:.3g} kpc the mass of {first} is {ratio:.2f} times the rest's, "
-        f"which is {tension[at]:.1f} sigma with the systematic errors. The joint errors allow for it.",
+        f"{who} {extent}. At {inputs.radius[at]:.3g} kpc the mass of {first} is {ratio:.2f} times the "
+        f"rest's, which is {tension[at]:.1f} sigma with the systematic errors. The joint errors allow for it.",
         "Check the distances, the velocities and any given density, or leave one out.",
         numbers={"sigma": float(tension[at]), "radius": float(inputs.radius[at]), "ratio": ratio},
     )

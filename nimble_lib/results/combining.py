@@ -13,25 +13,23 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nimble_lib import __version__
-from nimble_lib.core.data import half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import Sun, direction
 from nimble_lib.core.rotation_curve import WORST_ERROR, RotationCurve
 from nimble_lib.core.units import Array
 from nimble_lib.fit_arguments import check_seed
-from nimble_lib.results.agreement import Measurements, judge_agreement
-from nimble_lib.results.joint import HALO_DRIFT, JointFit, Tie, Tracers, beyond, span
+from nimble_lib.results.agreement import compare_inputs, judge_agreement
+from nimble_lib.results.joint import JointFit, Tie, Tracers
 from nimble_lib.results.result import Result, load
 from nimble_lib.results.shared_stars import compare_stars, describe_shared, match_positions, match_stars
 from nimble_lib.results.summary import summarise
-from nimble_lib.results.systematics import shared_correlation
 from nimble_lib.tables.rotation_curve import read_rotation_curve
 
 MOSTLY_SHARED = 0.5  # of the smaller sample
-RADII_PER_EFOLD = 8  # at which the inputs are compared and drawn
 # Shared stars are no fair sample of either table, so they tie the calibrations no better than this.
 LEAST_RATIO_ERROR, LEAST_OFFSET_ERROR = 0.002, 0.2
+A_LINE = "eilers2019 is their straight line; their table is 3.5 to 5.5% lower near 20 kpc."
 Curve = tuple[RotationCurve | None, list[str], list[Finding]]
 
 
@@ -70,18 +68,13 @@ def combine(
 
 
 def open_curve(source: Any, columns: Mapping[str, str] | None) -> Curve:
-    """The rotation curve, if there is one, with lines for the report and findings."""
+    """The rotation curve, if there is one that tells anything, with lines for the report and findings."""
     if source is not None:
         curve, report, findings = read_rotation_curve(source, columns)
         if curve.constrained is None and np.sum(curve.in_logarithms()[1] ** -2) < WORST_ERROR**-2:
             message = f"All the rows of {curve.name} together give v_c to worse than {WORST_ERROR:.0%}."
             return None, report, [Finding("vague_curve", f"{message} It is left out.", "Check its errors.")]
-        if curve.name == "eilers2019":
-            report = [
-                *report,
-                "eilers2019 is their straight line; their table is 3.5 to 5.5% lower near 20 kpc.",
-            ]
-        return curve, report, findings
+        return curve, report + [A_LINE] * (curve.name == "eilers2019"), findings
     if columns:
         raise InputError(
             f"--column {next(iter(columns))}=... names a column of a rotation curve, and there is none. "
@@ -99,36 +92,21 @@ def join(results: Any, reading: Curve, seed: int) -> Result:
         order = sorted(range(len(fits)), key=lambda index: -samples[index].information)
         pairs, repeated = _find_shared(fits, order)
         # For two equal samples, this weight gives the variance of their mean.
-        weights = (1 - repeated) / (1 + repeated)
+        ranked = [replace(samples[at], weight=(1 - repeated[at]) / (1 + repeated[at])) for at in order]
         ties = [tie for pair in pairs for tie in _ties(pair, [order.index(each) for each in pair["tables"]])]
         sun = _sun(given[order[0]])
-        sun_v = next(
-            (samples[at].calibration["sun_v"] for at in order if "sun_v" in samples[at].calibration),
-            sun.velocity[1],
+        shift = _curve_shift([sample.calibration for sample in ranked], curve, sun)
+        inputs = compare_inputs(names, samples, curve, shift)
+        estimate = JointFit(ranked, curve, ties, sun, (inputs.radius, inputs.excess)).estimate(
+            np.random.default_rng(seed)
         )
-        assumed = (curve and curve.sun_speed) or sun.velocity[1]
-        inputs = _measurements(names, samples, curve, sun_v - assumed)
-        ranked = [replace(samples[index], weight=weights[index]) for index in order]
-        joint = JointFit(ranked, curve, ties, sun, (inputs.radius, excess := inputs.excess()))
-        estimate = joint.estimate(np.random.default_rng(seed))
     estimate = replace(estimate, calibration=tuple(estimate.calibration[at] for at in np.argsort(order)))
-    tensions, findings = judge_agreement(inputs)
-    described = [_describe(inputs, index, tension) for index, tension in enumerate(tensions)]
-    report = [_report_line(one, fits.get(one["name"])) for one in described]
-    if excess.max() > 0.005:
-        report.append(
-            f"To reconcile them, each input's mass gains an error of up to {2 * excess.max():.0%}, near "
-            f"{inputs.radius[excess.argmax()]:.3g} kpc."
-        )
-    fitted = next(
-        (np.mean(table["sun_v"]) for table in estimate.calibration if "sun_v" in table), np.mean(sun_v)
-    )
-    if curve is not None and abs(fitted - assumed) > 0.5:
-        report.append(
-            f"The Sun's V of {fitted:.1f} km/s moves the rotation curve by {fitted - assumed:+.1f} km/s."
-        )
+    kinds = [f"{fit.settings['stars']:,} stars by {fit.settings['method']}" for fit in given]
+    described, report, findings = judge_agreement(inputs, kinds + ["a rotation curve"] * bool(curve))
+    if curve and abs(moved := _curve_shift(estimate.calibration, curve, sun).mean()) > 0.5:
+        report.append(f"The Sun's V, as the stars have it, moves the rotation curve by {moved:+.1f} km/s.")
     for pair in pairs:
-        lines, found = describe_shared(*(names[each] for each in pair["tables"]), pair["found"])
+        lines, found = describe_shared(names[pair["tables"][0]], names[pair["tables"][1]], pair["found"])
         report, findings = report + lines, findings + found
     findings += [*_mismatches(fits, samples, pairs, repeated), *curve_findings]
     for name, fit in fits.items():
@@ -191,6 +169,12 @@ def _name(result: Result | str | PathLike[str]) -> str:
 
 def _sun(fit: Result) -> Sun:
     return Sun(**(fit.settings.get("sun") or (fit.settings.get("survey") or {}).get("sun") or {}))
+
+
+def _curve_shift(calibrations: Sequence[dict[str, Array]], curve: RotationCurve | None, sun: Sun) -> Array:
+    """Draws of the Sun's V, from the first table that fitted it, less what the curve assumed."""
+    fitted = [table["sun_v"] for table in calibrations if "sun_v" in table] or [np.array(sun.velocity[1:2])]
+    return fitted[0] - ((curve and curve.sun_speed) or sun.velocity[1])
 
 
 def _as_tracers(name: str, fit: Result) -> Tracers:
@@ -261,57 +245,3 @@ def _mismatches(
     if distances and np.ptp([*distances.values()]) > 0.1:
         listed = ", ".join(f"{distance:g} kpc in {name}" for name, distance in distances.items())
         yield Finding("two_suns", f"The Sun is at {listed}.", "Fit them again with one --sun.")
-
-
-def _measurements(
-    names: list[str], samples: Sequence[Tracers], curve: RotationCurve | None, shift: Array | float
-) -> Measurements:
-    """`shift` holds draws of how much the stars' Sun adds to the curve, in km/s."""
-    inner, outer = np.log(span(samples, curve)) * RADII_PER_EFOLD
-    radius = np.exp(np.arange(np.floor(inner), np.ceil(outer) + 1) / RADII_PER_EFOLD)
-    step, rows = 1 / RADII_PER_EFOLD, []
-    for sample in samples:
-        draws, limits = sample.log_vcirc(radius), sample.estimate.profile.constrained
-        known = ((error := half_band(draws)) < 2 * WORST_ERROR) & (beyond(radius, limits) < step / 2)
-        rows.append([np.where(known, np.median(draws, axis=0), np.nan), error, sample.systematic(radius)])
-    methods = [sample.method for sample in samples]
-    shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
-    if curve is not None:  # its rows are averaged over a step
-        value, own, modes, per_kms = curve.in_logarithms()
-        value = value + per_kms * np.mean(shift)
-        weight = (np.exp(-(np.log(radius[:, None] / curve.radius) ** 2) / step**2) + 1e-100) / own**2
-        total, common = (
-            weight.sum(axis=1),
-            np.linalg.norm([*modes, per_kms * np.hypot(np.std(shift), HALO_DRIFT)], axis=0),
-        )
-        known = (total > WORST_ERROR**-2) & (beyond(radius, curve.constrained or (np.nan, np.nan)) < step / 2)
-        rows.append([np.where(known, weight @ value / total, np.nan), total**-0.5, weight @ common / total])
-        names, shared = [*names, curve.name + " (the curve)" * (curve.name in names)], np.pad(shared, (0, 1))
-    np.fill_diagonal(shared, 1.0)
-    value, statistical, systematic = np.array(rows).transpose(1, 0, 2)
-    return Measurements(names, radius, value, statistical, systematic, shared)
-
-
-def _describe(inputs: Measurements, index: int, tension: dict[str, float] | None) -> dict[str, Any]:
-    """One input, as fit.h5 keeps it and the figure draws it. Errors are fractions of v_c."""
-    known = np.isfinite(inputs.value[index])
-    return {
-        "name": inputs.names[index],
-        "radius": inputs.radius[known].tolist(),
-        "vcirc": np.exp(inputs.value[index, known]).tolist(),
-        "statistical": inputs.statistical[index, known].tolist(),
-        "systematic": inputs.systematic[index, known].tolist(),
-        "largest_pull": tension,
-    }
-
-
-def _report_line(described: dict[str, Any], fit: Result | None) -> str:
-    what = (
-        "a rotation curve" if fit is None else f"{fit.settings['stars']:,} stars by {fit.settings['method']}"
-    )
-    verdict = "no tension, since no other input covers its radii"
-    if tension := described["largest_pull"]:
-        verdict = "largest tension {pull:+.1f} sigma at {radius:.3g} kpc ({offset:+.0%} in mass)".format(
-            **tension
-        )
-    return f"{described['name']} ({what}): {verdict}"

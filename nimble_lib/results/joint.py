@@ -141,7 +141,7 @@ class JointFit:
     def estimate(self, rng: np.random.Generator) -> Estimate:
         """Draws of the statistical error. β belongs to each kind of tracer, so that of several is NaN."""
         used, first = slice(1, self._used), self.samples[0]
-        covariance = np.linalg.inv(self._precision[used, used])
+        covariance = np.linalg.inv(self._precision[used, used]).astype(float)
         systematic, excess = (
             covariance * (self._kind[used] == k) @ covariance for k in ("systematic", "excess")
         )
