@@ -76,7 +76,7 @@ def _part(sample: Sample, by: str, upper: bool) -> Sample:
     if by == "radius" and sample.kind == "survey":
         raise InputError("A cut on radius changes the selection, through which this method fits the density.")
     if by == "metallicity" and sample.metallicity is None:
-        raise InputError(f"{sample.record['source']} has no column of [Fe/H].")
+        raise InputError("The table has no column of [Fe/H].")
     chance = np.random.default_rng(0).random(len(stars))
     values = np.asarray({"radius": position.radius, "metallicity": sample.metallicity, "random": chance}[by])
     middle = np.nanmedian(values)

@@ -152,11 +152,13 @@ def _reflex_line(reflex: dict[str, float], where: str) -> str:
 
 
 def _robustness_lines(variations: list[dict[str, Any]]) -> list[str]:
-    fitted = [one for one in variations if one.get("shifts")]
-    named = ", ".join(one["name"] for one in fitted if one["named"]) or "none"
-    return [f"Robustness: {len(fitted)} variations. Shifts that chance does not explain: {named}"] * bool(
+    refused = {one["name"]: one["refused"].partition(". ")[0] for one in variations if "refused" in one}
+    named = ", ".join(one["name"] for one in variations if one.get("named")) or "none"
+    count = len(variations) - len(refused)
+    lines = [f"Robustness: {count} variations. Shifts that chance does not explain: {named}"] * bool(
         variations
-    ) + [f"  {one['name']}: refused. {one['refused']}" for one in variations if "refused" in one]
+    )
+    return lines + [f"  {name}: refused. {reason}" for name, reason in refused.items()]
 
 
 def _clump_lines(removed: int, groups: list[dict[str, Any]], kept: int) -> list[str]:

@@ -26,6 +26,8 @@ ARTICLE = r"""\documentclass[twocolumn]{article}\usepackage[margin=0.7in]{geomet
 \bibliographystyle{plain}\bibliography{references}\end{document}"""
 VARIATIONS = [
     {"name": "north", "stars": 9, "shifts": [[15, 0.2, 5]], "named": True, "named_radii": [15]},
+    {"name": "prior raised: distance error scale", "stars": 9, "named": False, "named_radii": []}
+    | {"shifts": [[r, -0.25, 1] for r in (10, 20, 30, 50)]},
     {"name": "[Fe/H] < −2 & 5%", "refused": "Too few stars."},
 ]
 

@@ -102,7 +102,7 @@ def _robustness(variations: list[dict[str, Any]]) -> list[str]:
     radii = shown_radii(variations)
     rows = []
     for one in variations:
-        cells = {r: f"{100 * shift:+.0f}" for r, shift, _ in one.get("shifts", ())}
+        cells = {r: f"{round(100 * shift):+d}".replace("+0", "0") for r, shift, _ in one.get("shifts", ())}
         cells = {
             r: rf"$\mathbf{{{cell}}}$" if r in one["named_radii"] else f"${cell}$"
             for r, cell in cells.items()
@@ -115,4 +115,5 @@ def _robustness(variations: list[dict[str, Any]]) -> list[str]:
         + r" $^\ddagger$These stars need another distance scale."
         * any(one.get("named_scale") for one in variations)
     )
-    return _tabular("l" + "r" * len(radii), [[["Variation", *(f"{r:g}" for r in radii)]], rows], note)
+    table = _tabular("l" + "r" * len(radii), [[["Variation", *(f"{r:g}" for r in radii)]], rows], note)
+    return [r"{\footnotesize\setlength{\tabcolsep}{3pt}%", *table, "}"]

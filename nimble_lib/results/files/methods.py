@@ -53,9 +53,10 @@ def methods_paragraph(result: FitRecord) -> str:
         rf"We used \texttt{{nimble\_lib}}{f' {escape(version)}' if version else ''}, an independent "
         r"implementation and extension of the method of \citet{Rehemtulla2022}."
     ]
-    several = "inputs" in result.diagnostics
-    for name, settings in result.inputs.items():
-        sentences += _sample(name, settings, {} if several else result.diagnostics)
+    found = {} if "inputs" in result.diagnostics else result.diagnostics
+    each = [[*_sample(name, settings, found)] for name, settings in result.inputs.items()]
+    common = [sentence for sentence in each[0] if all(sentence in own for own in each)]
+    sentences += [sentence for own in each for sentence in own if sentence not in common] + common
     sentences += [*_potential(result), *_calibration(result), *_uncertainty(result)]
     return textwrap.fill(" ".join(sentences), 110, break_long_words=False, break_on_hyphens=False)
 
@@ -83,11 +84,11 @@ def _listed(items: list[str]) -> str:
 def _sample(name: str, settings: dict[str, Any], found: dict[str, Any]) -> Iterator[str]:
     cuts = [rf"\texttt{{{escape(cut)}}}" for cut in settings.get("where", ())]
     yield (
-        rf"The sample is {settings['stars']:,} stars from \texttt{{{escape(name)}}}"
+        rf"We took {settings['stars']:,} stars from \texttt{{{escape(name)}}}"
         + (f" that meet {_listed(cuts)}." if cuts else ".")
     )
     if removed := found.get("clumps", {}).get("removed"):
-        yield f"It excludes {removed:,} that a search for satellites and streams in phase space removed."
+        yield f"That leaves out {removed:,} which a search for satellites and streams in phase space removed."
     elif "keep_clumps" in settings:
         kept = settings["keep_clumps"] or settings["method"] == "paper"
         yield "Substructure was not removed." if kept else "Any satellites and streams found were removed."
