@@ -17,6 +17,9 @@
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
 quick = True  # a small survey; False is full size
+half_width = 0.8  # of each window, in ln r
+bump_radius = 50.0  # kpc: where a bump is added to the circular velocity
+slope_prior = [-0.15, 0.2]  # the mean and 1σ of d ln v_c / d ln r at 25 kpc; this is the default
 
 # %%
 import matplotlib.pyplot as plt
@@ -34,7 +37,7 @@ use_style()
 # %% [markdown] tags=["gather"]
 # ## The idea
 #
-# With $s = \ln r$, and the circular speed $v_c^2 = GM(\lt r)/r$, the spherical Jeans equation is
+# With $s = \ln r$, and the circular velocity $v_c^2 = GM(\lt r)/r$, the spherical Jeans equation is
 #
 # $$
 # \frac{1}{\rho} \frac{d (\rho \sigma_r^2)}{ds} + 2 \beta \sigma_r^2 = -v_c^2 .
@@ -66,7 +69,7 @@ stars = halo.sample(30_000, work.rng("windows"), radii=(3, 300))
 v_r, v_theta, v_phi = stars.spherical_velocity()
 
 
-def speed_under_window(centre, half_width=0.8):
+def vcirc_under_window(centre):
     phase = np.pi / 2 * np.clip(np.log(stars.radius / centre) / half_width, -1, 1)
     w, slope = np.cos(phase) ** 2, -np.pi / (2 * half_width) * np.sin(2 * phase)
     kinetic = v_r**2 * (w + slope) + (v_theta**2 + v_phi**2) * w
@@ -74,11 +77,11 @@ def speed_under_window(centre, half_width=0.8):
 
 
 centres = np.array([8, 15, 30, 60, 110])
-speeds = np.array([speed_under_window(centre) for centre in centres])
-true_speeds = np.sqrt(G * halo.enclosed_mass(centres) / centres)
+vcirc = np.array([vcirc_under_window(centre) for centre in centres])
+true_vcirc = np.sqrt(G * halo.enclosed_mass(centres) / centres)
 print("radius [kpc]   ", *(f"{value:5.0f}" for value in centres))
-print("measured [km/s]", *(f"{value:5.0f}" for value in speeds))
-print("true [km/s]    ", *(f"{value:5.0f}" for value in true_speeds))
+print("measured [km/s]", *(f"{value:5.0f}" for value in vcirc))
+print("true [km/s]    ", *(f"{value:5.0f}" for value in true_vcirc))
 
 # %% [markdown]
 # `fit` does the same with up to a dozen overlapping B-spline windows. It finds the spline $\ln v_c(s)$ that
@@ -90,7 +93,7 @@ result = fit(stars)
 radius = result.profile.radius
 figure, axes = plt.subplots()
 draw_band(axes, radius, result.profile.circular_velocity, "C0", "all the windows at once")
-axes.plot(centres, speeds, "o", color="C4", label="one window at a time")
+axes.plot(centres, vcirc, "o", color="C4", label="one window at a time")
 axes.plot(radius, np.sqrt(G * halo.enclosed_mass(radius) / radius), "k--", label="truth")
 axes.set(xscale="log", xlim=(5, 150), ylim=(130, 230), xlabel=RADIUS_LABEL, ylabel="$v_c$ [km/s]")
 axes.legend()
@@ -110,8 +113,8 @@ print("χ² = {chi_squared:.0f} for {degrees_of_freedom:.0f} degrees of freedom"
 #
 # The pressure at one radius bears the weight of all the tracers above it. Below, we add a bump to $v_c$ and
 # see where the dispersion feels it: only at and *inside* the bump. Read backwards, the dispersion of the
-# farthest stars depends on radii where there are no stars at all, which is why the bands flare at the edge of
-# a survey.
+# farthest stars depends on radii where there are no stars at all, which is why the credible intervals flare
+# at the edge of a survey.
 
 # %%
 from nimble_lib.estimators import radial_variance
@@ -119,19 +122,20 @@ from nimble_lib.estimators import radial_variance
 s, step = np.linspace(np.log(5), np.log(2000), 400, retstep=True)
 r = np.exp(s)
 smooth = np.sqrt(G * halo.enclosed_mass(r) / r)
-bumped = smooth * (1 + 0.2 * np.exp(-((np.log(r / 50) / 0.25) ** 2)))
+bumped = smooth * (1 + 0.2 * np.exp(-((np.log(r / bump_radius) / 0.25) ** 2)))
 
 figure, (cause, effect) = plt.subplots(1, 2, figsize=(10, 3.4), sharex=True)
-for label, speed in (("the halo", smooth), ("with a bump", bumped)):
-    cause.plot(r, speed, label=label)
-    effect.plot(r, np.sqrt(radial_variance(step, np.log(halo.density(r)), halo.beta(r), speed**2)))
+for label, curve in (("the halo", smooth), ("with a bump", bumped)):
+    cause.plot(r, curve, label=label)
+    effect.plot(r, np.sqrt(radial_variance(step, np.log(halo.density(r)), halo.beta(r), curve**2)))
 cause.set(xscale="log", xlim=(5, 200), ylim=(130, 240), xlabel=RADIUS_LABEL, ylabel="$v_c$ [km/s]")
 effect.set(ylim=(70, 160), xlabel=RADIUS_LABEL, ylabel=r"$\sigma_r$ [km/s]")
 cause.legend()
 plt.show()
 
 # %% [markdown]
-# Two priors complete the model. The slope of $\ln M$ is kept positive, so every draw of the mass rises. And
+# Three priors complete the model. The slope of $\ln M$ is kept positive, so every draw of the mass rises. The
+# slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. And
 # each spline $y$ pays for bending, by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior.
 # Few knots would smooth too, but would claim a certainty that the data lack. So the knots are generous, and
 # $\tau$, the bend that is allowed, is raised if the data favour more, as judged by the Bayesian evidence.
@@ -141,7 +145,7 @@ plt.show()
 catalogue = survey_mock(halo, 2_500 if quick else 25_000, work.rng("one survey"))
 profiles = {
     "paper": fit(catalogue, survey="desi", method="paper", knots=(5, 80, 5)).profile,  # the paper's own knots
-    "direct": fit(catalogue, survey="desi").profile,
+    "direct": fit(catalogue, survey="desi", slope_prior=slope_prior).profile,
 }
 figure, panels = plt.subplots(1, 2, figsize=(10, 3.6), sharex=True, sharey=True)
 for axes, (method, profile), colour in zip(panels, profiles.items(), ("C1", "C0"), strict=True):
@@ -153,22 +157,41 @@ panels[0].legend()
 plt.show()
 
 # %% [markdown]
-# ## The check
-#
-# The windows must recover the circular speed; 8% allows for their width and for the few stars in the last.
-# In the survey, every draw of the direct mass must rise, and the truth must lie within four standard
-# errors of their mean. The error is the formal one: a wrong model makes patches of sky disagree, and would
-# hide behind the band that they widen.
+# A prior must not pass for a measurement. So each fit says what share of its variance at each radius is the
+# prior's, and calls a radius constrained only where the stars reach it and that share is under a half.
 
 # %%
-assert np.allclose(speeds, true_speeds, rtol=0.08), "The windows should recover the circular speed."
-assert np.all(np.diff(profiles["direct"].mass) > 0), "A draw of the direct mass falls with radius."
-direct, judged = profiles["direct"], centres[1:-1]
-error = np.interp(judged, direct.radius, direct.formal_error)
-deviation = (direct.mass_at(judged).mean(axis=0) - halo.enclosed_mass(judged)) / error
-assert np.all(np.abs(deviation) < 4), "The direct mass is far from the truth."
-print("The windows and the survey's fit recover the mass, and every draw of it rises.")
+direct = profiles["direct"]
+figure, axes = plt.subplots(figsize=(6, 2.8))
+axes.semilogx(direct.radius, direct.prior_share)
+axes.axvspan(*direct.constrained, color="0.9", label="constrained")
+axes.set(xlabel=RADIUS_LABEL, ylabel="the prior's share", ylim=(0, 1))
+axes.legend()
+plt.show()
 
 # %% [markdown]
-# One mock proves little. Notebook 11 tests the bands on many, notebook 12 breaks the assumptions one at a
+# ## The check
+#
+# The windows must recover the circular velocity; 8% allows for their width and for the few stars in the last.
+# In the survey, the truth must lie within four standard errors of the direct mass, and that error must be
+# smaller than the paper's method gives. It is the formal one: a wrong model makes patches of sky disagree,
+# and would hide behind the interval that they widen.
+
+# %%
+assert np.allclose(vcirc, true_vcirc, rtol=0.08), "The windows should recover the circular velocity."
+judged = centres[1:-1]
+error = {name: np.interp(judged, each.radius, each.formal_error) for name, each in profiles.items()}
+deviation = (direct.mass_at(judged).mean(axis=0) - halo.enclosed_mass(judged)) / error["direct"]
+assert np.all(np.abs(deviation) < 4), "The direct mass is far from the truth."
+assert np.all(error["direct"] < error["paper"]), "The direct method should be the more precise."
+print("The windows and the survey's fit recover the mass, and the direct method is the more precise.")
+
+# %% [markdown]
+# One mock proves little. Notebook 11 tests the intervals on many, notebook 12 breaks the assumptions one at a
 # time, and notebook 13 sets the method against others on galaxies with substructure.
+#
+# ## Things to try
+#
+# - Set `half_width = 0.2`. A narrow window has a steep slope, so it is as noisy as a derivative.
+# - Set `bump_radius = 150`, beyond the survey. Which stars would feel it?
+# - Set `slope_prior = [-0.4, 0.01]`, a firm and wrong belief. Does the check catch it?

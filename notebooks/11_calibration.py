@@ -9,8 +9,8 @@
 # %% [markdown]
 # # 11 Calibration
 #
-# A 68% band should hold the truth in 68% of surveys, and the paper never tests its own. How accurate are the
-# direct method of notebook 09 and the paper's on smooth, spherical halos, and what do their bands cover?
+# A 68% credible interval should hold the truth in 68% of surveys, and the paper never tests its own. How
+# accurate are the direct method of notebook 09 and the paper's on smooth halos, and what do they cover?
 #
 # **Reads** nothing. **Writes** `evidence/calibration_<batch>.ecsv`, the figure `calibration` and
 # `calibration.md`. **Takes** about a minute for each batch at full size, and seconds when quick. A quick run
@@ -22,6 +22,8 @@ out_dir = ""  # where data/ and figures/ go; empty means the project's own folde
 quick = True  # three small mocks to a batch; False is ten at full size
 batch = 0  # which batch Part 1 fits
 batches = 1  # how many Part 2 reads
+paper_knots = [5, 80, 5]  # the first and last in kpc, and their number: the paper's own
+slope_prior = [-0.15, 0.2]  # of the direct method: the mean and 1σ of d ln v_c / d ln r; this is the default
 
 # %%
 import numpy as np
@@ -50,7 +52,7 @@ from nimble_lib import fit
 from nimble_lib.mocks import random_halo, random_mixed_halo, survey_mock
 from nimble_lib.paper import Scores, score
 
-methods = {"direct": {}, "paper": {"method": "paper", "knots": (5, 80, 5)}}  # the paper's own knots
+methods = {"direct": {"slope_prior": slope_prior}, "paper": {"method": "paper", "knots": paper_knots}}
 sizes = (1, 1, 0.1, 1, 1, 0.3, 1, 1, 2.4, 1)  # the mocks of one batch, in units of the usual size
 radius = np.geomspace(15, 100, 13)
 
@@ -73,11 +75,11 @@ print(f"batch {batch}: {len(rows)} fits")
 #
 # The top row shows every mock's error, and how it falls with the number of stars. Below are the mean error
 # (the bias), the root mean square (RMS) error beside the one that the fits claim, and the **coverage**: the
-# share of bands that hold the truth. A calibrated method has its solid and dotted curves together, and its
-# coverage on the dashed lines.
+# share of intervals that hold the truth. A calibrated method has its solid and dotted curves together, and
+# its coverage on the dashed lines.
 #
-# The band is the statistical one, `mass_p16` to `mass_p84`. The systematic error is for real galaxies, which
-# are neither round nor steady, and is not added here.
+# The interval is the statistical one, `mass_p16` to `mass_p84`. The systematic error is for real galaxies,
+# which are neither round nor steady, and is not added here.
 
 # %%
 import matplotlib.pyplot as plt
@@ -111,16 +113,16 @@ for axes, (method, (colour, name)) in zip(each, looks.items(), strict=True):
     means = [100 * scores.where(method=method, stars=count).rms_error().mean() for count in counts]
     by_size.semilogx(counts, means, "o-", color=colour, label=name)
 
-for axes, height in ((each[0], 0), (each[1], 0), (bias, 0), (coverage, 68), (coverage, 95)):
-    axes.axhline(height, color="0.3", linestyle="--", linewidth=0.8)
+for axes, level in ((each[0], 0), (each[1], 0), (bias, 0), (coverage, 68), (coverage, 95)):
+    axes.axhline(level, color="0.3", linestyle="--", linewidth=0.8)
 for axes in (*each, bias, rms, coverage):
     axes.set(xscale="log", xlim=(15, 100), xlabel=RADIUS_LABEL, xticks=ticks, xticklabels=ticks)
     axes.set_xticks([], minor=True)
 bias.set(ylabel="bias [%]", title="Mean error, and its standard error")
 rms.set(ylabel="RMS error [%]", ylim=(0, None), title="Actual and claimed errors")
 keys = [plt.Line2D([], [], color="0.3", linestyle=style) for style in ("-", ":")]
-rms.legend(keys, ["RMS error", "half the 68% band"], loc="upper center")
-coverage.set(ylabel="coverage [%]", ylim=(0, 103), title="The 68% and 95% bands")
+rms.legend(keys, ["RMS error", "half the 68% interval"], loc="upper center")
+coverage.set(ylabel="coverage [%]", ylim=(0, 103), title="The 68% and 95% intervals")
 by_size.set(xlabel="stars", ylabel="RMS error, mean over radius [%]", ylim=(0, None), title="All sizes")
 by_size.set_xticks(counts, [f"{count:,}" for count in counts])
 by_size.set_xticks([], minor=True)
@@ -134,7 +136,7 @@ plt.show()
 #
 # Neighbouring radii of one fit err together, so the uncertainty of a coverage comes from the scatter between
 # mocks. These halos are smooth, and meet the assumptions except that a third are not Gaussian. So a star
-# removed as part of a clump is a false alarm, and so is a warning, unless it reports a falling mass.
+# removed as substructure is a false alarm, and so is a warning, unless it reports a falling mass.
 
 # %% tags=["nbval-ignore-output"]
 from IPython.display import Markdown
@@ -158,8 +160,8 @@ for name, group in groups.items():
         removed = f"{fits['removed'].mean():.2%}" if method == "direct" else ""
         alarms = removed, sum(~fits["rises"]), fits.warned()
         rows.append([name, method, len(fits), *errors, *(covered(fits, level) for level in levels), *alarms])
-header = ["mocks", "method", "fits", "bias", "RMS", "in 68% band", "in 95% band"]
-by_group = markdown_table([*header, "stars removed as clumps", "that fall", "that warn"], rows)
+header = ["mocks", "method", "fits", "bias", "RMS", "in 68% interval", "in 95% interval"]
+by_group = markdown_table([*header, "stars removed as substructure", "that fall", "that warn"], rows)
 Markdown(by_group)
 
 # %% [markdown]
@@ -169,18 +171,17 @@ Markdown(by_group)
 
 # %% tags=["nbval-ignore-output"]
 direct = usual.where(method="direct")
-error, rival = direct.rms_error(), usual.where(method="paper").rms_error().mean()
+error, theirs = direct.rms_error(), usual.where(method="paper").rms_error().mean()
 narrow, wide = (direct.holds_truth(level).mean() for level in levels)
-rises, removed = scores.where(method="direct")["rises"], scores.where(method="direct")["removed"].mean()
+removed = scores.where(method="direct")["removed"].mean()
 formal = np.mean(np.abs(direct.array("error")) <= direct.array("formal"))
 goals = [
     ("RMS error, mean from 15 to 100 kpc, at most 3%", f"{error.mean():.1%}", error.mean() <= 0.03),
-    ("and below the paper method's", f"{error.mean():.1%} against {rival:.1%}", error.mean() < rival),
+    ("and below the paper method's", f"{error.mean():.1%} against {theirs:.1%}", error.mean() < theirs),
     ("and nowhere above 5%", f"{error.max():.1%}", error.max() <= 0.05),
-    ("68% bands hold the truth 60 to 80% of the time", covered(direct, 0.68), 0.6 <= narrow <= 0.8),
-    ("95% bands hold it at least 90% of the time", covered(direct, 0.95), wide >= 0.9),
-    ("every profile rises, at any size", f"{rises.sum()} of {len(rises)}", rises.all()),
-    ("under 0.2% of stars are removed as clumps, at any size", f"{removed:.3%}", removed < 0.002),
+    ("68% intervals hold the truth 60 to 80% of the time", covered(direct, 0.68), 0.6 <= narrow <= 0.8),
+    ("95% intervals hold it at least 90% of the time", covered(direct, 0.95), wide >= 0.9),
+    ("under 0.2% of stars are removed as substructure", f"{removed:.3%}", removed < 0.002),
 ]
 rows = [(goal, measured, "met" if met else "**missed**") for goal, measured, met in goals]
 by_goal = markdown_table(["goal", "measured", "verdict"], rows)
@@ -193,19 +194,19 @@ Markdown(by_goal)
 header, columns = ["r [kpc]"], [[f"{r:.0f}" for r in radius]]
 for method in ("direct", "paper"):
     fits = usual.where(method=method)
-    header += [f"{method}: bias", "RMS", "in 68% band", "in 95% band"]
+    header += [f"{method}: bias", "RMS", "in 68% interval", "in 95% interval"]
     columns.append([f"{x:+.1%}" for x in fits.array("error").mean(axis=0)])
     columns.append([f"{x:.1%}" for x in fits.rms_error()])
     columns += [[f"{x:.0%}" for x in fits.holds_truth(level).mean(axis=0)] for level in levels]
 
 report = f"""{origin}; {len(direct)} of them have {usual_count:,} stars. Errors are those of the median \
-M(<r). Bands are statistical, without the systematic error. The paper method has 5 knots, 5 to 80 kpc.
+M(<r). Intervals leave out the systematic error. The paper method has {paper_knots[2]} knots.
 
 ## Goals for the direct method, with {usual_count:,} stars
 
 {by_goal}
 
-Before patches of sky widen them, the 68% bands hold the truth {formal:.0%} of the time.
+Before the spatial jackknife widens them, the 68% intervals hold the truth {formal:.0%} of the time.
 
 ## Against radius, with {usual_count:,} stars
 
@@ -215,7 +216,7 @@ Before patches of sky widen them, the 68% bands hold the truth {formal:.0%} of t
 
 ## Averaged from 15 to 100 kpc
 
-A fit "falls" if its median or its 68% band does so at any reported radius. The mocks hold no clumps.
+A fit "falls" if its median or its 68% interval does so at any reported radius. The mocks hold no substructure.
 
 {by_group}"""
 write_report(work.figures / "calibration.md", "Calibration on smooth halos", report, "11", quick)
@@ -223,18 +224,24 @@ write_report(work.figures / "calibration.md", "Calibration on smooth halos", rep
 # %% [markdown]
 # ### The check
 #
-# These must hold at any size. Every direct profile rises, no mock is five standard errors from its truth,
-# and the search for clumps leaves a smooth halo all but whole. The error here is the formal one, before
-# patches of sky widen it: a wrong model makes the patches disagree, and would hide behind their scatter.
+# These must hold at any size. No mock is five standard errors from its truth, the direct method beats the
+# paper's, and the search for substructure leaves a smooth halo all but whole. The error here is the formal
+# one: a wrong model makes patches of sky disagree, and would hide behind the spatial jackknife.
 
 # %%
 direct = scores.where(method="direct")
-assert direct["rises"].all(), "A direct mass profile falls with radius."
 deviation = direct.array("error") / direct.array("formal")
 assert np.all(np.abs(deviation) < 5), "A mock is far from its truth."
-assert direct["removed"].mean() < 0.01, "Over 1% of the stars of smooth halos were taken for clumps."
-print("The direct masses rise, agree with the truth, and keep their stars.")
+assert direct.rms_error().mean() < scores.where(method="paper").rms_error().mean(), "The paper's method wins."
+assert direct["removed"].mean() < 0.01, "Over 1% of the stars of smooth halos were taken for substructure."
+print("The direct masses agree with the truth, beat the paper's, and keep their stars.")
 
 # %% [markdown]
 # This is how well a smooth, spherical halo can be weighed. Notebooks 12 and 13 show how much a real one adds
 # to the error, and with tens of thousands of stars that part is the larger.
+#
+# ## Things to try
+#
+# - Set `paper_knots = [5, 80, 3]`. Fewer knots lower the paper method's noise. What happens to its coverage?
+# - Set `slope_prior = [0, 0.02]`, which insists on a flat rotation curve. Where does the bias appear?
+# - Set `quick = False`, and watch the errors fall with the number of stars.

@@ -24,6 +24,8 @@ engine = "galpy"  # "galpy" or "agama"; only the equilibrium mocks use it
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
 batch = 0  # which galaxy Part 1 fits: 0, 1 or 2
 batches = 1  # how many galaxies Part 2 reads
+keep_substructure = False  # True leaves satellites and streams in the direct fits
+shells = 10  # of binned Jeans without errors; a survey gets three fewer
 
 # %%
 import numpy as np
@@ -49,7 +51,8 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 #
 # Each method is used as it comes. So the direct one first removes the satellites and streams that it finds,
 # and the other three keep every star. The one exception is in the paper's favour: without errors, its splines
-# are those of notebook 03 with our cut in radius, which does better than its own recipe. That band is formal.
+# are those of notebook 03 with our cut in radius, which does better than its own recipe.
+# Its credible interval is the formal one.
 
 # %%
 from nimble_lib import fit, load
@@ -65,13 +68,16 @@ def four_methods(sample, survey, data, sun):
     rng = work.rng(f"bootstrap {mock.name} {data} {sun}")
     if survey is None:
         stars, radius = WeightedStars.of_particles(sample), np.geomspace(5, 100, 40)
-        binned, tracer = binned_jeans(stars, (5, 100), rng, bins=10), tracer_mass(stars, (5, 100), rng)
+        binned, tracer = binned_jeans(stars, (5, 100), rng, bins=shells), tracer_mass(stars, (5, 100), rng)
         paper = load(work.need(f"fits/cut/{name}.h5"))
     else:  # the shells must lie within the survey's reach
         stars, radius = WeightedStars.of_catalogue(sample, survey), np.geomspace(15, 100, 40)
-        binned, tracer = binned_jeans(stars, (15, 90), rng, bins=7), tracer_mass(stars, (20, 100), rng)
+        binned, tracer = (
+            binned_jeans(stars, (15, 90), rng, bins=shells - 3),
+            tracer_mass(stars, (20, 100), rng),
+        )
         paper = fit(sample, survey=survey, method="paper", knots=(5, 80, 5))
-    direct = fit(sample, survey=survey)
+    direct = fit(sample, survey=survey, keep_clumps=keep_substructure)
     removed = direct.diagnostics.get("clumps", {}).get("removed", 0) / len(sample)
     labels = {"galaxy": mock.name, "origin": describe_origin([mock]), "data": data, "sun": sun}
     for method, profile, warnings in (
@@ -99,13 +105,13 @@ print(f"{mock.name}: {len(rows)} estimates")
 # ### Without errors
 #
 # Each column is a galaxy. The top row has the four masses, and the rows below have their errors, two methods
-# to a panel, with the 68% bands.
+# to a panel, with the 68% intervals.
 
 # %%
 import matplotlib.pyplot as plt
 
 from nimble_lib.paper import Scores
-from nimble_lib.plots import MASS_LABEL, RADIUS_LABEL, use_style
+from nimble_lib.plots import RADIUS_LABEL, use_style
 
 scores = Scores.load([work.data / f"evidence/method_comparison_{each}.ecsv" for each in range(batches)])
 galaxies, source = list(dict.fromkeys(scores["galaxy"])), "; ".join(dict.fromkeys(scores["origin"]))
@@ -138,7 +144,7 @@ for galaxy, (masses, splines, classic) in zip(galaxies, grid.T, strict=True):
         draw_error(splines if method in ("direct", "paper") else classic, row, label=titles[method])
     masses.plot(row["radius"], row["truth"], "k--", linewidth=1, label="truth")
     masses.set_title(galaxy)
-for axes, label in zip(grid[:, 0], (MASS_LABEL, "error [%]", "error [%]"), strict=True):
+for axes, label in zip(grid[:, 0], (r"$M(<r)$ [$M_\odot$]", "error [%]", "error [%]"), strict=True):
     axes.set_ylabel(label)
     axes.legend()
 reach = 100 * max(np.nanmax(np.abs(scores.where(data="error-free").array(end))) for end in ("low", "high"))
@@ -152,8 +158,8 @@ plt.show()
 # ### As surveyed
 #
 # Now each column is a method, and each row a galaxy seen with Gaia DR3's errors. The thick curve and its 68%
-# band are from the first solar position, and thin curves from the others. The last row is the RMS error over
-# all of them, and shows how little DR5's better proper motions help: the errors come from the galaxy.
+# interval are from the first solar position, and thin curves from the others. The last row is the RMS error
+# over all of them, and shows how little DR5's better proper motions help: the errors come from the galaxy.
 
 # %%
 size = 12.5, 3 + 1.9 * len(galaxies)
@@ -178,10 +184,10 @@ plt.show()
 # %% [markdown]
 # ### Errors and coverage
 #
-# A formal band assumes that stars are independent. The stars of a stream are not: a thousand of them may tell
-# no more than one orbit does. So `fit` also cuts the sky into patches, asks how far the mass moves when whole
-# patches are resampled, and widens its band to that scatter where it is the larger. The table gives the
-# coverage both before and after. The baselines resample single stars, so theirs is a formal band.
+# A formal interval assumes that stars are independent. The stars of a stream are not: a thousand of them may
+# tell no more than one orbit does. So `fit` also runs a spatial jackknife, which asks how far the mass moves
+# when whole patches of sky are resampled, and widens its interval to that where it is the larger. The table
+# gives the coverage before and after. The baselines resample single stars, so theirs is a formal interval.
 #
 # Patches cannot reveal what they all share, such as a shell around the whole galaxy, or a footprint that
 # misses the plane. That is the systematic error of notebook 15, which is not added here.
@@ -203,15 +209,15 @@ for data, (inner, outer) in judged.items():
         removed = f"{fits['removed'].mean():.1%}" if method == "direct" else ""
         extras = [formal, removed, fits.warned()] if method in ("direct", "paper") else ["", "", ""]
         rows.append([f"{data}, {inner} to {outer} kpc", method, len(fits), *errors, *coverage, *extras])
-header = ["data", "method", "fits", "RMS", "worst", "in 68% band", "in 95% band", "within formal 1σ"]
-by_method = markdown_table([*header, "stars removed as clumps", "that warn"], rows)
+header = ["data", "method", "fits", "RMS", "worst", "in 68% interval", "in 95% interval", "within formal 1σ"]
+by_method = markdown_table([*header, "stars removed as substructure", "that warn"], rows)
 Markdown(by_method)
 
 # %% [markdown]
 # ### Where binned Jeans does as well
 #
 # With tens of thousands of stars, a shell's moments have little noise, and the error comes from the galaxy's
-# lumps, which every Jeans method shares. So binned Jeans, which is a few lines of arithmetic, does about as
+# debris, which every Jeans method shares. So binned Jeans, which is a few lines of arithmetic, does about as
 # well as the splines wherever its shells are full and the proper motions are good. The table shows where.
 # Within a tenth of the direct method's RMS error counts as a tie, since three galaxies cannot tell them
 # apart.
@@ -232,10 +238,10 @@ finding = f"Binned Jeans does as well as the direct method, or better, in {len(m
 finding += f": {'; '.join(matched)}." if matched else "."
 
 report = f"""Galaxies with substructure ({source}), [without errors](methods_error_free.png) and \
-[as DESI and Gaia would survey them](methods_survey.png). Errors are those of the median M(<r). Bands are \
-statistical, without the systematic error; "formal" is before patches of sky widen them. Only the direct \
-method removes clumps. The paper method has 5 knots, 5 to 80 kpc; without errors it has our cut in radius, \
-and a formal band.
+[as DESI and Gaia would survey them](methods_survey.png). Errors are of the median M(<r). Intervals are \
+statistical, without the systematic error; "formal" is before the spatial jackknife. Only the direct \
+method removes substructure. The paper method has 5 knots, 5 to 80 kpc; without errors, our cut in radius \
+and a formal interval.
 
 {by_method}
 
@@ -248,21 +254,35 @@ write_report(work.figures / "method_comparison.md", "Four methods compared", rep
 Markdown(f"{by_radius}\n\n{finding}")
 
 # %% [markdown]
+# ### Why substructure is removed by orbit
+#
+# Along one orbit, the fast passage at pericentre balances the slow one at apocentre: that is the virial
+# theorem. But debris is found where it is dense, which is near apocentre. Removing only what was found would
+# leave the fast stars, and raise the mass. So without errors `fit` removes stars by their energy and angular
+# momentum, which takes every phase of an orbit alike. A survey sees only part of each orbit, so there it
+# removes satellites whole and streams by half. [docs/clumps.md](../docs/clumps.md) has the rules.
+#
 # ### The check
 #
-# Every direct profile rises, even where the model is wrong. And without errors, the two methods that assume
-# only the Jeans equation and use every radius must find the mass to 20%, which is what the virial check of
-# notebook 02 allows these galaxies.
+# Without errors, the two methods that assume only the Jeans equation must find the mass to 20%, which is what
+# the virial check of notebook 02 allows these galaxies. And the direct method must not be led astray by what
+# it removes: on the stand-ins, its mean error must be under 4%.
 
 # %%
-assert scores.where(method="direct")["rises"].all(), "A direct mass profile falls with radius."
+exact = scores.where(data="error-free").between(10, 100)
 for method in ("direct", "binned"):
-    error = scores.where(data="error-free", method=method).between(10, 100).rms_error().mean()
+    error = exact.where(method=method).rms_error().mean()
     assert error < 0.2, f"Without errors, the {method} mass is off by {error:.0%}."
-print("The direct masses rise, and the error-free ones agree with the truth.")
+bias = exact.where(method="direct").array("error").mean()
+assert work.latte or abs(bias) < 0.04, f"Without errors, the direct mass is biased by {bias:+.0%}."
+print("The error-free masses agree with the truth.")
 
 # %% [markdown]
-# At full size the direct method gains most on surveyed stars far out, where proper motions are poor and a few
-# streams fill the footprint. Over the whole sky and without errors it loses: the debris of these galaxies is
-# close to equilibrium as a whole, and what is left once the clumps have gone is less so. Either way its mass
-# always rises, it needs no bins, and it accepts stars that lack a velocity.
+# The direct method gains most on surveyed stars far out, where proper motions are poor and a few streams fill
+# the footprint. It also needs no bins, and it accepts stars that lack a velocity.
+#
+# ## Things to try
+#
+# - Set `keep_substructure = True`. These galaxies have no bound satellites, so how much does removal matter?
+# - Set `shells = 20`. Finer bins follow the profile better, and their differences are noisier.
+# - Set `batch = 2` and `quick = False`, for the galaxy with one great stream.

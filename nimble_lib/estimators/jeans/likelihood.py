@@ -67,8 +67,8 @@ class Likelihood:
             self._apparent_volume = STEP * self.selection(0.0)  # outliers are modelled where they appear
         self.outliers = OutlierTerms(self.frames, self.radius, self.grid) if settings.outliers else None
         self._constant = self._constant_terms()
-        self._threads = threads or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-        self._pool = ThreadPoolExecutor(self._threads)
+        self.threads = threads or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        self._pool = ThreadPoolExecutor(self.threads)
 
     def __call__(self, halo: Halo) -> Array:
         """ln L of each model, (W,). It is −∞ for a model too extreme to evaluate."""
@@ -123,7 +123,7 @@ class Likelihood:
         pairs = self.pairs
         blocks = np.arange(len(pairs.block_runs) - 1, dtype=np.int32)
         totals = np.empty((len(blocks), len(tables)))
-        threads = max(1, min(self._threads, len(blocks), int(pairs.runs[-1, 0]) * len(tables) // LEAST_SHARE))
+        threads = max(1, min(self.threads, len(blocks), int(pairs.runs[-1, 0]) * len(tables) // LEAST_SHARE))
         fixed = pairs.values, pairs.star, pairs.runs, pairs.block_runs, len(self.radius), tables
         motion_rows = kernel.MOTION_ROWS if self.moving else None
 
