@@ -121,10 +121,10 @@ from nimble_lib.plots import use_style
 use_style()
 figure, (counts, errors) = plt.subplots(1, 2, figsize=(10, 3.4))
 for (label, catalogue), style in zip(surveys.items(), ("-", "-", "--", ":"), strict=True):
-    counts.hist(catalogue.distance, np.geomspace(4, 130, 25), histtype="step", log=True, ls=style, lw=1.5)
+    counts.hist(catalogue.distance, np.linspace(0, 100, 26), histtype="step", log=True, ls=style, lw=1.5)
     distance, error = catalogue.distance, np.hypot(catalogue.pml_error, catalogue.pmb_error) / np.sqrt(2)
-    errors.loglog(np.sort(distance), (4.74 * distance * error)[distance.argsort()], style, label=label)
-counts.set(xscale="log", xlabel="distance [kpc]", ylabel="stars")
+    errors.semilogy(np.sort(distance), (4.74 * distance * error)[distance.argsort()], style, label=label)
+counts.set(xlabel="distance [kpc]", ylabel="stars")
 errors.set(xlabel="distance [kpc]", ylabel="error across the line of sight [km/s]")
 errors.legend()
 plt.show()
@@ -207,7 +207,7 @@ right.errorbar(RADII, 100 * scatter, 100 * noise * scatter, fmt="ko", label=f"sc
 left.set(ylabel="error of $M(<r)$ [%]", ylim=(0, None))
 for axes in (left, right):
     log_radius_axis(axes, (9, 55))
-    axes.legend()
+    axes.legend(loc="upper left")
 plan = f"{stars:,} stars to G = {depth:g} at |b| > {latitude:g}°, with Gaia {release.upper()}"
 work.figure(figure, "forecast", origin=f"a smooth mock galaxy; {plan}")
 plt.show()
@@ -245,8 +245,8 @@ Markdown(report)
 # ### A check: do real fits scatter as forecast?
 #
 # Averaged over the radii, the two must agree within 25%, once we allow twice the noise of a scatter measured
-# from so few fits. With a quick run's three that is a wide margin, which catches only a gross fault. And twice
-# the stars must narrow the interval, but by no more than counting allows, give or take the luck of the draw.
+# from so few fits. In a quick run that margin is wide, and catches only a gross fault. And twice the stars
+# must narrow the interval, but by no more than counting allows, give or take the luck of the draw.
 
 # %%
 ratio = np.nanmean(np.log(scatter / expected))

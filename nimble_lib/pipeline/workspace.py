@@ -79,6 +79,9 @@ class Workspace(Settings):
         from nimble_lib.plots.style import label_origin, save_figure
 
         label_origin(figure, origin)
+        if layout := figure.get_layout_engine():  # once, and not again for each file and for the screen
+            layout.execute(figure)
+            figure.set_layout_engine("none")
         save_figure(figure, self.figures / name)
 
     def report(self, name: str, text: str) -> None:
