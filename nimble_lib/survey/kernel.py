@@ -62,9 +62,9 @@ class SelectionKernel:
             quantile = ndtr((low - MODULI) / error) + chance * ((np.arange(64) + 0.5) / 64)[:, None]
             measured = MODULI + error * ndtri(np.clip(quantile, 1e-15, 1 - 1e-15))
             chance *= survey.detection(np.clip(measured, low + 1e-9, high - 1e-9)).mean(axis=0)
-        place = np.clip((self._modulus - MODULI[0]) / np.diff(MODULI[:2]), 0, len(chance) - 2)
-        lower = place.astype(int)
-        return chance[lower] + (place - lower) * np.diff(chance)[lower]
+        index = np.clip((self._modulus - MODULI[0]) / np.diff(MODULI[:2]), 0, len(chance) - 2)
+        lower = index.astype(int)
+        return chance[lower] + (index - lower) * np.diff(chance)[lower]
 
 
 def _ring_coverage(survey: Survey) -> Array:

@@ -21,7 +21,7 @@ def sky_patch(vector: Array) -> NDArray[np.intp]:
 def resampling_offsets(influence: Array, filled: NDArray[np.bool_]) -> Array:
     """Offsets (patches, P) whose summed squares are an estimate's variance when patches are resampled.
 
-    `influence` (PATCHES, P) is how far each patch pulls the estimate. This is the jackknife, linearised.
+    `influence` (PATCHES, P) is how far each patch moves the estimate. This is the jackknife, linearised.
     """
-    pulls = influence[filled]
-    return (pulls - pulls.mean(axis=0)) * np.sqrt(len(pulls) / max(len(pulls) - 1, 1))
+    shifts = influence[filled]
+    return (shifts - shifts.mean(axis=0)) * np.sqrt(len(shifts) / max(len(shifts) - 1, 1))

@@ -69,8 +69,8 @@ def parse_cell(cell: str, decimal_comma: bool = False) -> tuple[float, str] | No
     if decimal_comma:
         if "." in text and THOUSANDS.fullmatch(text):
             return None
-        if re.fullmatch(r"[+-]?\d{1,3}( \d{3})+(,\d+)?", text):
-            text = text.replace(" ", "")
+        if re.fullmatch(r"[+-]?\d{1,3}(( \d{3})+(,\d+)?|(\.\d{3})+,\d+)", text):
+            text = text.replace(" ", "").replace(".", "")
         text = text.replace(",", ".")
     elif re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+\.\d*", text):
         text = text.replace(",", "")

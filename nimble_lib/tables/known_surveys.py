@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 class KnownSurvey:
     """Letter case and punctuation do not count in a column's name."""
 
-    columns: dict[
-        str, str
-    ]  # for a role, "identifier" or "metallicity": its names, beyond those of aliases.py
+    # For a role, "identifier" or "metallicity": its names, beyond those of aliases.py.
+    columns: dict[str, str]
     # A --where that good rows meet, on the column that it names first; and what the other rows have.
     flags: dict[str, str] = field(default_factory=dict)
     preferred: str = ""  # columns that go before any other for their role
@@ -35,7 +34,7 @@ SURVEYS = {
         {"ra": "target_ra", "dec": "target_dec", "identifier": "targetid"},
         {
             "rvs_warn == 0": "a fit of the velocity that failed or is suspect",
-            "rr_spectype == 'STAR'": "the spectrum of a galaxy or a quasar",
+            "rr_spectype not in ('GALAXY', 'QSO')": "the spectrum of a galaxy or a quasar",
             "primary == 1": "a better observation of the same star elsewhere",
             "coadd_fiberstatus == 0": "a fault in the fibre",
         },

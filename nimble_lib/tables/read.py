@@ -24,9 +24,9 @@ from nimble_lib.tables.columns.stars import read_stars
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.cuts.gaps import drop_unusable_particles, drop_unusable_stars
 from nimble_lib.tables.cuts.repeats import drop_repeated_particles, merge_repeated_stars
-from nimble_lib.tables.cuts.selection import impose_selection
 from nimble_lib.tables.cuts.where import Cells, apply_where
 from nimble_lib.tables.formats.sources import open_table
+from nimble_lib.tables.selection import impose_selection
 
 
 @dataclass(frozen=True)

@@ -158,6 +158,8 @@ def test_text_flags_and_long_identifiers_in_files(suffix, tmp_path):
         "FLAGS & 0x1": EXTRA["FLAGS"] % 2 == 1,
         "type = 'BHB' OR primary == False": (EXTRA["type"] == "BHB") | ~EXTRA["primary"],
         "~primary & (FEH between -2 and -1)": ~EXTRA["primary"] & (EXTRA["FEH"] >= -2) & (EXTRA["FEH"] <= -1),
+        "FEH not between -2 and -1": (EXTRA["FEH"] < -2) | (EXTRA["FEH"] > -1),
+        "FEH is null || type in ('RRc')": np.isnan(EXTRA["FEH"]) | (EXTRA["type"] == "RRc"),
         "type is not null": EXTRA["type"] != "",
     }.items():
         assert kept(path, text) == np.flatnonzero(truth).tolist(), text

@@ -117,6 +117,12 @@ def test_other_habits(vary, bare, stars, tmp_path, assert_same):
     assert_same(read_lines(vary(lines_of(bare)), tmp_path).sample, stars)
 
 
+def test_points_between_thousands_beside_decimal_commas(bare, tmp_path):
+    bare["radial_velocity"][5] = -1478.725
+    lines = [line.replace(".", ",").replace("-1478,", "-1.478,") for line in lines_of(bare, ";")]
+    assert read_lines(lines, tmp_path).sample.radial_velocity[5] == -1478.725
+
+
 def test_a_row_that_is_commented_out_is_not_a_star(bare, tmp_path):
     lines = lines_of({"name": ["star"] * 300} | bare)
     lines[250] = "#" + lines[250]

@@ -148,14 +148,11 @@ def _check_dust(draft: Draft, magnitude: Choice) -> None:
     draft.report.append(f"  {magnitude} is taken as dereddened; if not, give --column extinction=NAME.")
     if magnitude.name in clean or "extinction" in draft.chooser.waived:
         return
+    dust = sorted(_spare(draft, "extinction"), key=lambda c: (_dust_factor(c) is None, _dust_factor(c) != 1))
     if clean:
-        found, option = (
-            f"{quoted(clean[0])} looks like the dereddened magnitude",
-            replace(magnitude, name=clean[0]).option(),
-        )
-    elif dust := sorted(
-        _spare(draft, "extinction"), key=lambda c: (_dust_factor(c) is None, _dust_factor(c) != 1)
-    ):
+        found = f"{quoted(clean[0])} looks like the dereddened magnitude"
+        option = replace(magnitude, name=clean[0]).option()
+    elif dust:
         found, option = f"{_listed(dust)} looks like dust", _dust_option(dust[0])
     else:
         return

@@ -7,12 +7,10 @@ from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import direction
 from nimble_lib.tables.columns.draft import Draft, Mask
 
-MATCH_RADIUS = np.radians(2 / 3600)  # a fibre's size
+MATCH_RADIUS = np.radians(3 / 3600)  # a fibre's size
 IDENTIFIER_RADIUS = np.radians(3 / 60)  # for rows with one identifier, whose positions may be rounded
 SIGMAS = 5.0
-TYPICAL_CHI2 = (
-    12.0  # of a star's two rows, in all four quantities: most stay under it with errors understated
-)
+TYPICAL_CHI2 = 12.0  # between two rows of one star: most stay under it, even if the errors are understated
 SLANT = np.array([0.48, 0.6, 0.64])  # a unit vector, along which rounded coordinates do not line up
 MOST_PAIRS = 10  # for each row: those of a larger group are linked through each other
 QUANTITIES = ("distance_modulus", "pml", "pmb", "radial_velocity")
@@ -121,11 +119,9 @@ def _merge(stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: ND
         best = rows[order[np.unique(star[order], return_index=True)[1]]]
         for name in names:
             getattr(stars, name)[first] = getattr(stars, name)[best]
-    # A row that was copied adds nothing.
-    distinct = np.unique(np.c_[star, np.nan_to_num(stars.radial_velocity[rows])], axis=0, return_index=True)[
-        1
-    ]
-    star, velocity = star[distinct], np.nan_to_num(stars.radial_velocity[rows[distinct]])
+    velocity = np.nan_to_num(stars.radial_velocity[rows])
+    distinct = np.unique(np.c_[star, velocity], axis=0, return_index=True)[1]  # a copy adds nothing
+    star, velocity = star[distinct], velocity[distinct]
     weight = np.nan_to_num(np.maximum(stars.radial_velocity_error[rows[distinct]], 1e-6) ** -2)
     total = np.bincount(star, weight)
     stars.radial_velocity[first] = mean = np.bincount(star, weight * velocity) / total

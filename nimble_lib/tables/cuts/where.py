@@ -158,18 +158,17 @@ class Cells:
         match node:
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return 1 - self._truth(operand)
-            case ast.Call(ast.Name("missing"), [value]) | ast.Compare(
-                value, [ast.Is()], [ast.Constant(None)]
-            ):
+            case ast.Compare(value, [ast.Is()], [ast.Constant(None)]):
+                return self._truth(ast.Call(ast.Name("missing"), [value], []))
+            case ast.Call(ast.Name("missing"), [value]):
                 if isinstance(value, ast.Name) and self._is_text(value):
                     return 1.0 * (self.text(value.id) == "")
                 return 1.0 * np.isnan(self._number(value))
             case ast.Compare(left, [ast.Eq() | ast.In()], [right]):
                 return self._among([left, *(right.elts if isinstance(right, ast.Tuple) else [right])])
             case ast.Compare(left, [ast.NotEq() | ast.NotIn() | ast.IsNot() as op], rights):
-                return 1 - self._truth(
-                    ast.Compare(left, [ast.Is() if type(op) is ast.IsNot else ast.In()], rights)
-                )
+                opposite = ast.Is() if isinstance(op, ast.IsNot) else ast.In()
+                return 1 - self._truth(ast.Compare(left, [opposite], rights))
             case ast.Compare(left, [op], [right]) if type(op) in ORDERS:
                 one, other = self._number(left), self._number(right)
                 return np.where(np.isnan(one) | np.isnan(other), np.nan, ORDERS[type(op)](one, other))

@@ -175,9 +175,8 @@ def _coordinates(name: str, sky: Any) -> Iterator[tuple[str, Any]]:
     """The parts of a SkyCoord that were given. It keeps the frame that its proper motions' errors are in."""
     moving = bool(sky.data.differentials)
     sky = sky if moving and sky.frame.name == "galactic" else sky.icrs
-    for label in [*sky.representation_component_names, *sky.get_representation_component_names("s")][
-        : 3 + 3 * moving
-    ]:
+    motions = sky.get_representation_component_names("s") if moving else ()
+    for label in [*sky.representation_component_names, *motions]:
         if (values := getattr(sky, label)).unit != "" and np.nanmax(np.abs(values.value)) > 1e-9:
             yield f"{name}.{label}", values
 

@@ -91,7 +91,7 @@ def _text(path: Path, layout: Layout, index: int) -> NDArray[np.str_]:
         cells = parts[0] if rows is None else as_text(rows[f"f{index}"])
         # A blank row, a rule or the header again is no star.
         plain = np.char.isalnum(cells).all() or all(map(is_row, text.splitlines()))
-        if rows is None or not plain or layout.headings[index] in cells or '"' in "".join(cells[:9]):
+        if rows is None or not plain or layout.headings[index] in cells:
             cells = as_text([row[index] for _, row in _checked_rows(text, first, layout)])
         parts.append(cells)
     return np.concatenate(parts)
