@@ -6,8 +6,7 @@ from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
-from nimble_lib.estimators.df.calibration import Calibration, calibration_prior
-from nimble_lib.estimators.df.estimator import USUAL_SLOPE
+from nimble_lib.estimators.df.calibration import Calibration, calibration_prior, usual_slope
 from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.df.posterior import DFPosterior
 from nimble_lib.estimators.df.stars import Stars
@@ -18,7 +17,7 @@ def df_problem(sample: Catalogue | Particles) -> tuple[DFLikelihood, Array]:
     """The likelihood of a sample, which returns ln L and its gradient, and where a fit begins."""
     stars, settings = Stars.of(sample, Sun()), Settings("df")
     likelihood = DFLikelihood(
-        Calibration(stars, calibration_prior(stars, settings)[0], USUAL_SLOPE), settings
+        Calibration(stars, calibration_prior(stars, settings)[0], usual_slope(stars.radius)), settings
     )
     return likelihood, DFPosterior(likelihood, settings).start()
 

@@ -14,6 +14,13 @@ from nimble_lib.estimators.estimate import Settings
 FACTORS = ("distance_scale", "distance_error_scale", "pm_error_scale")  # fitted as their logarithms
 NAMES = (*FACTORS, *SHARED, "vlos_zero_point", "pmra_zero_point", "pmdec_zero_point")
 HELD = 1e-6  # the 1σ of a parameter that is not fitted
+HALO_AXIS_RATIO = 0.7  # of the stars (Xue et al. 2015), for the prior on their distances
+SLOPES = (-6.0, -1.0)  # the range of d ln ρ / d ln r in real halos
+
+
+def usual_slope(radius: Array) -> Array:
+    """d ln ρ / d ln r of the Milky Way's halo, from −2.1 to −4.3 about 20 kpc, as a first guess."""
+    return -4.3 + 2.2 / (1 + (radius / 20) ** 3)
 
 
 def calibration_prior(stars: Stars, settings: Settings) -> tuple[Array, Array]:
@@ -47,9 +54,12 @@ class Calibration:
     def __init__(self, table: Stars, anchor: Array, density_slope: Array | float) -> None:
         frames, (_, blur, noise) = table.frames, np.exp(anchor[: len(FACTORS)])
         scaled = frames.placed(frames.modulus + anchor[0] / PER_MAGNITUDE)
-        lever = scaled.radial[0] * scaled.distance * np.exp(-scaled.s)
+        # How fast the ellipsoidal radius of a flattened halo grows with the distance: d ln m / d ln D.
+        height, excess = np.einsum("in,ni->n", scaled.radial, table.pole), HALO_AXIS_RATIO**-2 - 1
+        lever = (scaled.radial[0] + excess * height * table.pole[:, 0]) / (1 + excess * height**2)
+        lever = np.clip(lever * scaled.distance * np.exp(-scaled.s), -1.5, 1.5)
         error = blur * frames.modulus_error * PER_MAGNITUDE
-        log_stretch = anchor[0] + error**2 * (3 + density_slope * np.clip(lever, -1.5, 1.5))
+        log_stretch = anchor[0] + error**2 * (3 + np.clip(density_slope, *SLOPES) * lever)
         frames = replace(
             frames,
             modulus=frames.modulus + log_stretch / PER_MAGNITUDE,

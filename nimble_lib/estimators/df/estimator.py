@@ -12,7 +12,7 @@ from nimble_lib.core.frames import Sun
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators import estimate as rules
-from nimble_lib.estimators.df.calibration import FACTORS, HELD, Calibration, calibration_prior
+from nimble_lib.estimators.df.calibration import FACTORS, HELD, Calibration, calibration_prior, usual_slope
 from nimble_lib.estimators.df.draws import Block, draw_blocks
 from nimble_lib.estimators.df.gaussians import Gaussians
 from nimble_lib.estimators.df.likelihood import DFLikelihood
@@ -30,8 +30,8 @@ LEAST_GAIN, LEAST_GAIN_PER_STAR = 10.0, 0.01
 WORST_ERROR, MOST_PRIOR = 0.35, 0.5
 # The draws are made again, up to MOST_PASSES times, until ln of each of the FACTORS moves by less than this.
 SETTLED, MOST_PASSES = np.array([0.025, 0.4, 0.15]), 5
-# d ln ρ / d ln r: the first guess, the range of real halos, and what no equilibrium of them has.
-USUAL_SLOPE, SLOPES, RUNAWAY_SLOPE = -3.5, (-6.0, -1.0), -7.0
+SETTLED_SHIFT = 0.003  # and until the stars' distances, apart from their scale, move by less than this
+RUNAWAY_SLOPE = -7.0  # d ln ρ / d ln r at the median star: no halo is so steep
 REPLICAS = 32  # draws with which the model's prediction for a star is sampled
 SKY_REMEDY = (
     "The Jeans equation can still give one, but it depends on which stars could have been in the table. "
@@ -99,29 +99,32 @@ class DFFit:
         anchor, spread = calibration_prior(self.table, self.settings)
         if isinstance(start, Mapping):
             anchor = np.where(spread > HELD, start["calibration"], anchor)
-        slope, halo = np.full(len(self.table), USUAL_SLOPE), np.ones(len(self.table), bool)
+        slope, halo = usual_slope(self.table.radius * np.exp(anchor[0])), np.ones(len(self.table), bool)
         self.evaluations = 0
 
         def count() -> None:
             self.evaluations += 1
             bar.update()
 
+        calibration = Calibration(self.table, anchor, slope)
         for number in range(MOST_PASSES):
-            calibration = Calibration(self.table, anchor, np.clip(slope, *SLOPES))
             self.likelihood = DFLikelihood(
                 calibration, self.settings, self.cut, halo, 1.0 if number else 0.25
             )
             self.posterior = posterior = DFPosterior(self.likelihood, self.settings, count)
             point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
             self.best, _, converged = posterior.maximum(point, TOLERANCE if number else 1.0)
-            moved = np.abs(self.block("calibration") - anchor)[: len(FACTORS)]
-            slope, start, anchor = self._density_slope(), self.solution(), self.block("calibration")
-            if number and (moved < SETTLED).all():
+            self._slope, start, before = self._density_slope(), self.solution(), calibration
+            # A steeper density shortens the distances, which lowers the mass. So a whole step would overshoot.
+            slope += 0.7 * (self._slope - slope)
+            calibration = Calibration(self.table, self.block("calibration"), slope)
+            moved = np.abs(calibration.anchor - before.anchor)[: len(FACTORS)]
+            shift = np.std(calibration.stars.log_stretch - before.stars.log_stretch)
+            if number and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
                 break
             halo = self.likelihood.evaluate(self.best, summed=True).membership[0] > 0.5
             if halo.sum() < LEAST_STARS / 4:
                 break
-        self._slope = slope
         return converged
 
     def solution(self) -> dict[str, list[float]]:
