@@ -60,8 +60,8 @@ class DFFit:
 
     Attributes
     ----------
-    best, covariance : ndarray, (P,) and (P, P)
-        The posterior of the parameters of `likelihood`.
+    best, mean, covariance : ndarray, (P,), (P,) and (P, P)
+        The MAP estimate and the posterior of the parameters of `likelihood`.
     each : Evaluation
         What that model says of each of `likelihood.stars`.
     null : Gaussians
@@ -87,7 +87,7 @@ class DFFit:
             self._require_gain(outer)
             if not converged:
                 raise self._refusal("The search for the best distribution function did not settle")
-            self.covariance = np.linalg.inv(self.posterior.hessian(self.best, outer)).astype(float)
+            self.mean, self.covariance = self.posterior.gaussian(self.best, outer)
         self.constrained = self._constrained()
 
     def block(self, name: str) -> Array:

@@ -87,20 +87,29 @@ class DFPosterior:
         self.centre, self.precision = joint(list(self.priors.values()))
 
     def _speed_prior(self, settings: Settings) -> Prior:
-        """The direct method's prior. With its baryons, a galaxy bends half as much as a dark halo alone."""
+        """The direct method's prior, with a galaxy's bend: half a dark halo's, and twice as uncertain.
+
+        Published curves of the Milky Way run from slightly convex to a turn into a Keplerian decline.
+        """
         axes, basis = self.likelihood.axes, self.likelihood.basis
         prior = speed_prior(basis, np.sqrt(3) * axes.dispersion, axes.middle)
         if HALO_RADII[0] < np.exp(axes.middle) < HALO_RADII[1]:
-            prior = replace(prior, centre=prior.centre - SPEED_BEND / 4 * (basis.knots - axes.middle) ** 2)
+            centre = prior.centre - SPEED_BEND / 4 * (basis.knots - axes.middle) ** 2
+            prior = replace(prior, centre=centre, tau=2 * prior.tau)
         return with_slope_prior(prior, basis, axes.middle, settings.slope_prior)
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """ln L + ln prior, and its gradient."""
         self.on_step()
         value, gradient = self.likelihood(parameters)
-        restoring, falls = self.precision @ (parameters - self.centre), self._falls(parameters)
+        prior = self._log_prior(parameters)
+        return value + prior[0], gradient + prior[1]
+
+    def _log_prior(self, parameters: Array) -> tuple[float, Array]:
+        gradient, falls = self.precision @ (self.centre - parameters), self._falls(parameters)
+        value = float(gradient @ (parameters - self.centre) - falls @ falls) / 2
         gradient[self.speed] -= 2 / FALL_SPREAD * falls @ self._slopes
-        return value - float(restoring @ (parameters - self.centre) + falls @ falls) / 2, gradient - restoring
+        return value, gradient
 
     def _falls(self, parameters: Array) -> Array:
         """The prior against a falling mass is −½ Σ of their squares, as in the direct method."""
@@ -133,17 +142,27 @@ class DFPosterior:
         held = maximize(self, self.outer_hessian, start, free, 10.0, longest)[0]
         return maximize(self, self.outer_hessian, held, tolerance=tolerance, longest=longest)
 
-    def hessian(self, best: Array, outer: Array) -> Array:
-        """The `outer_hessian`, corrected along the valleys in which f follows the potential or the scale.
+    def gaussian(self, best: Array, outer: Array) -> tuple[Array, Array]:
+        """The posterior's mean and covariance, from its maximum and the `outer_hessian` there.
 
-        There the outer product is too steep, since it counts the fitted noise in f as features that fix Φ.
-        So the gradient is measured one standard deviation each way, and a block BFGS update takes it in.
+        Both are corrected along the valleys in which f follows the potential or the distance scale, by a look
+        one standard deviation each way. The outer product is too steep there, since it counts the fitted noise
+        in f as features that fix Φ, so a block BFGS update takes in the true change of the gradient. And the
+        valleys widen one way, which moves the mean (Laplace's −½ ln det): a small sample's maximum lies low.
         """
-        along = np.r_[: self.speed.stop, self.likelihood.slices["calibration"].start]
+        along = np.isin(np.arange(len(best)), [*range(self.speed.stop), self.likelihood.slices["calibration"].start])
         response = np.linalg.inv(outer)[:, along]
         valleys = response @ np.linalg.inv(np.linalg.cholesky(response[along])).T
-        change = np.array([self(best - step)[1] - self(best + step)[1] for step in valleys.T]).T / 2
+
+        def look(point: Array) -> Array:
+            scores = self.likelihood.evaluate(point).scores
+            volume = -np.linalg.slogdet(self.outer_hessian(point, scores)[~along][:, ~along])[1] / 2
+            return np.append(scores.sum(axis=0) + self._log_prior(point)[1], volume)
+
+        differences = np.array([look(best + step) - look(best - step) for step in valleys.T]).T / 2
+        change, widening = -differences[:-1], differences[-1]
         measured = (valleys.T @ change + change.T @ valleys) / 2
-        if not np.isfinite(measured).all() or np.linalg.eigvalsh(measured)[0] < 0.05:
-            return outer
-        return outer - outer @ valleys @ valleys.T @ outer + change @ np.linalg.solve(measured, change.T)
+        if not np.isfinite(differences).all() or np.linalg.eigvalsh(measured)[0] < 0.05:
+            return best, np.linalg.inv(outer).astype(float)
+        hessian = outer - outer @ valleys @ valleys.T @ outer + change @ np.linalg.solve(measured, change.T)
+        return best + valleys @ np.linalg.solve(measured, widening), np.linalg.inv(hessian).astype(float)

@@ -23,10 +23,10 @@ from nimble_lib.survey.patches import PATCHES, resampling_offsets, sky_patch
 
 
 def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
-    """Draws from the Gaussian at the MAP estimate. They carry the formal error alone."""
+    """Draws from the posterior, taken as Gaussian. They carry the formal error alone."""
     likelihood, speed, grid = fit.likelihood, fit.posterior.speed, fit.likelihood.axes.grid
     offsets = rng.standard_normal((DRAWS // 2, likelihood.size)) @ np.linalg.cholesky(fit.covariance).T
-    offsets = np.concatenate([offsets, -offsets])
+    offsets = np.concatenate([offsets, -offsets]) + (fit.mean - fit.best)
     shown, log_speed = rules.reported(grid, fit.constrained), fit.best[speed] + offsets[:, speed]
     log_density, log_radial, log_across = _log_moments(fit, grid[shown], offsets)
     radial, across = np.exp(log_radial - log_density), np.exp(log_across - log_density)
@@ -160,9 +160,9 @@ def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
         *(likelihood.slices["calibration"].start + NAMES.index(n) for n in names),
     ]
     scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
-    lever, square = np.exp(scale * fit.best[index]), np.ix_(index, index)
+    lever, square = np.exp(scale * fit.mean[index]), np.ix_(index, index)
     mean, covariance = (
-        np.where(scale, lever, fit.best[index]),
+        np.where(scale, lever, fit.mean[index]),
         fit.covariance[square] * np.outer(lever, lever),
     )
     prior = fit.posterior.centre[index], fit.posterior.precision[square]
