@@ -1,5 +1,6 @@
 """The arguments of `fit` and `combine`, checked before any table is read."""
 
+from collections.abc import Mapping
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any
@@ -37,7 +38,7 @@ def only_on_sky(flag: str) -> InputError:
     )
 
 
-def checked_numbers(flag: str, values: Any, limits: dict[str, tuple[float, float, str]]) -> Any:
+def checked_numbers(flag: str, values: Any, limits: Mapping[str, tuple[float, float, str]]) -> Any:
     """One number for each of `limits`, which gives its name, its range and its unit. None passes."""
     if values is None:
         return None

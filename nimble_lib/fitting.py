@@ -174,7 +174,8 @@ def fit_sample(
     if isinstance(stars, Particles) and settings.outliers:
         raise fit_arguments.only_on_sky("outliers")
     _check_size(stars, settings)
-    clumps, found = None, {}
+    clumps = None
+    found: dict[str, Any] = {}
     # The matrices are small, and threads would make sums depend on the machine.
     with threadpool_limits(1), _refusing_breakdowns():
         if method != "paper" and not keep_clumps:
@@ -205,14 +206,14 @@ def fit_sample(
                 "much_substructure",
                 f"{share:.0%} of the stars were in satellites and streams, and were removed. The rest "
                 "of such a halo may be far from equilibrium too.",
-                "Look at what was removed on the sky, in mass_profile.png.",
+                "Look at what was removed on the sky, in sky.png.",
                 numbers={"share": share},
             )
         )
     record["priors"] = estimate.diagnostics.get("priors", {})  # a combination keeps each input's settings
     loaded = [name for name in ("numpy", "scipy", "numba", "emcee") if name in sys.modules]
-    record["versions"] = {"nimble_lib": __version__, "python": platform.python_version()}
-    record["versions"] |= {name: sys.modules[name].__version__ for name in loaded}
+    versions = {"nimble_lib": __version__, "python": platform.python_version()}
+    record["versions"] = versions | {name: sys.modules[name].__version__ for name in loaded}
     return Result(
         estimate,
         json.loads(json.dumps(record)),

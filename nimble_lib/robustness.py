@@ -90,7 +90,7 @@ def fit_robustly(fit: Callable[..., Result], robustness: Any, **options: Any) ->
     own = _checked(robustness, options)
     first = fit(**options)
     options |= {"checkpoint": None}
-    jobs = {name: options | one.keywords | {"robustness": one} for name, one in _standard(first)}
+    jobs = {name: {**options, **one.keywords, "robustness": one} for name, one in _standard(first)}
     cuts = options.get("where") or []
     for name, keywords in own.items():  # a variation's cuts add to the first fit's
         more = keywords.get("where") or []

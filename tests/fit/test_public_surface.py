@@ -29,6 +29,10 @@ SIGNATURES = {
     "Result.plot": "(self)",
     "Result.plot_checks": "(self)",
     "Result.save": "(self, folder)",
+    "Result.tables": "(self)",
+    "Result.draws": "(self, radius=None)",
+    "Result.figures": "(self)",
+    "Result.methods": "(self)",
 }
 FLAGS = {
     "fit": "--out --method --knots --survey --complete --density --slope-error --column --streaming --reflex "
@@ -104,6 +108,42 @@ def test_a_result_of_version_2_opens_whole(name, tmp_path):
         assert name == "joint" or {"likelihood", "clumps", "sky", "outliers", "motions"} <= {*names}
         for each in (each for each in names if isinstance(old[each], h5py.Dataset)):
             np.testing.assert_array_equal(old[each][()], new[each][()], err_msg=each)
+
+
+def test_the_keywords_and_flags_that_version_3_added():
+    added = {"sun", "distance_scale", "slope_prior", "speed_limit", "rotation_curve", "robustness"}
+    assert added <= inspect.signature(nimble_lib.fit).parameters.keys()
+    assert added <= vars(build_parser().parse_args(["fit", "stars.csv", "--out", "result"])).keys()
+    assert inspect.signature(nimble_lib.Result.save).parameters["figures"].default is True
+
+
+@pytest.mark.parametrize("name", ["fit", "joint"])
+def test_a_result_of_version_3_opens_whole(name, tmp_path):
+    folder = STORED.with_name("version_3") / name
+    result = nimble_lib.load(folder)
+    written = {path.stem: Table.read(path) for path in folder.glob("*.ecsv")}
+    assert {"mass_profile", "calibration"} <= written.keys()
+    for stem, table in written.items():
+        now = result.tables()[stem]
+        assert now.meta["warnings"] == table.meta["warnings"] == [str(each) for each in result.findings] != []
+        for column in (each for each in table.itercols() if each.dtype.kind != "U"):
+            assert np.allclose(np.asarray(now[column.name]), column, rtol=1e-9, equal_nan=True), column.name
+    result.save(tmp_path, figures=False)
+    with h5py.File(folder / "fit.h5") as old, h5py.File(tmp_path / "fit.h5") as new:
+        names = []
+        old.visit(names.append)
+        assert old.attrs["format_version"] == 3
+        assert {"findings", "calibration/0/distance_scale", "membership/halo", "stars/pml", "rows"} <= {
+            *names
+        }
+        assert {"star_table", "calibration/1"} <= {*names} if name == "joint" else "likelihood/names" in names
+        for each in (each for each in names if isinstance(old[each], h5py.Dataset)):
+            np.testing.assert_array_equal(old[each][()], new[each][()], err_msg=each)
+
+
+def test_a_fit_of_version_3_combines_to_itself():
+    result = nimble_lib.load(STORED.with_name("version_3") / "fit")
+    assert nimble_lib.combine([result]).mass(20).value == pytest.approx(result.mass(20).value, rel=0.01)
 
 
 def test_a_fit_of_version_2_combines():

@@ -52,7 +52,8 @@ def paper_figures(result: FitRecord, names: Collection[str] = FIGURES) -> dict[s
 
 def figure_files(result: FitRecord) -> dict[str, bytes]:
     """Each figure as PDF and PNG, and the overview. The same result gives the same bytes."""
-    files, pictures = {}, {}
+    files: dict[str, bytes] = {}
+    pictures = {}
     with matplotlib.style.context(publication.PAPER), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a file's name may be in any script
         for name, figure in paper_figures(result).items():
@@ -80,7 +81,7 @@ def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
         painters["corner"] = lambda: publication.corner_figure(draws)
     if sky is not None:
         gone = (np.empty((0, 2)), np.empty(0, dtype=int)) if removed is None else (removed.sky, removed.group)
-        painters["sky"] = lambda: publication.sky_figure(sky, *gone, seen)
+        painters["sky"] = lambda: publication.sky_figure(sky, gone[0], gone[1], seen)
     if fitted := [one for one in result.diagnostics.get("robustness", ()) if one.get("shifts")]:
         mass = profile.mass_at(radii := shown_radii(fitted))
         total = np.hypot(half_band(mass), np.nan_to_num(profile.systematic_at(radii))) / np.median(
