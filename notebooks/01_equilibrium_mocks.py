@@ -195,10 +195,8 @@ plt.show()
 # orbits and 1 for radial ones. The mock is saved with these measurements, and its true mass.
 
 # %%
-from nimble_lib.mocks import save_mock
-
 mock = galaxy.to_mock(tracers, halo_count, drift)
-save_mock(mock, work.product(f"mocks/{model}.h5"))
+mock.save(work.product(f"mocks/{model}.h5"))
 structure = mock.details["structure"]  # at 0.3, 1 and 3 half-mass radii
 print(f"At the half-mass radius, q = {structure['axis_ratio'][1]:.2f} and β = {structure['beta'][1]:.1f}")
 

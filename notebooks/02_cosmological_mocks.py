@@ -105,7 +105,7 @@ plt.show()
 # $x$-$y$ plane. Its true mass is the sum over gas, stars and dark matter.
 
 # %%
-from nimble_lib.mocks import make_stand_in, read_galaxy, save_mock
+from nimble_lib.mocks import make_stand_in, read_galaxy
 
 name = galaxy or work.galaxies[-1]
 if work.latte:
@@ -170,7 +170,7 @@ plt.show()
 # old stars for notebook 03 to move the cut in metallicity.
 
 # %%
-save_mock(mock, work.product(f"mocks/{name}.h5"))
+mock.save(work.product(f"mocks/{name}.h5"))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the three galaxies

@@ -32,6 +32,8 @@ knots = [5, 80, 5]  # first and last in kpc, and their number: the paper's
 compare_recipes = True  # also measure the departures from the paper, and fit the smooth halo of the check
 
 # %%
+from dataclasses import replace
+
 import numpy as np
 
 from nimble_lib.core import to_galactocentric
@@ -173,22 +175,29 @@ for r in (20, 40, 80):
 # those nearer than 30 kpc. The library does the same for all the stars in one compiled loop.
 
 # %% tags=["illustration"]
-from nimble_lib.estimators import StarFrames
-
 sideways = np.hypot(catalogue.pml, catalogue.pmb) * catalogue.distance * (catalogue.distance < 30)
-star = StarFrames.of(catalogue.select([sideways.argmax()]), survey.sun)
+star = catalogue.select([sideways.argmax()])
+nudges = [{v: getattr(star, v) + getattr(star, f"{v}_error")} for v in ("radial_velocity", "pml", "pmb")]
+correlation = np.eye(3) + star.pml_pmb_corr * np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
 
 
 def integrand(offset):
     """The distance, and all of the integrand but the Gaussian in μ, this many σ from the measured modulus."""
-    at = star.placed(star.modulus + star.modulus_error * offset)
-    n, y, errors = at.radial[:, 0], at.velocity[:, 0], np.diag(at.variance[:, 0])
-    radial, tangential = best_at(at.s[0], best.radial_variance), best_at(at.s[0], best.tangential_variance)
-    C = tangential * np.eye(3) + (radial - tangential) * np.outer(n, n) + errors
+    moved = replace(star, distance_modulus=star.distance_modulus + star.distance_modulus_error * offset)
+    at, *nudged = (to_galactocentric(replace(moved, **nudge), survey.sun) for nudge in ({}, *nudges))
+    n, y, s, D = at.position[0] / at.radius[0], at.velocity[0], np.log(at.radius[0]), moved.distance[0]
+    errors = np.array([each.velocity[0] - y for each in nudged])  # what 1σ of each measurement does to y
+    radial, tangential = best_at(s, best.radial_variance), best_at(s, best.tangential_variance)
+    C = tangential * np.eye(3) + (radial - tangential) * np.outer(n, n) + errors.T @ correlation @ errors
     gaussian = np.exp(-y @ np.linalg.solve(C, y) / 2) / np.sqrt(np.linalg.det(2 * np.pi * C))
-    return at.distance[0], np.exp(best_at(at.s[0], best.log_density)) * at.distance[0] ** 5 * gaussian
+    return D, np.exp(best_at(s, best.log_density)) * D**5 * gaussian
 
 
+# %% [markdown] tags=["illustration"]
+# We sum it on a fine grid, and then with only five points. Divided by $L_i$, it is the probability of the
+# star's true distance.
+
+# %% tags=["illustration"]
 offsets = np.linspace(-5, 5, 201)
 distance, halo_term = np.transpose([integrand(offset) for offset in offsets])
 magnitude_term = np.exp(-(offsets**2) / 2) / np.sqrt(2 * np.pi)
@@ -197,10 +206,6 @@ nodes, weights = np.polynomial.hermite_e.hermegauss(5)
 node_distance, node_term = np.transpose([integrand(node) for node in nodes])
 print(f"five nodes / fine grid = {np.average(node_term, weights=weights) / exact:.2f}")
 
-# %% [markdown] tags=["illustration"]
-# Divided by $L_i$, the integrand is the probability of the star's true distance.
-
-# %% tags=["illustration"]
 figure, axes = plt.subplots(figsize=(6, 3.2))
 axes.plot(distance, magnitude_term, ":", label="from its magnitude alone")
 axes.plot(distance, magnitude_term * halo_term / exact, label="with the halo and its velocity")
@@ -269,14 +274,13 @@ plt.show()
 # %%
 import json
 
-from nimble_lib.core import replacing
 from nimble_lib.paper import compare_with_paper
 
 if compare_recipes:
     steps = 300 if quick else 1500
     comparison = compare_with_paper(catalogue, survey, settings.knots, steps, work.rng(f"{stem} recipes"))
-    with replacing(work.product(f"fits/recipes/{stem}.json")) as temporary:
-        temporary.write_text(json.dumps(comparison, default=np.ndarray.tolist, indent=1), encoding="utf-8")
+    text = json.dumps(comparison, default=np.ndarray.tolist, indent=1)
+    work.product(f"fits/recipes/{stem}.json").write_text(text, encoding="utf-8")
 
 # %% [markdown]
 # ### Controls
@@ -288,8 +292,6 @@ if compare_recipes:
 # more. For speed, a control's draws come from the Gaussian at its maximum, not from a chain.
 
 # %%
-from dataclasses import replace
-
 from scipy.spatial.transform import Rotation
 
 from nimble_lib.mocks import observe

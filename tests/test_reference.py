@@ -4,9 +4,8 @@ import inspect
 import re
 import textwrap
 
-from nimble_lib.pipeline.layout import checkout
-
 import nimble_lib
+from nimble_lib.pipeline.settings import checkout
 
 PAGE = checkout() / "docs" / "reference.md"
 HEAD = """# Reference

@@ -31,6 +31,10 @@ def test_the_notebooks_use_the_whole_vocabulary_and_nothing_else():
     assert {package for package, _ in listed - used} <= {"nimble_lib"}
 
 
+def test_a_reader_meets_few_names():
+    assert len({name for _, name in imported()}) <= 70
+
+
 @pytest.mark.parametrize("name", LISTED)
 def test_a_package_offers_what_is_listed_with_numpydoc_sections(name):
     package = importlib.import_module(name)

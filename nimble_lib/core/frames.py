@@ -78,8 +78,12 @@ def sagittarius_latitude(l: Array, b: Array) -> Array:
 
 def proper_motion_rotation(l: Array, b: Array) -> Array:
     """(N, 2, 2): the rotations that take (pmra, pmdec) to (pml, pmb)."""
-    equatorial = sky_basis(*equatorial_from_galactic(l, b))[:, 1:] @ GALACTIC_FROM_ICRS.T
-    return sky_basis(l, b)[:, 1:] @ equatorial.transpose(0, 2, 1)
+    lon, lat = np.radians(l), np.radians(b)
+    x, y, z = GALACTIC_FROM_ICRS[:, 2]  # the celestial pole
+    cos_l, sin_l = np.cos(lon), np.sin(lon)
+    angle = np.arctan2(y * cos_l - x * sin_l, z * np.cos(lat) - (x * cos_l + y * sin_l) * np.sin(lat))
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.stack([cos, sin, -sin, cos], axis=-1).reshape(-1, 2, 2)
 
 
 def rotate_errors(rotation: Array, first: Array, second: Array, corr: Array) -> tuple[Array, Array, Array]:

@@ -20,22 +20,23 @@ NAMES = {
     "diagnostics.systematics_table": "results.systematics.systematics_table",
     "mocks.Satellite": "mocks.cosmological.stand_ins.Satellite",
     "paper.with_natural_ends": "paper.trials.with_natural_ends",
+    "tables.download_catalogues": "paper.public_catalogues.download_catalogues",
+    "tables.what_is_needed": "paper.public_catalogues.what_is_needed",
 }
 # Functions that have become methods, with the name of the argument that is now `self`.
 METHODS = {
     "mocks.disrupt": ("mocks.cosmological.stand_ins.Satellite.disrupt", "satellite"),
     "mocks.escape_speed": ("mocks.mock.Mock.escape_speed", "mock"),
     "mocks.make_mock": ("mocks.cosmological.galaxy.Galaxy.to_mock", "galaxy"),
+    "mocks.save_mock": ("mocks.mock.Mock.save", "mock"),
     "mocks.tracers_below": ("mocks.mock.Mock.tracers_below", "mock"),
-    "tables.download_catalogues": "paper.public_catalogues.download_catalogues",
-    "tables.what_is_needed": "paper.public_catalogues.what_is_needed",
 }
 # By class: from a released attribute to today's.
 ATTRIBUTES = {"Deconvolution": {"find_peak": "find_map", "peak": "map_estimate", "curvature": "precision"}}
 MODULES = {
     "tables.public": "paper.public_catalogues",
     **{f"tables.{name}": f"tables.formats.{name}" for name in ("limits", "raw", "sources", "text")},
-    "core.density": "core.mass_models",  # TEMPORARY, with the next two: house removes them at the end
+    "core.density": "core.mass_models",
     "core.galpy_import": "core.errors",
     "pipeline.layout": "pipeline.settings",
     "combining": "results.combining",

@@ -12,7 +12,7 @@ __getattr__, __dir__, __all__ = attach(
         "cosmological.stand_ins": ["HISTORIES", "make_stand_in"],
         "equilibrium.models": ["MODELS"],
         "equilibrium.self_consistent": ["EquilibriumGalaxy"],
-        "mock": ["load_mock", "save_mock"],
+        "mock": ["load_mock"],
         "observation": ["observe"],
         "spherical": ["SphericalHalo", "random_halo", "survey_mock"],
         "spherical_df": ["random_mixed_halo"],

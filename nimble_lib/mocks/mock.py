@@ -89,6 +89,22 @@ class Mock:
         depth = vcirc_squared[-1] + rise[-1] - rise
         return np.sqrt(2 * np.interp(np.log(np.asarray(radius, dtype=float)), log_radius, depth))
 
+    def save(self, path: str | Path) -> None:
+        """Write it as HDF5. `fit` reads the file as an error-free sample.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        with write_hdf5(path, "mock") as file:
+            file.attrs.update(name=self.name, origin=self.origin, details=json.dumps(self.details))
+            file["position"], file["velocity"] = self.tracers.position, self.tracers.velocity
+            if self.tracers.weight is not None:
+                file["weight"] = self.tracers.weight
+            file["truth/radius"], file["truth/enclosed_mass"] = self.radius, self.enclosed_mass
+            file["truth/observers"] = self.observers
+            file.create_group("arrays").update(self.arrays)
+
 
 def check_cut(metallicity: float) -> None:
     if not metallicity <= RICHEST_KEPT:
@@ -98,26 +114,8 @@ def check_cut(metallicity: float) -> None:
         )
 
 
-def save_mock(mock: Mock, path: str | Path) -> None:
-    """Write a mock as HDF5. `fit` reads the file as an error-free sample.
-
-    Parameters
-    ----------
-    mock : Mock
-    path : str or Path
-    """
-    with write_hdf5(path, "mock") as file:
-        file.attrs.update(name=mock.name, origin=mock.origin, details=json.dumps(mock.details))
-        file["position"], file["velocity"] = mock.tracers.position, mock.tracers.velocity
-        if mock.tracers.weight is not None:
-            file["weight"] = mock.tracers.weight
-        file["truth/radius"], file["truth/enclosed_mass"] = mock.radius, mock.enclosed_mass
-        file["truth/observers"] = mock.observers
-        file.create_group("arrays").update(mock.arrays)
-
-
 def load_mock(path: str | Path) -> Mock:
-    """Open a file that `save_mock` wrote.
+    """Open a file that `Mock.save` wrote.
 
     Parameters
     ----------

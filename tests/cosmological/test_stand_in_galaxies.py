@@ -8,7 +8,7 @@ from nimble_lib.core.units import G
 from nimble_lib.mocks.cosmological.folder import STAND_INS
 from nimble_lib.mocks.cosmological.galaxy import describe_origin
 from nimble_lib.mocks.cosmological.stand_ins import HISTORIES, make_stand_in
-from nimble_lib.mocks.mock import load_mock, save_mock
+from nimble_lib.mocks.mock import load_mock
 
 
 @pytest.mark.parametrize("name", STAND_INS)
@@ -63,7 +63,7 @@ def test_one_seed_gives_one_galaxy_and_one_history():
 
 
 def test_a_saved_mock_can_move_its_cut(stand_in, tmp_path):
-    save_mock(stand_in.to_mock(), tmp_path / "mock.h5")
+    stand_in.to_mock().save(tmp_path / "mock.h5")
     mock, stars = load_mock(tmp_path / "mock.h5"), stand_in.stars
     for cut in (-1.0, -1.5, -2.0):
         wanted = (stars.age > 8) & (stars.metallicity < cut) & (stars.particles.radius < 500)

@@ -15,7 +15,7 @@ from nimble_lib.mocks.equilibrium.measurements import (
 )
 from nimble_lib.mocks.equilibrium.models import HALO_MASS, HALO_RADIUS, MODELS
 from nimble_lib.mocks.equilibrium.self_consistent import BALANCE_RADII, REFERENCE_RADII, EquilibriumGalaxy
-from nimble_lib.mocks.mock import load_mock, save_mock
+from nimble_lib.mocks.mock import load_mock
 
 # Measured with Agama, apart from this project, with G = M = 1: the half-mass radius, and then the axis ratio,
 # β and σ_r at 0.3, 1 and 3 times it.
@@ -161,7 +161,7 @@ def test_a_mock_keeps_its_truth_and_its_disc_stars(rng, tmp_path):
     galaxy = EquilibriumGalaxy("galaxy_disc_stars", quick=True)
     tracers = galaxy.sample(15_000, rng)
     drift = galaxy.drift(tracers.select(slice(20)))
-    save_mock(galaxy.to_mock(tracers, 15_000, drift), tmp_path / "mock.h5")
+    galaxy.to_mock(tracers, 15_000, drift).save(tmp_path / "mock.h5")
     mock = load_mock(tmp_path / "mock.h5")
     assert (mock.origin, len(mock.tracers), mock.details["disc_particles"]) == ("galpy", 17_000, 2000)
     assert mock.details["axis_ratio"] == pytest.approx(1, abs=0.05)  # the disc stars are left out of it

@@ -5,7 +5,8 @@ import shutil
 import jupytext
 import nbformat
 import pytest
-from nimble_lib.pipeline.layout import checkout
+
+from nimble_lib.pipeline.settings import checkout
 
 NAME = "07_your_catalogue"
 

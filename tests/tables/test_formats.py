@@ -17,7 +17,7 @@ from astropy.table import QTable, Table
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import write_hdf5
-from nimble_lib.mocks.mock import Mock, save_mock
+from nimble_lib.mocks.mock import Mock
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.formats import limits
 from nimble_lib.tables.formats.sources import open_table
@@ -168,7 +168,7 @@ def test_error_free_samples(points, rng, tmp_path):
     six = np.column_stack(list(points.values()))
     particles = Particles(six[:, :3], six[:, 3:], rng.uniform(1, 2, len(six)))
     write_particles(particles, tmp_path / "a.ecsv")
-    save_mock(Mock("halo", "test", particles, np.arange(1.0, 3), np.ones(2)), tmp_path / "b.h5")
+    Mock("halo", "test", particles, np.arange(1.0, 3), np.ones(2)).save(tmp_path / "b.h5")
     np.savetxt(tmp_path / "c.dat", six, header="a title of just six words")
     np.save(tmp_path / "d.npy", six)
     vectors = Table({"pos": six[:, :3] * 1000, "vel": six[:, 3:]}, units={"pos": "pc"})
