@@ -160,7 +160,7 @@ def _disagreement(
     return Finding(
         "tension",
         f"{who} {extent}. At {inputs.radius[at]:.3g} kpc the mass of {first} is {ratio:.2f} times the "
-        f"rest's, which is {tension[at]:.1f} sigma with the systematic errors. The joint errors allow for it.",
+        f"rest's, which is {tension[at]:.1f} sigma with the systematic errors. The joint ones allow for it.",
         "Check the distances, the velocities and any given density, or leave one out.",
         numbers={"sigma": float(tension[at]), "radius": float(inputs.radius[at]), "ratio": ratio},
     )

@@ -10,6 +10,7 @@ import pytest
 from pytest import approx
 
 from nimble_lib import combine
+from nimble_lib.core.rotation_curve import RotationCurve
 
 
 def codes(result):
@@ -149,3 +150,42 @@ def test_shared_stars_tie_the_calibrations(galaxy):
     )
     assert ratio.mean() == approx(1.03 / 0.97, abs=0.007) and 0.002 < ratio.std() < 0.004
     assert offset.mean() == approx(5, abs=0.6) and offset.std() < 0.3
+
+
+def test_precise_near_stars_do_not_decide_the_far_mass(galaxy, figures):
+    near, far = (
+        galaxy.fit(galaxy.observe(n, span), span) for n, span in ((200_000, (6, 15)), (1500, (30, 80)))
+    )
+    joint = combine({"near": near, "far": far})
+    assert joint.settings["prior_from"] == "near"
+    # The near stars fix a straight line well, and the curve is free to bend away from it.
+    assert figures(joint)[1, 2] > 0.55 * figures(far)[1, 2]
+
+
+def test_different_methods_share_most_of_their_systematic_error(galaxy, figures):
+    data, curve = (galaxy.observe(50_000), galaxy.observe(50_000)), galaxy.curve(systematic=0.08)
+    same, different = (
+        figures(combine([galaxy.fit(data[0]), galaxy.fit(data[1], method=method)], rotation_curve=curve))
+        for method in ("df", "direct")
+    )
+    assert np.all(different[2, :2] > 0.85 * same[2, :2])  # unshared, it would fall by nearly √2
+
+
+def test_marginalised_slopes_are_each_tables_own(galaxy, figures):
+    fits = [galaxy.fit(galaxy.observe(20_000), shared_mode=0.1) for _ in range(2)]
+    own = [replace(fit, settings=fit.settings | {"density_marginalised": True}) for fit in fits]
+    assert figures(combine(own))[1] / figures(combine(fits))[1] == approx(np.sqrt(0.5), rel=0.08)
+
+
+def test_a_published_curve_keeps_its_own_sun(galaxy, figures):
+    one = galaxy.fit(galaxy.observe(3000))
+    other = replace(one, settings=one.settings | {"sun": {"velocity": [11.1, 232.24, 7.25]}})
+    assert figures(combine([other], rotation_curve="eilers2019")) == approx(
+        figures(combine([one], rotation_curve="eilers2019"))
+    )
+
+
+def test_a_curves_shared_error_leaves_its_slope_uncertain(galaxy):
+    curve = RotationCurve("", *galaxy.curve(systematic=0.03).values())
+    slopes = np.polyfit(np.log(curve.radius), curve.in_logarithms()[2].T, 1)[0]
+    assert np.linalg.norm(slopes) == approx(0.03, rel=0.15)
