@@ -24,7 +24,8 @@ INSIDE, OUTSIDE = 8, 32  # the neighbours that measure the density of what is le
 CONTRAST = 4.0  # what is left of a group may be so much denser than its surroundings
 # Half of a satellite lies within the first angle or, if it is round, within the second or the length.
 POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
-BOUND = 100.0  # a member that is so much denser than the mean at its distance is in a satellite
+# A member is in a satellite if it is so much denser than the mean at its distance: in a compact group, or any.
+DENSE, BOUND = 100.0, 1000.0
 # The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
 SPARED, SPARED_IN_SURVEY = 0.15, 0.5
 LIKE_ORBITS = 30  # the neighbours, in energy and angular momentum, that judge an orbit
@@ -69,7 +70,7 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
         debris, spared = label, SPARED_IN_SURVEY
         if isinstance(stars, Particles):
             debris, spared = _whole_orbits(label, stars, rng), SPARED
-        label = np.where(_bound(label, here), label, debris * (rng.random(len(label)) > spared))
+        label = np.where(_bound(label, stars, sun), label, debris * (rng.random(len(label)) > spared))
     phase = np.hstack([position, velocity])  # a star that was not searched goes with the nearest that was
     group = label[_tree(phase[searched]).query(phase)[1]]
     sizes = np.bincount(group)[1:]
@@ -106,11 +107,18 @@ def _whole_orbits(label: NDArray[np.intp], stars: Particles, rng: np.random.Gene
     return np.where((drawn > 0) & (label > 0), label, drawn)
 
 
-def _bound(label: NDArray[np.intp], position: Array) -> NDArray[np.bool_]:
-    """The members that are dense enough for a satellite, and all of a group of which a quarter are."""
+def _bound(label: NDArray[np.intp], stars: Catalogue | Particles, sun: Sun) -> NDArray[np.bool_]:
+    """The members of satellites: those that are dense and compact, and all of a group of which a quarter are.
+
+    Density alone would also take the pile of slow stars at a stream's apocentre, and so raise the mass.
+    """
+    position = positions(stars)
     reach, depth = _tree(position).query(position, [INSIDE + 1])[0][:, 0], position[:, 3]
     nearer, farther = np.searchsorted(np.sort(depth), [depth - 0.2, depth + 0.2])
-    dense = INSIDE * 4 * np.pi * 0.4 > BOUND * (farther - nearer) * 4 / 3 * np.pi * reach**3
+    contrast = INSIDE * 4 * np.pi * 0.4 / ((farther - nearer) * 4 / 3 * np.pi * np.maximum(reach, 1e-9) ** 3)
+    cores = describe_groups(stars, sun, label * (contrast > DENSE))
+    compact = [core["group"] for core in cores if np.radians(core["size"]) * core["distance"] < HALF_LIGHT]
+    dense = contrast > np.where(np.isin(label, compact), DENSE, BOUND)
     return (label > 0) & (dense | (4 * np.bincount(label, dense) > np.bincount(label))[label])
 
 
