@@ -13,6 +13,35 @@ from nimble_lib.pipeline import options
 from nimble_lib.results.files.names import WRITTEN
 
 CHECKPOINT = ".chain-in-progress.h5"
+NUMBERS, SWITCH, REPEATED = {"type": float}, {"action": "store_true"}, {"action": "append", "default": []}
+# From a flag and the names of its values to its help, and how argparse reads it.
+COMMON_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "--out DIR": ("where fit.h5, the tables and the figures go", {"required": True}),
+    "--rotation-curve eilers2019|FILE": ("the disc's: r, vcirc, vcirc_error, perhaps vcirc_systematic", {}),
+    "--column ROLE=NAME[:UNIT]": ("name a column; may repeat", REPEATED),
+    "--seed N": ("the same seed and input give the same output", {"type": int, "default": 0}),
+}
+FIT_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "--method": (
+        "default: df for a sky table with none of --survey, --complete and --density; otherwise direct",
+        {"choices": ("df", "direct", "paper")},
+    ),
+    "--knots RMIN RMAX N": ("log-spaced, in kpc (default: from the data)", NUMBERS),
+    "--survey NAME|FILE.toml": ("the selection and the Sun: desi, or a survey file", {}),
+    "--complete": ("the sample has no selection", SWITCH),
+    "--density SPEC": ("if the selection is unknown: power:SLOPE, broken:INNER,OUTER,RBREAK or a file", {}),
+    "--slope-error X": ("1 sigma on each slope of --density (default: 0.15)", NUMBERS | {"default": 0.15}),
+    "--where CONDITION": ('keep rows that meet it, as "FEH < -1.2 and abs(z_gc) > 4"; may repeat', REPEATED),
+    "--keep-clumps": ("do not remove satellites and streams", SWITCH),
+    "--streaming": ("fit rotation about a free axis", SWITCH),
+    "--reflex": ("fit a bulk motion of the halo, such as the LMC causes", SWITCH),
+    "--outliers": ("allow for stars at wrong distances, and write outliers.ecsv", SWITCH),
+    "--sun R0 U V W": ("kpc from the centre, and the whole Galactocentric velocity in km/s", NUMBERS),
+    "--distance-scale MEAN SIGMA": ("the prior on the factor that distances need; SIGMA 0 fixes it", NUMBERS),
+    "--slope-prior MEAN SIGMA": ("the prior on d ln v_c / d ln r at 25 kpc", NUMBERS),
+    "--speed-limit KMS": ("the table was cut at this measured Galactocentric speed", NUMBERS),
+    "--robustness": ("refit under each variation, and write robustness.ecsv", SWITCH),
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,94 +61,17 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit one mass profile to one or more tables of stars")
     combine = command("combine", "join saved fits, and perhaps the disc's rotation curve, into one profile")
     options.add_arguments(command("reproduce", "run the notebooks and rebuild the figures"))
+    about = "x y z vx vy vz, or sky positions, distances and motions; or a TOML list of tables and options"
+    fit.add_argument("tables", nargs="+", metavar="TABLE", help=about)
     combine.add_argument("results", nargs="+", metavar="RESULT", help="a folder that fit wrote")
-    for add in (fit.add_argument, combine.add_argument):
-        add("--out", metavar="DIR", required=True, help="where fit.h5, the tables and the figures go")
-        add(
-            "--rotation-curve",
-            metavar="eilers2019|FILE",
-            help="join the disc's: a table of r, vcirc, vcirc_error and perhaps vcirc_systematic",
-        )
-        add(
-            "--column",
-            action="append",
-            default=[],
-            metavar="ROLE=NAME[:UNIT]",
-            help="name a column; may repeat",
-        )
-        add("--seed", type=int, default=0, metavar="N", help="the same seed and input give the same output")
-    add = fit.add_argument
-    add(
-        "tables",
-        nargs="+",
-        metavar="TABLE",
-        help="x y z vx vy vz, or sky positions, distances and motions; or a TOML list of tables and options",
-    )
-    add(
-        "--method",
-        choices=("df", "direct", "paper"),
-        help="default: df for a sky table with none of --survey, --complete and --density; otherwise direct",
-    )
-    add(
-        "--knots",
-        nargs=3,
-        type=float,
-        metavar=("RMIN", "RMAX", "N"),
-        help="log-spaced, in kpc (default: from the data)",
-    )
-    add("--survey", metavar="NAME|FILE.toml", help="the selection and the Sun: desi, or a survey file")
-    add("--complete", action="store_true", help="the sample has no selection")
-    add(
-        "--density",
-        metavar="SPEC",
-        help="if the selection is unknown: power:SLOPE, broken:INNER,OUTER,RBREAK or a file",
-    )
-    add(
-        "--slope-error",
-        type=float,
-        default=0.15,
-        metavar="X",
-        help="1 sigma on each slope of --density (default: 0.15)",
-    )
-    add(
-        "--where",
-        action="append",
-        default=[],
-        metavar="CONDITION",
-        help='keep the rows that meet it, as in "FEH < -1.2 and abs(z_gc) > 4"; may repeat',
-    )
-    add("--keep-clumps", action="store_true", help="do not remove satellites and streams")
-    add("--streaming", action="store_true", help="fit rotation about a free axis")
-    add("--reflex", action="store_true", help="fit a bulk motion of the halo, such as the LMC causes")
-    add("--outliers", action="store_true", help="allow for stars at wrong distances, and write outliers.ecsv")
-    add(
-        "--sun",
-        nargs=4,
-        type=float,
-        metavar=("R0", "U", "V", "W"),
-        help="kpc from the centre, and the whole Galactocentric velocity in km/s",
-    )
-    add(
-        "--distance-scale",
-        nargs=2,
-        type=float,
-        metavar=("MEAN", "SIGMA"),
-        help="the prior on the factor that the distances need; a SIGMA of 0 fixes it",
-    )
-    add(
-        "--slope-prior",
-        nargs=2,
-        type=float,
-        metavar=("MEAN", "SIGMA"),
-        help="the prior on d ln v_c / d ln r at 25 kpc",
-    )
-    add(
-        "--speed-limit",
-        type=float,
-        metavar="KMS",
-        help="the table was cut at this measured Galactocentric speed",
-    )
-    add("--robustness", action="store_true", help="refit under each variation, and write robustness.ecsv")
+    for each, flags in ((fit, COMMON_FLAGS | FIT_FLAGS), (combine, COMMON_FLAGS)):
+        for usage, (about, reading) in flags.items():
+            flag, *values = usage.split()
+            if len(values) > 1:
+                reading = reading | {"nargs": len(values), "metavar": tuple(values)}
+            elif values:
+                reading = reading | {"metavar": values[0]}
+            each.add_argument(flag, help=about, **reading)
     return parser
 
 
