@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 import nimble_lib
 from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline import options
-from nimble_lib.results.files.names import WRITTEN
 
 CHECKPOINT = ".chain-in-progress.h5"
 NUMBERS, SWITCH, REPEATED = {"type": float}, {"action": "store_true"}, {"action": "append", "default": []}
@@ -128,6 +127,8 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
 
 def _check_folder(out: Path, inputs: Sequence[Path]) -> None:
     """Refuse before the fit, not after it."""
+    from nimble_lib.results.files.folder import WRITTEN
+
     nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if os.path.lexists(folder))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise InputError(f"Cannot write to {out}: {nearest} is not a writable folder. Choose another --out.")

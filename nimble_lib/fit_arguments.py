@@ -1,7 +1,7 @@
 """The arguments of `fit` and `combine`, checked before any table is read."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -11,11 +11,12 @@ from nimble_lib.core.errors import InputError
 
 METHODS = ("direct", "df", "paper")
 MOST_KNOTS = 20
+KNOTS = {"RMIN": (1e-6, 1e5, "kpc"), "RMAX": (1e-6, 1e5, "kpc"), "N": (3, np.inf, "")}
 # V is the whole velocity, so the Sun's peculiar 12 km/s is refused.
 SUN = {"R0": (6, 11, "kpc"), "U": (-60, 60, "km/s"), "V": (150, 350, "km/s"), "W": (-60, 60, "km/s")}
-DISTANCE_SCALE = {"MEAN": (0.2, 5, ""), "SIGMA": (0, 0.5, "")}
+SCALE = {"MEAN": (0.2, 5, ""), "SIGMA": (0, 0.5, "")}
 SLOPE_PRIOR = {"MEAN": (-0.5, 1, ""), "SIGMA": (0.001, 10, "")}
-SPEED_LIMIT = {"a speed": (100, 10_000, "km/s")}
+SPEED_LIMIT, SLOPE_ERROR = (100, 10_000, "km/s"), (0, 1, "")
 
 
 def check_selection_options(method: str | None, survey: bool, complete: bool, density: bool) -> None:
@@ -43,21 +44,21 @@ def checked_numbers(flag: str, values: Any, limits: Mapping[str, tuple[float, fl
     if values is None:
         return None
     wanted = ", ".join(
-        f"{name} from {low:g} to {high:g} {unit}".rstrip() for name, (low, high, unit) in limits.items()
+        f"{name} from {low:g} to {high:g} {unit}" for name, (low, high, unit) in limits.items()
     )
-    refusal = InputError(f"--{flag} is {values!r}. Give {wanted}.")
+    numbers = []
     try:
-        numbers = tuple(
-            float(value.to_value(unit) if hasattr(value, "unit") else value)
-            for value, (*_, unit) in zip(values, limits.values(), strict=True)
-        )
+        for value, (low, high, unit) in zip(values, limits.values(), strict=True):
+            numbers.append(float(value.to_value(unit) if hasattr(value, "unit") else value))
+            if not low <= numbers[-1] <= high:
+                raise ValueError(f"{value} is out of range")
     except (TypeError, ValueError) as error:
-        raise refusal from error
-    if not all(
-        low <= number <= high for number, (low, high, _) in zip(numbers, limits.values(), strict=True)
-    ):
-        raise refusal
-    return numbers
+        raise InputError(f"--{flag} is {values!r}. Give {wanted.replace(' ,', ',').rstrip()}.") from error
+    return tuple(numbers)
+
+
+def checked_number(flag: str, value: Any, limits: tuple[float, float, str]) -> float:
+    return checked_numbers(flag, [value], {"a number": limits})[0]
 
 
 def check_seed(seed: int) -> None:
@@ -71,11 +72,9 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
-def check_arguments(method: str | None, slope_error: float, seed: int, switches: dict[str, bool]) -> None:
+def check_arguments(method: str | None, seed: int, switches: dict[str, bool]) -> None:
     if method is not None and method not in METHODS:
         raise InputError(f'There is no method {method!r}. Choose "direct", "df" or "paper".')
-    if not (isinstance(slope_error, Real) and 0 <= slope_error <= 1):
-        raise InputError(f"--slope-error is {slope_error!r}. Give a number from 0 to 1.")
     check_seed(seed)
     for name, value in switches.items():
         if not isinstance(value, bool | np.bool_):
@@ -85,21 +84,9 @@ def check_arguments(method: str | None, slope_error: float, seed: int, switches:
 def checked_knots(knots: Any) -> tuple[float, float, int] | None:
     if knots is None:
         return None
-    try:
-        inner, outer, count = (
-            float(part.to_value("kpc") if hasattr(part, "unit") else part) for part in knots
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"--knots is {knots!r}. Give two radii in kpc and a number, such as 5 80 5."
-        ) from error
-    if not 1e-6 <= inner < outer <= 1e5:
-        raise InputError(
-            f"--knots runs from {inner:g} to {outer:g} kpc. Give two radii from 1e-6 to 1e5, the smaller "
-            "first."
-        )
-    if not (3 <= count <= MOST_KNOTS and count.is_integer()):
-        raise InputError(
-            f"--knots asks for {count:g} knots. Give a whole number from 3 to the limit of {MOST_KNOTS}."
-        )
+    inner, outer, count = checked_numbers("knots", knots, KNOTS)
+    if inner >= outer:
+        raise InputError(f"--knots runs from {inner:g} to {outer:g} kpc. Give the smaller first.")
+    if count > MOST_KNOTS or not count.is_integer():
+        raise InputError(f"--knots asks for {count:g}. Give a whole number, up to the limit of {MOST_KNOTS}.")
     return inner, outer, int(count)

@@ -3,8 +3,7 @@
 import json
 import platform
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -13,12 +12,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nimble_lib import __version__, fit_arguments
+from nimble_lib import __version__
+from nimble_lib import fit_arguments as given
 from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding, ranked
-from nimble_lib.core.frames import Sun, angles
+from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.diagnostics.profile_checks import check_estimate
@@ -34,7 +34,6 @@ from nimble_lib.survey.selection import Survey
 
 STARS_PER_KNOT = 5
 MOSTLY_CLUMPS = 0.5
-Fitted = tuple[Estimate, list[Comparison], list[Finding]]
 
 
 def fit(
@@ -121,23 +120,18 @@ def fit(
     if is_several(source) or rotation_curve is not None:
         return fit_jointly(fit, **locals())
     switches = {"streaming": streaming, "reflex": reflex, "outliers": outliers}
-    fit_arguments.check_arguments(
-        method, slope_error, seed, switches | {"complete": complete, "keep_clumps": keep_clumps}
-    )
-    numbers = fit_arguments.checked_numbers
-    limit = (
-        None if speed_limit is None else numbers("speed-limit", [speed_limit], fit_arguments.SPEED_LIMIT)[0]
-    )
+    given.check_arguments(method, seed, switches | {"complete": complete, "keep_clumps": keep_clumps})
+    if speed_limit is not None:
+        speed_limit = given.checked_number("speed-limit", speed_limit, given.SPEED_LIMIT)
     settings = Settings(
-        knots=fit_arguments.checked_knots(knots),
-        slope_error=float(slope_error),
+        knots=given.checked_knots(knots),
+        slope_error=given.checked_number("slope-error", slope_error, given.SLOPE_ERROR),
         streaming=bool(streaming),
         reflex=bool(reflex),
         outliers=bool(outliers),
-        slope_prior=numbers("slope-prior", slope_prior, fit_arguments.SLOPE_PRIOR),
-        distance_scale=numbers("distance-scale", distance_scale, fit_arguments.DISTANCE_SCALE)
-        or DISTANCE_SCALE,
-        speed_limit=limit,
+        slope_prior=given.checked_numbers("slope-prior", slope_prior, given.SLOPE_PRIOR),
+        distance_scale=given.checked_numbers("distance-scale", distance_scale, given.SCALE) or DISTANCE_SCALE,
+        speed_limit=speed_limit,
     )
     sample = prepare(
         source,
@@ -147,7 +141,7 @@ def fit(
         density=density,
         columns=columns,
         where=where,
-        sun=numbers("sun", sun, fit_arguments.SUN),
+        sun=given.checked_numbers("sun", sun, given.SUN),
     )
     if isinstance(robustness, Variation):  # it takes out the substructure that the first fit found
         return fit_sample(*robustness.apply(sample, settings), True, int(seed), start=robustness.first)
@@ -170,46 +164,34 @@ def fit_sample(
     limits = [each.numbers["speed_limit"] for each in sample.findings if "speed_limit" in each.numbers]
     if limits and sample.method == "df" and settings.speed_limit is None:  # --where made the cut
         settings = replace(settings, speed_limit=min(limits))
-    stars, rows, sun, method = sample.stars, sample.rows, sample.survey.sun, sample.method
-    if isinstance(stars, Particles) and settings.outliers:
-        raise fit_arguments.only_on_sky("outliers")
-    _check_size(stars, settings)
-    clumps = None
-    found: dict[str, Any] = {}
-    # The matrices are small, and threads would make sums depend on the machine.
-    with threadpool_limits(1), _refusing_breakdowns():
-        if method != "paper" and not keep_clumps:
-            stars, rows, clumps, found = _without_substructure(sample)
-            _check_size(stars, settings, " outside satellites and streams (see --keep-clumps)")
-        record = (
-            asdict(settings) | sample.record | {"stars": len(stars), "seed": seed, "keep_clumps": keep_clumps}
-        )
-        rng = np.random.default_rng(seed)
-        if method == "df":
-            estimate, comparisons, misfits = _fit_distribution(stars, sun, settings, rng, start)
-        elif isinstance(stars, Particles):
-            estimate, comparisons, misfits = _fit_particles(stars, settings, rng)
-        else:
-            kept = (
-                None
-                if checkpoint is None
-                else Checkpoint(Path(checkpoint), json.dumps([__version__, record]))
-            )
-            estimate, comparisons, misfits = _fit_catalogue(stars, sample.survey, settings, rng, kept)
-    estimate = with_error_budget(estimate, method, sample.kind, found)
+    if isinstance(sample.stars, Particles) and settings.outliers:
+        raise given.only_on_sky("outliers")
+    _check_size(sample, settings)
+    kept, clumps, found = sample, None, {}
+    # The matrices are small, and threads would make sums depend on the machine. Extreme trial models
+    # overflow, and are rejected for it.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        try:
+            if sample.method != "paper" and not keep_clumps:
+                kept, clumps, found["clumps"] = _without_substructure(sample)
+                _check_size(kept, settings, " outside satellites and streams (see --keep-clumps)")
+            stars, record = kept.stars, asdict(settings) | sample.record
+            record |= {"stars": len(stars), "seed": seed, "keep_clumps": keep_clumps}
+            chain = Checkpoint(Path(checkpoint), json.dumps([__version__, record])) if checkpoint else None
+            formal, comparisons, misfits = _estimate(kept, settings, seed, chain, start)
+        except np.linalg.LinAlgError as error:
+            raise InputError(UNDETERMINED) from error
+    estimate = with_error_budget(formal, sample.method, sample.kind, found)
     findings = [*sample.findings, *check_estimate(estimate, stars, settings), *misfits]
     if "velocity_cut" in estimate.diagnostics:  # it is allowed for, and the fit has said so
         findings = [each for each in findings if not _is_allowed_for(each)]
     if (share := 1 - len(stars) / len(sample.stars)) > MOSTLY_CLUMPS:
-        findings.append(
-            Finding(
-                "much_substructure",
-                f"{share:.0%} of the stars were in satellites and streams, and were removed. The rest "
-                "of such a halo may be far from equilibrium too.",
-                "Look at what was removed on the sky, in sky.png.",
-                numbers={"share": share},
-            )
+        message = (
+            f"{share:.0%} of the stars were in satellites and streams, and were removed. The rest "
+            "of such a halo may be far from equilibrium too."
         )
+        remedy = "Look at what was removed on the sky, in sky.png."
+        findings.append(Finding("much_substructure", message, remedy, numbers={"share": share}))
     record["priors"] = estimate.diagnostics.get("priors", {})  # a combination keeps each input's settings
     loaded = [name for name in ("numpy", "scipy", "numba", "emcee") if name in sys.modules]
     versions = {"nimble_lib": __version__, "python": platform.python_version()}
@@ -220,7 +202,7 @@ def fit_sample(
         ranked(findings),
         sample.report,
         tuple(comparisons),
-        rows,
+        kept.rows,
         _sky(stars),
         clumps,
         stars if isinstance(stars, Catalogue) else None,
@@ -231,69 +213,42 @@ def _is_allowed_for(finding: Finding) -> bool:
     return "speed_limit" in finding.numbers or finding.code == "suspected_velocity_cut"
 
 
-def _without_substructure(
-    sample: Sample,
-) -> tuple[Particles | Catalogue, np.ndarray, RemovedStars | None, dict[str, Any]]:
-    """The stars that stay, their rows, those that go, and an entry for the diagnostics."""
+def _without_substructure(sample: Sample) -> tuple[Sample, RemovedStars | None, dict[str, Any]]:
+    """The stars that stay, those that go, and an entry for the diagnostics."""
     from nimble_lib.substructure.finder import describe_groups, find_substructure
 
-    stars, rows, sun = sample.stars, sample.rows, sample.survey.sun
+    stars, sun = sample.stars, sample.survey.sun
     group = find_substructure(stars, sun, for_jeans=sample.method != "df")
     if not (gone := group > 0).any():
-        return stars, rows, None, {"clumps": {"removed": 0, "groups": []}}
-    found = {"clumps": {"removed": int(gone.sum()), "groups": describe_groups(stars, sun, group)}}
-    removed = RemovedStars(rows[gone], group[gone], _sky(stars.select(gone)))
-    return stars.select(~gone), rows[~gone], removed, found
+        return sample, None, {"removed": 0, "groups": []}
+    found = {"removed": int(gone.sum()), "groups": describe_groups(stars, sun, group)}
+    return sample.select(~gone), RemovedStars(sample.rows[gone], group[gone], _sky(stars.select(gone))), found
 
 
-@contextmanager
-def _refusing_breakdowns() -> Iterator[None]:
-    """Extreme trial models overflow, and are rejected for it. A fit that has no other kind is refused."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except np.linalg.LinAlgError as error:
-        raise InputError(UNDETERMINED) from error
+def _estimate(
+    sample: Sample, settings: Settings, seed: int, checkpoint: Checkpoint | None, start: Result | None
+) -> tuple[Estimate, list[Comparison], list[Finding]]:
+    """Run the sample's estimator and its model checks. Each loads only when it is needed."""
+    stars, rng = sample.stars, np.random.default_rng(seed)
+    if sample.method == "df":
+        from nimble_lib.diagnostics.df_checks import check_df
+        from nimble_lib.estimators.df.estimator import DFFit
+        from nimble_lib.estimators.df.summary import estimate_of
 
+        solution = start.diagnostics.get("solution", 1.0) if start else 1.0
+        estimate = estimate_of(fitted := DFFit(stars, sample.survey.sun, settings, solution), rng)
+        return (estimate, [], []) if start else (estimate, *check_df(fitted, estimate.calibration[0], rng))
+    if isinstance(stars, Particles):
+        from nimble_lib.diagnostics.particle_checks import check_particles
+        from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 
-def _fit_distribution(
-    sample: Particles | Catalogue,
-    sun: Sun,
-    settings: Settings,
-    rng: np.random.Generator,
-    start: Result | None,
-) -> Fitted:
-    from nimble_lib.diagnostics.df_checks import check_df
-    from nimble_lib.estimators.df.estimator import DFFit
-    from nimble_lib.estimators.df.summary import estimate_of
-
-    fitted = DFFit(
-        sample, sun, settings, 1.0 if start is None else start.estimate.diagnostics.get("solution", 1.0)
-    )
-    estimate = estimate_of(fitted, rng)
-    return (estimate, [], []) if start else (estimate, *check_df(fitted, estimate.calibration[0], rng))
-
-
-def _fit_particles(particles: Particles, settings: Settings, rng: np.random.Generator) -> Fitted:
-    from nimble_lib.diagnostics.particle_checks import check_particles
-    from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
-
-    fitted = ErrorFreeFit(particles, settings)
-    return fitted.estimate(rng), *check_particles(fitted)
-
-
-def _fit_catalogue(
-    stars: Catalogue,
-    survey: Survey,
-    settings: Settings,
-    rng: np.random.Generator,
-    checkpoint: Checkpoint | None,
-) -> Fitted:
+        moments = ErrorFreeFit(stars, settings)
+        return moments.estimate(rng), *check_particles(moments)
     from nimble_lib.diagnostics.count_checks import check_counts
     from nimble_lib.diagnostics.velocity_checks import check_velocities
     from nimble_lib.estimators.jeans.deconvolution import Deconvolution
 
-    problem = Deconvolution(stars, survey, settings)
+    problem = Deconvolution(stars, sample.survey, settings)
     best = problem.find_map()
     estimate = problem.estimate(problem.sample(rng, checkpoint), rng)
     counts, count_warnings = check_counts(problem.likelihood, best)
@@ -301,14 +256,11 @@ def _fit_catalogue(
     return estimate, counts + velocities, count_warnings + velocity_warnings
 
 
-def _check_size(sample: Particles | Catalogue, settings: Settings, when: str = "") -> None:
+def _check_size(sample: Sample, settings: Settings, when: str = "") -> None:
     least = max(LEAST_STARS, STARS_PER_KNOT * settings.knots[2] if settings.knots else 0)
-    if len(sample) < least:
-        fewer = ", or ask for fewer --knots" if least > LEAST_STARS else ""
-        raise InputError(
-            f"Too few stars: {len(sample)} are usable{when}, and this fit needs at least {least}. "
-            f"Add stars{fewer}."
-        )
+    if (count := len(sample.stars)) < least:
+        remedy = "Add stars, or ask for fewer --knots." if least > LEAST_STARS else "Add stars."
+        raise InputError(f"Too few stars: {count} are usable{when}, and a fit needs {least}. {remedy}")
 
 
 def _sky(sample: Particles | Catalogue) -> Array:

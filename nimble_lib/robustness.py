@@ -16,10 +16,10 @@ from nimble_lib.core.frames import Sun, sagittarius_latitude, to_galactocentric
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.results.files.tables import standard_radii
+from nimble_lib.results.fit_file import Outcome
 from nimble_lib.results.result import Result
 from nimble_lib.samples import Sample
 
-SIGNIFICANT = 3.3  # σ: among some fifty shifts, chance exceeds this in one report of twenty
 # Chance is allowed this share of the larger error besides, since the difference of two variances is noisy,
 # and a shift well inside the error is of no interest.
 LEAST_CHANCE = 0.5
@@ -98,10 +98,9 @@ def fit_robustly(fit: Callable[..., Result], robustness: Any, **options: Any) ->
         jobs[name] = options | keywords | {"where": where}
     tasks = (delayed(_judge)(fit, name, keywords, first) for name, keywords in jobs.items())
     outcomes = Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)(tasks)
-    variations = [*tqdm(outcomes, "robustness", len(jobs), leave=False, disable=None), *_moved_priors(first)]
-    estimate = replace(first.estimate, diagnostics=first.diagnostics | {"robustness": variations})
-    findings = [_finding(one) for one in variations if one.get("named")]
-    return replace(first, estimate=estimate, findings=ranked([*first.findings, *findings]))
+    variations = (*tqdm(outcomes, "robustness", len(jobs), leave=False, disable=None), *_moved_priors(first))
+    findings = [_finding(one) for one in variations if one.named]
+    return replace(first, variations=variations, findings=ranked([*first.findings, *findings]))
 
 
 def _checked(robustness: Any, options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -143,7 +142,7 @@ def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
         yield "method direct", Variation(first, {"method": "direct"})
 
 
-def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], first: Result) -> dict[str, Any]:
+def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], first: Result) -> Outcome:
     """Fit one variation, and compare it with the first fit.
 
     When one of two fits has all the information of the other, the variance of their difference is the
@@ -152,30 +151,27 @@ def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], firs
     try:
         other = fit(**keywords)
     except InputError as error:
-        return {"name": name, "refused": str(error)}
+        return Outcome(name, refused=str(error))
     radius, (inner, outer) = _radii(first), other.profile.constrained
     radius = radius[(inner <= radius) & (radius <= outer)]
     (mass, formal, stretch), (varied, varied_formal, _) = (_masses(one, radius) for one in (first, other))
     if not len(radius) or np.any(varied <= 0):
-        return {"name": name, "refused": "It gives no mass at the radii that the first fit constrains."}
+        return Outcome(name, refused="It gives no mass at the radii that the first fit constrains.")
     chance = stretch * _chance(formal, varied_formal)
     if other.settings["method"] != first.settings["method"]:  # the two have systematic errors of their own
         chance = np.hypot(chance, other.profile.systematic_at(radius) / varied)
-    outcome = _outcome(name, other.settings["stars"], radius, np.log(varied / mass), chance)
-    scales = []
+    stars, scales = other.settings["stars"], []
     for tables in zip(first.estimate.calibration, other.estimate.calibration, strict=False):
         before, after = (np.log(table.get("distance_scale", [1.0])) for table in tables)
-        if np.ptp(before) > 0 and np.ptp(after) > 0:
+        # With the same stars, another prior may rightly move the scale.
+        if np.ptp(before) > 0 and np.ptp(after) > 0 and stars != first.settings["stars"]:
             shift = float(np.median(after) - np.median(before))
             scales.append([float(np.expm1(shift)), shift / float(_chance(before.std(), after.std()))])
-    if scales and other.settings["stars"] != first.settings["stars"]:  # another prior may rightly move it
-        outcome["scale"] = max(scales, key=lambda scale: abs(scale[1]))
-        outcome["named_scale"] = abs(outcome["scale"][1]) > SIGNIFICANT
-        outcome["named"] |= outcome["named_scale"]
-    return outcome
+    scale = max(scales, key=lambda scale: abs(scale[1]), default=None)
+    return Outcome(name, stars, _shifts(radius, np.log(varied / mass), chance), scale)
 
 
-def _moved_priors(first: Result) -> Iterator[dict[str, Any]]:
+def _moved_priors(first: Result) -> Iterator[Outcome]:
     """Move the centre of each calibration prior by its σ. ln M then moves by cov(ln M, parameter) / σ."""
     radius, seen = _radii(first), set()
     _, formal, stretch = _masses(first, radius)
@@ -188,7 +184,7 @@ def _moved_priors(first: Result) -> Iterator[dict[str, Any]]:
                 shift = (steps - steps.mean()) @ (log_mass - log_mass.mean(axis=0)) / len(steps)
                 label = f"prior raised: {name.replace('_', ' ')}"
                 label += f" of {source}" * (len(first.inputs) > 1 and name not in SHARED)
-                yield _outcome(label, first.settings["stars"], radius, shift, formal * stretch)
+                yield Outcome(label, first.settings["stars"], _shifts(radius, shift, formal * stretch))
         seen = set(SHARED)
 
 
@@ -210,25 +206,20 @@ def _chance(error: Any, other: Any) -> Array:
     return np.sqrt(np.abs(other**2 - error**2) + (LEAST_CHANCE * np.maximum(error, other)) ** 2)
 
 
-def _outcome(name: str, stars: int, radius: Array, log_shift: Array, chance: Array) -> dict[str, Any]:
-    """A variation as fit.h5 keeps it. The most significant of the named radii comes first."""
-    shifts = np.c_[radius, np.expm1(log_shift), log_shift / chance].tolist()
-    named = [r for r, _, sigmas in sorted(shifts, key=lambda at: -abs(at[2])) if abs(sigmas) > SIGNIFICANT]
-    return {"name": name, "stars": stars, "shifts": shifts, "named_radii": named, "named": bool(named)}
+def _shifts(radius: Array, log_shift: Array, chance: Array) -> list[list[float]]:
+    return np.c_[radius, np.expm1(log_shift), log_shift / chance].tolist()
 
 
-def _finding(variation: dict[str, Any]) -> Finding:
-    radius, shift, sigmas = max(variation["shifts"], key=lambda at: abs(at[2]))
+def _finding(variation: Outcome) -> Finding:
+    radius, shift, sigmas = max(variation.shifts, key=lambda at: abs(at[2]))
     moves = f"moves M(<{radius:g} kpc) by {shift:+.0%} ({abs(sigmas):.1f} sigma)"
     numbers = {"r": radius, "shift": shift, "significance": sigmas}
     remedy = "Find out why, or add such a shift to the uncertainty that you quote."
-    if variation["name"] == "substructure kept":
+    if variation.name == "substructure kept":
         remedy = "It is out of equilibrium, and was rightly removed. Say in a paper what that removal does."
-    elif variation.get("named_scale"):
-        scale, sigmas = numbers["scale_shift"], numbers["scale_significance"] = variation["scale"]
+    elif variation.scale and variation.named_scale:
+        scale, sigmas = numbers["scale_shift"], numbers["scale_significance"] = variation.scale
         moves = f"needs a distance scale that differs by {scale:+.1%} ({abs(sigmas):.1f} sigma), and {moves}"
-        remedy = (
-            "One factor does not correct all the distances. Calibrate them, or fit the parts as two tables."
-        )
-    message = f'Chance does not explain the variation "{variation["name"]}", which {moves}.'
+        remedy = "No one factor corrects all the distances. Calibrate them, or fit the parts as two tables."
+    message = f'Chance does not explain the variation "{variation.name}", which {moves}.'
     return Finding("not_robust", message, remedy, numbers=numbers)

@@ -1,21 +1,19 @@
-"""The profiles of one fit, and the parts that its figures share.
+"""The parts that the figures of a result share.
 
 Every `fit` draws with these, so they avoid what is slow in matplotlib: automatic layout and many ticks.
 """
 
 from collections.abc import Callable
+from typing import Any
 
-import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.units import Array, G
-from nimble_lib.plots.style import STYLE, label_origin
 
 QUICK = {
     "figure.constrained_layout.use": False,
@@ -26,21 +24,12 @@ QUICK = {
     "figure.dpi": 90,
 }
 RADIUS = "Galactocentric radius [kpc]"
-QUANTITY_LABELS = {"vcirc": r"$\sqrt{GM/r}$ [km s$^{-1}$]", "beta": "velocity anisotropy β"}
-
-
-def plot_profiles(profile: MassProfile, origin: str) -> Figure:
-    """The mass, the circular velocity and the anisotropy, side by side."""
-    with matplotlib.style.context([STYLE, QUICK]):
-        figure = Figure(figsize=(13, 3.9))
-        margins = {"left": 0.055, "right": 0.985, "bottom": 0.19, "top": 0.96, "wspace": 0.22}
-        row = figure.subplots(1, 3, width_ratios=[1.5, 1, 1], gridspec_kw=margins)
-        for axes, quantity in zip(row, ("mass", "vcirc", "beta"), strict=True):
-            draw_profile(axes, profile, quantity)
-            axes.set_xlabel(RADIUS)
-        row[0].legend(loc="upper left")
-        label_origin(figure, origin)
-    return figure
+LABELS = {
+    "mass": r"$M(<r)$ [$10^{%d}\,M_\odot$]",
+    "vcirc": r"$\sqrt{GM/r}$ [km s$^{-1}$]",
+    "beta": "velocity anisotropy β",
+    "residual": "mass offset [%]",
+}
 
 
 def colour(index: int) -> str:
@@ -91,21 +80,13 @@ def draw_profile(axes: Axes, profile: MassProfile, quantity: str) -> Callable[[A
     axes.plot(radius, middle, color=colour(0))
     if quantity != "beta" and (total := draw_systematic(axes, profile, convert, colour(0))) is not None:
         low, high = total
-    for ends, name in (
-        ((radius[0], profile.constrained[0]), "extrapolated"),
-        ((profile.constrained[1], radius[-1]), None),
-    ):
-        axes.axvspan(*ends, color="0.5", alpha=0.13, linewidth=0, label=name)
+    grey: dict[str, Any] = {"color": "0.5", "alpha": 0.13, "linewidth": 0}
+    axes.axvspan(radius[0], profile.constrained[0], label="extrapolated", **grey)
+    axes.axvspan(profile.constrained[1], radius[-1], **grey)
     bottom, top = low[inside].min(), high[inside].max()
     margin = 0.2 * (top - bottom)
-    labels = QUANTITY_LABELS | {
-        "mass": rf"$M(<r)$ [$10^{{{power}}}\,M_\odot$]",
-        "residual": "mass offset [%]",
-    }
-    axes.set(
-        ylabel=labels[quantity],
-        ylim=(min(bottom, 0) if quantity == "mass" else bottom - margin, top + margin),
-    )
+    axes.set_ylim(min(bottom, 0) if quantity == "mass" else bottom - margin, top + margin)
+    axes.set_ylabel(LABELS[quantity].replace("%d", str(power)))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     log_axis(axes, "x", radius[0], radius[-1])
     return convert

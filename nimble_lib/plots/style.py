@@ -30,7 +30,7 @@ def label_origin(figure: Figure, origin: str) -> None:
     origin : str
         It follows "Data: ".
     """
-    figure.supxlabel(f"Data: {origin}", x=0.995, ha="right", fontsize=8, color="0.35", parse_math=False)
+    figure.supxlabel(f"Data: {origin}", x=0.995, ha="right", size="x-small", color="0.35", parse_math=False)
 
 
 def save_figure(figure: Figure, stem: str | Path) -> None:

@@ -6,7 +6,7 @@ __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "error_budget": ["density_spread"],
-        "files.published": ["published_masses"],
+        "files.methods": ["published_masses"],
         "shared_stars": ["match_stars"],
         "systematics": ["systematic_fraction", "systematics_table"],
     },

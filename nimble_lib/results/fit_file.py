@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, dataclass, field, is_dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,32 @@ from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.estimators.estimate import Estimate
 from nimble_lib.results.virial import NFWFit, fit_nfw
+
+SIGNIFICANT = 3.3  # σ: among some fifty shifts, chance exceeds this in one report of twenty
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one variation of `fit --robustness` did to the mass."""
+
+    name: str
+    stars: int = 0
+    shifts: list[list[float]] = field(default_factory=list)  # r, the fractional shift, and its significance
+    scale: list[float] | None = None  # the last two for the distance scale, if the stars differ
+    refused: str = ""  # why there are no shifts
+
+    @property
+    def named_radii(self) -> list[float]:
+        """Where chance does not explain the shift. The most significant comes first."""
+        return [at[0] for at in sorted(self.shifts, key=lambda at: -abs(at[2])) if abs(at[2]) > SIGNIFICANT]
+
+    @property
+    def named_scale(self) -> bool:
+        return self.scale is not None and abs(self.scale[1]) > SIGNIFICANT
+
+    @property
+    def named(self) -> bool:
+        return bool(self.named_radii) or self.named_scale
 
 
 @dataclass(frozen=True)
@@ -46,6 +72,7 @@ class FitRecord:
     clumps: RemovedStars | None = None
     stars: Catalogue | None = None  # the fitted stars as they were read, by which shared ones are compared
     star_table: NDArray[np.intp] | None = None  # which input each star is from, if there are several
+    variations: tuple[Outcome, ...] = ()
 
     @property
     def profile(self) -> MassProfile:
@@ -90,6 +117,7 @@ def write_result(result: FitRecord, path: str | Path, beside: Iterable[str] = ()
         "diagnostics": estimate.diagnostics,
         "warnings": result.warnings,
         "findings": [asdict(finding) for finding in result.findings],
+        "variations": [asdict(outcome) for outcome in result.variations],
         "report": result.report,
     }
     content = {name: json.dumps(value, default=float) for name, value in texts.items()} | {
@@ -167,4 +195,5 @@ def read_result(path: str | Path, kind: type[Record]) -> Record:
             part("clumps", RemovedStars),
             part("stars", Catalogue),
             stored.get("star_table"),
+            tuple(Outcome(**outcome) for outcome in json.loads(stored.get("variations", "[]"))),
         )

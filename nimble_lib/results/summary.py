@@ -9,7 +9,7 @@ from nimble_lib.core.data import MassProfile, band, half_band
 from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate
-from nimble_lib.results.fit_file import FitRecord
+from nimble_lib.results.fit_file import FitRecord, Outcome
 from nimble_lib.results.virial import quote
 
 LISTED_CLUMPS = 6
@@ -23,12 +23,9 @@ SHARES = {
 def best_radius(profile: MassProfile) -> float:
     """The radius, among those that the data constrain, at which the mass has its smallest relative error."""
     low, middle, high = band(profile.mass)
-    width = np.where(
-        profile.extrapolated | (middle <= 0), np.inf, (high - low) / np.where(middle > 0, middle, 1)
-    )
-    return float(
-        profile.radius[width.argmin()] if np.isfinite(width.min()) else np.sqrt(np.prod(profile.constrained))
-    )
+    if not (known := ~profile.extrapolated & (middle > 0)).any():
+        return float(np.sqrt(np.prod(profile.constrained)))
+    return float(profile.radius[known][np.argmin((high - low)[known] / middle[known])])
 
 
 def describe_vector(draws: Array, radius: float) -> dict[str, float]:
@@ -68,16 +65,10 @@ def summary_lines(result: FitRecord) -> list[str]:
     inner, outer = profile.constrained
     joint = "inputs" in found
     how = f"in a combination of {len(found['inputs'])} inputs" if joint else f"by the {method} method"
-    lines = [
-        f"Mass from {stars:,} stars {how}, constrained from {inner:.3g} to {float(f'{outer:.3g}'):g} kpc"
-    ]
-    best = found["best_radius"]
-    for radius in sorted(
-        {
-            best,
-            *(r for r in (10, 20, 50, 100)[not joint :] if inner <= r <= outer and abs(r / best - 1) > 0.01),
-        }
-    ):
+    span = f"from {inner:.3g} to {float(f'{outer:.3g}'):g} kpc"
+    lines, best = [f"Mass from {stars:,} stars {how}, constrained {span}"], found["best_radius"]
+    usual = [r for r in (10, 20, 50, 100)[not joint :] if inner <= r <= outer and abs(r / best - 1) > 0.01]
+    for radius in sorted([best, *usual]):
         draws = profile.mass_at(radius)
         unit = 10.0 ** (power := int(np.log10(max(abs(np.median(draws)), 1))))
         error = float(profile.systematic_at(radius))
@@ -97,10 +88,8 @@ def summary_lines(result: FitRecord) -> list[str]:
     elif reflex := found.get("reflex"):
         lines.append(_reflex_line(reflex, f"at {reflex['radius']:.3g} kpc"))
     if outliers := found.get("outliers"):
-        lines.append(
-            f"Outliers: {outliers['fraction']:.1%} of the stars, of which {outliers['likely']} are more "
-            "likely than not"
-        )
+        form = "Outliers: {fraction:.1%} of the stars, of which {likely} are more likely than not"
+        lines.append(form.format(**outliers))
     if (clumps := found.get("clumps")) and clumps["removed"]:
         lines += _clump_lines(clumps["removed"], clumps["groups"], stars)
     if "chi_squared" in found:
@@ -110,7 +99,7 @@ def summary_lines(result: FitRecord) -> list[str]:
         )
     if "effective_samples" in found:
         lines.append(f"Chain: {found['effective_samples']:,.0f} effective samples")
-    return lines + _robustness_lines(found.get("robustness", []))
+    return lines + (_robustness_lines(result.variations) if result.variations else [])
 
 
 def _calibration_lines(table: dict[str, Array]) -> list[str]:
@@ -129,9 +118,8 @@ def _calibration_lines(table: dict[str, Array]) -> list[str]:
         )
     if "pm_error_scale" in fitted:
         lines.append(f"Proper-motion errors: {value(fitted['pm_error_scale'], 2)} times those stated")
-    if shares := [
-        f"{value(100 * fitted[key], 1)}% {words}" for key, words in SHARES.items() if key in fitted
-    ]:
+    shares = [f"{value(100 * fitted[key], 1)}% {words}" for key, words in SHARES.items() if key in fitted]
+    if shares:
         lines.append(f"Not halo stars: {', '.join(shares)}")
     if "rotation" in fitted:
         lines.append(f"The halo's rotation: {value(fitted['rotation'], 1)} km/s, positive with the disc")
@@ -146,19 +134,15 @@ def _motion(vector: dict[str, float], towards: str) -> str:
 def _reflex_line(reflex: dict[str, float], where: str) -> str:
     """Papers quote the disc's travel through the outer halo, which is the opposite of the halo's motion."""
     apex = f"l = {(reflex['l'] + 180) % 360:.0f}, b = {-reflex['b']:.0f}"
-    return (
-        f"Reflex {where}: {_motion(reflex, 'of the halo towards')}; the apex of the disc's travel is {apex}"
-    )
+    motion = _motion(reflex, "of the halo towards")
+    return f"Reflex {where}: {motion}; the apex of the disc's travel is {apex}"
 
 
-def _robustness_lines(variations: list[dict[str, Any]]) -> list[str]:
-    refused = {one["name"]: one["refused"].partition(". ")[0] for one in variations if "refused" in one}
-    named = ", ".join(one["name"] for one in variations if one.get("named")) or "none"
+def _robustness_lines(variations: tuple[Outcome, ...]) -> list[str]:
+    refused = [f"  {one.name}: refused. {one.refused.split('. ')[0]}" for one in variations if one.refused]
+    named = ", ".join(one.name for one in variations if one.named) or "none"
     count = len(variations) - len(refused)
-    lines = [f"Robustness: {count} variations. Shifts that chance does not explain: {named}"] * bool(
-        variations
-    )
-    return lines + [f"  {name}: refused. {reason}" for name, reason in refused.items()]
+    return [f"Robustness: {count} variations. Shifts that chance does not explain: {named}", *refused]
 
 
 def _clump_lines(removed: int, groups: list[dict[str, Any]], kept: int) -> list[str]:

@@ -1,5 +1,6 @@
 """`python -m nimble_lib fit`, as a user meets it."""
 
+import shutil
 import subprocess
 import sys
 
@@ -9,53 +10,68 @@ from astropy.table import Table
 
 import nimble_lib
 from nimble_lib.cli import main
+from nimble_lib.results.files.folder import WRITTEN
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.write import write_catalogue, write_particles
 
 SURVEY = ["--survey", "desi"]
 
 
-@pytest.fixture
-def folder(stars, halo, rng, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_catalogue(stars.select(slice(1000)), "stars.csv", DESI)
-    write_particles(halo.sample(2000, rng), "particles.csv")
-    table = Table.read("stars.csv")
-    table[:10].write("few.csv")
-    table[[name for name in table.colnames if name != "dec"]].write("no_dec.csv")
+@pytest.fixture(scope="module")
+def tables(stars, halo, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tables")
+    write_catalogue(stars.select(slice(1000)), folder / "stars.csv", DESI)
+    write_particles(halo.sample(80, np.random.default_rng(0)), folder / "particles.csv")
+    table = Table.read(folder / "stars.csv")
+    table[:10].write(folder / "few.csv")
+    table[[name for name in table.colnames if name != "dec"]].write(folder / "no_dec.csv")
     table["pmra_error"][3] *= -1
-    table.write("negative.csv")
-    (tmp_path / "empty.csv").touch()
-    return tmp_path
+    table.write(folder / "negative.csv")
+    (folder / "empty.csv").touch()
+    return folder
+
+
+@pytest.fixture
+def folder(tables, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(tables, tmp_path / "work"))
+    return tmp_path / "work"
+
+
+@pytest.fixture(scope="module")
+def written(tables, tmp_path_factory):
+    """The folder of one fit in a process of its own, and what it printed."""
+    out = tmp_path_factory.mktemp("written") / "a café/fit"
+    command = [sys.executable, "-m", "nimble_lib", "fit", tables / "stars.csv", "--out", out, "--seed", "3"]
+    return out, subprocess.run([*command, *SURVEY], capture_output=True, text=True)
 
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-def test_the_three_files(folder):
-    command = [sys.executable, "-m", "nimble_lib", "fit", "stars.csv", "--out", "a café/fit", *SURVEY]
-    process = subprocess.run(command, capture_output=True, text=True)
+def test_the_files(written):
+    out, process = written
     assert (process.returncode, process.stderr) == (0, "")
     assert "Used 1,000" in process.stdout and "M(<50 kpc)" in process.stdout
-    assert contents(folder / "a café/fit").keys() == {"fit.h5", "mass_profile.ecsv", "mass_profile.png"}
-    table = Table.read("a café/fit/mass_profile.ecsv")
+    figures = {f"{name}.{end}" for name in ("mass", "anisotropy", "corner", "sky") for end in ("pdf", "png")}
+    paper = {"quantities.ecsv", "masses.tex", "methods.tex", "references.bib", "model_checks.pdf", *figures}
+    assert {"fit.h5", "mass_profile.ecsv", "mass_profile.png", *paper} <= contents(out).keys() <= {*WRITTEN}
+    table = Table.read(out / "mass_profile.ecsv")
     assert [str(table[name].unit) for name in ("r", "mass_p16", "vcirc_p50")] == ["kpc", "solMass", "km / s"]
     assert table["r"][0] <= 10 and table["r"][-1] >= 100
     assert table["extrapolated"][0] and not table["extrapolated"][len(table) // 2]
     assert np.all(table["beta_p16"] < table["beta_p84"])
 
 
-def test_the_seed_and_nothing_else_sets_the_draws(folder):
-    for out, seed in (("a", "3"), ("b", "3"), ("c", "4")):
-        assert main(["fit", "stars.csv", "--out", out, "--seed", seed, *SURVEY]) == 0
-    assert contents(folder / "a") == contents(folder / "b")
-    assert contents(folder / "a")["mass_profile.ecsv"] != contents(folder / "c")["mass_profile.ecsv"]
+def test_the_seed_and_nothing_else_sets_the_draws(folder, written):
+    assert main(["fit", "stars.csv", "--out", "again", "--seed", "3", *SURVEY]) == 0
+    assert contents(folder / "again") == contents(written[0])
+    other = nimble_lib.fit("stars.csv", survey="desi", seed=4)
+    assert other.mass(30)[1] != nimble_lib.load("again").mass(30)[1]
 
 
 def test_a_warning_goes_to_stderr_and_is_kept(folder, capsys):
-    Table.read("particles.csv")[:80].write("small.csv")
-    assert main(["fit", "small.csv", "--out", "out"]) == 0
+    assert main(["fit", "particles.csv", "--out", "out"]) == 0
     assert (
         capsys.readouterr().err.splitlines()
         == [f"warning: {text}" for text in nimble_lib.load("out").warnings]
@@ -81,6 +97,9 @@ def test_a_warning_goes_to_stderr_and_is_kept(folder, capsys):
         (["stars.csv", "--knots", "500", "900", "4", *SURVEY], "cover the stars"),
         (["stars.csv", "--column", "ra", *SURVEY], "ROLE=NAME"),
         (["stars.csv", "--seed", "-1", *SURVEY], "--seed"),
+        (["stars.csv", "--sun", "8.1", "11", "12", "7"], "V from 150 to 350 km/s"),
+        (["stars.csv", "--distance-scale", "1", "-0.1"], "SIGMA from 0 to 0.5."),
+        (["stars.csv", "--speed-limit", "0.35"], "100 to 10000 km/s"),
         (["stars.csv", "--surve", "desi"], "--surve"),
         (["particles.csv", *SURVEY], "error-free"),
         (["particles.csv", "--out", "stars.csv/fit"], "not a writable folder"),

@@ -100,7 +100,7 @@ def test_a_result_of_version_2_opens_whole(name, tmp_path):
     for column in written.colnames:
         assert np.allclose(np.asarray(result.table()[column]), written[column], rtol=1e-9, equal_nan=True)
     assert np.all(written["mass_systematic"] > 0)
-    result.save(tmp_path)
+    result.save(tmp_path, figures=name == "joint")  # test_publication.py draws the other
     with h5py.File(folder / "fit.h5") as old, h5py.File(tmp_path / "fit.h5") as new:
         names = []
         old.visit(names.append)

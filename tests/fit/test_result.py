@@ -33,7 +33,7 @@ def test_a_radius_off_the_profile_is_refused(clean, radius):
 
 
 def test_all_of_a_fit_survives_saving(everything, tmp_path):
-    everything.save(tmp_path)
+    everything.save(tmp_path, figures=False)
     again = nimble_lib.load(tmp_path)
     for name in ("settings", "diagnostics", "warnings", "report"):
         assert getattr(again, name) == getattr(everything, name)

@@ -79,9 +79,7 @@ def test_a_raised_prior_shifts_the_mass_by_the_closed_form(result, rng):
     profile = replace(profile, mass=np.outer(scale**3, profile.radius), formal_error=None)
     estimate = replace(result.estimate, profile=profile, calibration=({"distance_scale": scale},))
     (moved,) = _moved_priors(replace(result, estimate=estimate))
-    assert np.log1p(np.array(moved["shifts"])[:, 1]) == pytest.approx(
-        3 * 0.06 / 4, rel=0.07
-    )  # 3σ of the draws
+    assert np.log1p(np.array(moved.shifts)[:, 1]) == pytest.approx(3 * 0.06 / 4, rel=0.07)  # 3σ of the draws
 
 
 def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, table, stars, tmp_path):

@@ -14,8 +14,8 @@ import nimble_lib
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import SAGITTARIUS_POLE
 from nimble_lib.results import files
-from nimble_lib.results.files.published import published_masses
-from nimble_lib.results.fit_file import RemovedStars
+from nimble_lib.results.files.methods import published_masses
+from nimble_lib.results.fit_file import Outcome, RemovedStars
 
 STORED = Path(__file__).parents[1] / "stored"
 AWKWARD = "50%_$x^2 #{星}é.csv"
@@ -24,26 +24,26 @@ ARTICLE = r"""\documentclass[twocolumn]{article}\usepackage[margin=0.7in]{geomet
 \begin{table}\input{masses}\end{table}\begin{table}\input{robustness}\end{table}
 \begin{figure}\includegraphics[width=\columnwidth]{mass.pdf}\end{figure}
 \bibliographystyle{plain}\bibliography{references}\end{document}"""
-VARIATIONS = [
-    {"name": "north", "stars": 9, "shifts": [[15, 0.2, 5]], "named": True, "named_radii": [15]},
-    {"name": "prior raised: distance error scale", "stars": 9, "named": False, "named_radii": []}
-    | {"shifts": [[r, -0.25, 1] for r in (10, 20, 30, 50)]},
-    {"name": "[Fe/H] < −2 & 5%", "refused": "Too few stars."},
-]
+VARIATIONS = (
+    Outcome("north", 9, [[15, 0.2, 5]], [0.1, 4]),
+    Outcome("prior raised: distance error scale", 9, [[r, -0.25, 1] for r in (10, 20, 30, 50)]),
+    Outcome("[Fe/H] < −2 & 5%", refused="Too few stars."),
+)
 
 
 @pytest.fixture(scope="module")
 def result():
     old = nimble_lib.load(STORED / "version_2" / "fit")
     scale = np.random.default_rng(0).normal(0.972, 0.01, len(old.profile.mass))
-    found, priors = {"robustness": VARIATIONS}, {"distance_scale": [1, 0.06], "slope": [-0.15, 0.2]}
+    priors = {"distance_scale": [1, 0.06], "slope": [-0.15, 0.2]}
     calibration = {"distance_scale": scale, "rotation": 0 * scale}
-    estimate = replace(old.estimate, calibration=(calibration,), diagnostics=old.diagnostics | found)
+    estimate = replace(old.estimate, calibration=(calibration,))
     # One group lies in the plane of Sagittarius, and one at its pole.
     sky = np.array([[SAGITTARIUS_POLE[0], SAGITTARIUS_POLE[1] + 90]] * 3 + [SAGITTARIUS_POLE] * 2)
     return replace(
         old,
         estimate=estimate,
+        variations=VARIATIONS,
         settings=old.settings | {"source": AWKWARD, "priors": priors, "where": ["abs(z_gc) > 4 & FE_H < -1"]},
         findings=(Finding("any", "β is 5% off,\n\\undefined"),),
         clumps=RemovedStars(np.arange(5), np.array([1, 1, 1, 2, 2]), sky),
@@ -75,6 +75,8 @@ def test_the_figures_show_the_result(result):
     assert residuals.lines[0].get_ydata() == pytest.approx((first.observed - first.expected) / first.error)
     legend = [text.get_text() for text in figures["sky"].axes[0].get_legend().get_texts()]
     assert {"along Sagittarius: 3", "group 2: 2"} <= {*legend}
+    *_, group = figures["sky"].axes[0].lines  # its colour is the style's, though that is no longer in force
+    assert group.get_color() == "#0072b2" and group.get_xdata()[0] == pytest.approx(SAGITTARIUS_POLE[0] - 360)
 
 
 def test_the_methods_say_what_was_done_and_nothing_else(result):

@@ -15,9 +15,8 @@ from nimble_lib.core.calibration import REFLEX
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import direction
-from nimble_lib.results.files.folder import write_folder
-from nimble_lib.results.files.names import WRITTEN
-from nimble_lib.results.fit_file import write_result
+from nimble_lib.results.files.folder import WRITTEN, write_folder
+from nimble_lib.results.fit_file import Outcome, write_result
 
 STORED = Path(__file__).parents[1] / "stored"
 FINDING = Finding("odd", 'A "σ" of 5%: # see {x}\nbelow.', "Look.", "cause", {"share": np.float32(0.5)})
@@ -38,6 +37,9 @@ def result():
         likelihood=replace(old.estimate.likelihood, names=("sun_u", "sun_v")),
         calibration=(calibration,),
         membership={"halo": (halo := rng.random(stars)), "disc": 1 - halo},
+    )
+    old = replace(
+        old, variations=(Outcome("north", 9, [[15, 0.2, 5]], [0.1, 4]), Outcome("a", refused="No."))
     )
     return replace(old, estimate=estimate, findings=(FINDING,), stars=Catalogue(*rng.random((11, stars))))
 

@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-import matplotlib.style
 import numpy as np
 import pytest
-from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
@@ -17,8 +14,6 @@ from nimble_lib.mocks.accreted import smooth_galaxy, stream_galaxy
 from nimble_lib.mocks.observation import observe
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.mocks.spherical_perturbations import ReflexHalo, RotatingHalo, misplace_stars
-from nimble_lib.plots.clumps import draw_clumps
-from nimble_lib.plots.style import STYLE
 from nimble_lib.substructure import finder
 from nimble_lib.substructure.finder import describe_groups, find_substructure
 from nimble_lib.survey.selection import DESI
@@ -269,11 +264,3 @@ def test_a_fit_removes_substructure_lists_it_and_recovers_the_mass(particles):
     assert np.array_equal(cleaned.clumps.row, np.flatnonzero(group))
     assert np.array_equal(cleaned.clumps.group, group[group > 0])
     assert fit(particles, method="paper").settings["stars"] == len(particles)
-
-
-def test_the_sky_keeps_the_colours_of_the_style_once_it_is_left():
-    with matplotlib.style.context(STYLE):
-        axes, wanted = Figure().add_subplot(), [to_hex("C0"), to_hex("C1")]
-        draw_clumps(axes, np.zeros((5, 2)), np.array([[350.0, 10], [20, -30]]), np.array([1, 2]))
-    assert [to_hex(line.get_color()) for line in axes.lines[1:]] == wanted
-    assert axes.lines[1].get_xydata().tolist() == [[-10, 10]]

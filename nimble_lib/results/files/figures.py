@@ -10,43 +10,32 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from nimble_lib.core.data import half_band
+from nimble_lib.core.data import band, half_band
 from nimble_lib.plots import publication
 from nimble_lib.plots.combined import plot_combined
-from nimble_lib.plots.result import plot_profiles
+from nimble_lib.plots.style import label_origin
+from nimble_lib.results.files.folder import FIGURES
 from nimble_lib.results.files.latex import shown_radii
-from nimble_lib.results.files.names import FIGURES
-from nimble_lib.results.files.published import published_masses
+from nimble_lib.results.files.methods import published_masses
 from nimble_lib.results.fit_file import FitRecord
 
 DPI = 200
 CORNER = {"distance_scale": "distance scale", "sun_v": r"$V_\odot$ [km s$^{-1}$]"}
-OVERVIEW = (("mass",), ("anisotropy", "sky"))  # the columns of its upper part; the checks lie below them
 
 
 def profiles(result: FitRecord) -> Figure:
     if "inputs" in result.diagnostics:
         return plot_combined(result.profile, result.diagnostics["inputs"], result.settings["source"])
-    return plot_profiles(result.profile, _origin(result))
+    return paper_figures(result, ["profiles"])["profiles"]
 
 
 def paper_figures(result: FitRecord, names: Collection[str] = FIGURES) -> dict[str, Figure]:
     """Those of the named figures that the result has something to show in."""
+    origin = f"{result.settings['source']}; {result.settings['method']} method"
     with matplotlib.style.context(publication.PAPER):
         figures = {name: draw() for name, draw in _painters(result).items() if name in names}
-        origin = _origin(result)
-        origin = origin if len(origin) < 80 else f"{origin[:77]}..."
         for figure in figures.values():
-            figure.text(
-                0.995,
-                0.003,
-                f"Data: {origin}",
-                ha="right",
-                va="bottom",
-                size=5.5,
-                color="0.35",
-                parse_math=False,
-            )
+            label_origin(figure, origin if len(origin) < 80 else f"{origin[:77]}...")
     return figures
 
 
@@ -64,15 +53,12 @@ def figure_files(result: FitRecord) -> dict[str, bytes]:
     return files | {"mass_profile.png": _png(overview)}
 
 
-def _origin(result: FitRecord) -> str:
-    return f"{result.settings['source']}; {result.settings['method']} method"
-
-
 def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
     profile, halo, sky, removed = result.profile, result.halo, result.sky, result.clumps
     seen = halo is not None and any(one.get("kind") != "particles" for one in result.inputs.values())
     published = [one for one in published_masses() if seen and max(one["r"]) <= profile.radius[-1]]
     painters = {"mass": lambda: publication.mass_figure(profile, published)}
+    painters["profiles"] = lambda: publication.profiles_figure(profile)
     if np.isfinite(profile.beta[:, ~profile.extrapolated]).all():
         painters["anisotropy"] = lambda: publication.anisotropy_figure(profile)
     if result.comparisons:
@@ -82,11 +68,9 @@ def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
     if sky is not None:
         gone = (np.empty((0, 2)), np.empty(0, dtype=int)) if removed is None else (removed.sky, removed.group)
         painters["sky"] = lambda: publication.sky_figure(sky, gone[0], gone[1], seen)
-    if fitted := [one for one in result.diagnostics.get("robustness", ()) if one.get("shifts")]:
+    if fitted := [one for one in result.variations if one.shifts]:
         mass = profile.mass_at(radii := shown_radii(fitted))
-        total = np.hypot(half_band(mass), np.nan_to_num(profile.systematic_at(radii))) / np.median(
-            mass, axis=0
-        )
+        total = np.hypot(half_band(mass), np.nan_to_num(profile.systematic_at(radii))) / band(mass)[1]
         painters["robustness"] = lambda: publication.robustness_figure(fitted, radii, total)
     return painters
 
@@ -117,16 +101,12 @@ def _png(picture: Image.Image) -> bytes:
 
 def _overview(pictures: dict[str, Image.Image]) -> Image.Image:
     """The figures side by side on one sheet, which spares drawing them again."""
-    corners, x, bottom = {}, 0, 0
-    for column in OVERVIEW:
-        y = 0
-        for name in (name for name in column if name in pictures):
-            corners[name], y = (x, y), y + pictures[name].height
-        x, bottom = x + int(DPI * (publication.PAGE - publication.COLUMN)), max(bottom, y)
-    if "model_checks" in pictures:
-        corners["model_checks"] = (0, bottom)
-    width, height = np.max([np.add(corner, pictures[name].size) for name, corner in corners.items()], axis=0)
-    sheet = Image.new("RGB", (int(width), int(height)), "white")
-    for name, corner in corners.items():
-        sheet.paste(pictures[name], corner)
+    right, bottom = int(DPI * (publication.PAGE - publication.COLUMN)), pictures["mass"].height
+    below = pictures["anisotropy"].height if "anisotropy" in pictures else 0
+    corners = {"mass": (0, 0), "anisotropy": (right, 0), "sky": (right, below), "model_checks": (0, bottom)}
+    placed = [(pictures[name], corner) for name, corner in corners.items() if name in pictures]
+    size = np.max([np.add(corner, picture.size) for picture, corner in placed], axis=0)
+    sheet = Image.new("RGB", size.tolist(), "white")
+    for picture, corner in placed:
+        sheet.paste(picture, corner)
     return sheet

@@ -7,9 +7,15 @@ from pathlib import Path
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import PARTIAL, read_hdf5, replacing
-from nimble_lib.results.files.names import WRITTEN
 from nimble_lib.results.fit_file import FitRecord, write_result
 
+TABLES = "mass_profile masses quantities calibration membership outliers clumps robustness"
+FIGURES = ("mass", "anisotropy", "model_checks", "corner", "sky", "robustness")
+WRITTEN = (  # all the files that a result may write
+    *("fit.h5", "mass_profile.png", "masses.tex", "robustness.tex", "methods.tex", "references.bib"),
+    *(f"{name}.ecsv" for name in TABLES.split()),
+    *(f"{name}.{suffix}" for name in FIGURES for suffix in ("pdf", "png")),
+)
 Writers = dict[str, Callable[[Path], object]]  # for each file's name, what writes it to a path
 
 
@@ -29,9 +35,8 @@ def write_folder(result: FitRecord, writers: Writers, folder: Path) -> None:
             for path in (*earlier, folder / "fit.h5", *abandoned):
                 path.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Choose another folder, or free space."
-        ) from error
+        why = error.strerror or error
+        raise InputError(f"Cannot write to {folder}: {why}. Choose another folder, or free space.") from error
 
 
 def _written_with(path: Path) -> list[str]:

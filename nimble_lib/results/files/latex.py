@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.data import band
-from nimble_lib.results.files.tables import standard_masses
-from nimble_lib.results.fit_file import FitRecord
+from nimble_lib.results.files.tables import standard_radii
+from nimble_lib.results.fit_file import FitRecord, Outcome
 
 HALO_ROWS = {  # the label, the unit, and the digits
     "m200": (r"$M_{200}$ [$10^{12}\,M_\odot$]", 1e12, 2),
@@ -39,14 +39,9 @@ def with_warnings(result: FitRecord, lines: Iterable[str]) -> str:
 def latex_tables(result: FitRecord) -> dict[str, str]:
     """The text of masses.tex and, if there are variations, of robustness.tex."""
     tables = {"masses.tex": _masses(result)}
-    if variations := result.diagnostics.get("robustness"):
+    if variations := result.variations:
         tables["robustness.tex"] = _robustness(variations)
     return {name: with_warnings(result, lines) for name, lines in tables.items()}
-
-
-def interval(percentiles: Any, digits: int) -> str:
-    low, middle, high = percentiles
-    return f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
 
 
 def _tabular(align: str, blocks: Sequence[Sequence[Sequence[str]]], note: str) -> list[str]:
@@ -54,33 +49,27 @@ def _tabular(align: str, blocks: Sequence[Sequence[Sequence[str]]], note: str) -
     lines = [rf"\begin{{tabular}}{{{align}}}", r"\hline"]
     for block in filter(None, blocks):
         lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
-    notes = [
-        rf"\multicolumn{{{len(align)}}}{{l}}{{\footnotesize {line}}} \\" for line in textwrap.wrap(note, 56)
-    ]
-    return [*lines, *notes, r"\end{tabular}"]
+    below = rf"\multicolumn{{{len(align)}}}{{l}}"
+    lines += [rf"{below}{{\footnotesize {line}}} \\" for line in textwrap.wrap(note, 56)]
+    return [*lines, r"\end{tabular}"]
 
 
 def _row(label: str, percentiles: Any, systematic: float, extrapolated: bool, digits: int) -> list[str]:
+    low, middle, high = percentiles
+    value = f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
     error = "--" if np.isnan(systematic) else f"${systematic:.{digits}f}$"
-    return [
-        label + "$^*$" * bool(extrapolated),
-        rf"\rule{{0pt}}{{2.6ex}}${interval(percentiles, digits)}$",
-        error,
-    ]
+    return [label + "$^*$" * bool(extrapolated), rf"\rule{{0pt}}{{2.6ex}}${value}$", error]
 
 
 def _masses(result: FitRecord) -> list[str]:
-    radius, *masses, systematic, extrapolated = (
-        values for values, _ in standard_masses(result.profile).values()
-    )
+    radius, profile = standard_radii(result.profile), result.profile
+    masses, extrapolated = band(profile.mass_at(radius)), radius > profile.constrained[1]
     power = min(int(np.log10(max(np.abs(masses[1]).max(), 1))), 11)
     unit, rows = 10.0**power, []
-    for r, percentiles, error, beyond in zip(
-        radius, np.array(masses).T / unit, systematic, extrapolated, strict=True
-    ):
+    for r, percentiles, beyond in zip(radius, masses.T / unit, extrapolated, strict=True):
         digits = int(np.clip(1 - np.floor(np.log10(abs(percentiles[1]) + 1e-9)), 2, 6))
         label = rf"$M({{<}}{r:g}\,\mathrm{{kpc}})$ [$10^{{{power}}}\,M_\odot$]"
-        rows.append(_row(label, percentiles, error / unit, beyond, digits))
+        rows.append(_row(label, percentiles, float(profile.systematic_at(r)) / unit, beyond, digits))
     derived, note = [], "$^*$Extrapolated. " * bool(extrapolated.any())
     if (halo := result.halo) is not None and not halo.failure:
         note = "$^*$Extrapolated. " + " ".join(halo.notes()).replace("R200", "$R_{200}$")
@@ -90,30 +79,23 @@ def _masses(result: FitRecord) -> list[str]:
     return _tabular("lcc", [[["Quantity", "Value", "Systematic"]], rows, derived], note)
 
 
-def shown_radii(variations: list[dict[str, Any]]) -> list[float]:
+def shown_radii(variations: Sequence[Outcome]) -> list[float]:
     """A few of the radii of robustness.ecsv: first those of a named shift, then the usual ones."""
-    radii = {r for one in variations for r, _, _ in one.get("shifts", ())}
-    each = (sorted(one.get("named_radii", ()), key=lambda r: r not in USUAL_RADII) for one in variations)
+    radii = {r for one in variations for r, _, _ in one.shifts}
+    each = (sorted(one.named_radii, key=lambda r: r not in USUAL_RADII) for one in variations)
     named = {r for its_own in each for r in its_own[:1]}
     return sorted(sorted(radii, key=lambda r: (r not in named, r not in USUAL_RADII, r))[: len(USUAL_RADII)])
 
 
-def _robustness(variations: list[dict[str, Any]]) -> list[str]:
-    radii = shown_radii(variations)
-    rows = []
+def _robustness(variations: Sequence[Outcome]) -> list[str]:
+    radii, rows = shown_radii(variations), []
     for one in variations:
-        cells = {r: f"{round(100 * shift):+d}".replace("+0", "0") for r, shift, _ in one.get("shifts", ())}
-        cells = {
-            r: rf"$\mathbf{{{cell}}}$" if r in one["named_radii"] else f"${cell}$"
-            for r, cell in cells.items()
-        }
-        mark = r"$^\dagger$" * ("refused" in one) + r"$^\ddagger$" * one.get("named_scale", False)
-        rows.append([escape(one["name"]) + mark, *(cells.get(r, "--") for r in radii)])
-    note = (
-        r"Shifts of $M({<}r)$ in per cent, at radii in kpc. Chance does not explain those in bold."
-        + r" $^\dagger$Refused." * any("refused" in one for one in variations)
-        + r" $^\ddagger$These stars need another distance scale."
-        * any(one.get("named_scale") for one in variations)
-    )
+        cells = {r: f"${round(100 * shift):+d}$".replace("+0", "0") for r, shift, _ in one.shifts}
+        cells |= {r: rf"$\mathbf{{{cells[r].strip('$')}}}$" for r in one.named_radii}
+        mark = r"$^\dagger$" * bool(one.refused) + r"$^\ddagger$" * one.named_scale
+        rows.append([escape(one.name) + mark, *(cells.get(r, "--") for r in radii)])
+    note = r"Shifts of $M({<}r)$ in per cent, at radii in kpc. Chance does not explain those in bold."
+    note += r" $^\dagger$Refused." * any(one.refused for one in variations)
+    note += r" $^\ddagger$These stars need another distance scale." * any(v.named_scale for v in variations)
     table = _tabular("l" + "r" * len(radii), [[["Variation", *(f"{r:g}" for r in radii)]], rows], note)
     return [r"{\footnotesize\setlength{\tabcolsep}{3pt}%", *table, "}"]

@@ -1,7 +1,8 @@
-"""A paper's paragraph of methods, made from what a result records. What it does not record is not said."""
+"""A paper's paragraph of methods, made only from what a result records, and the work that it cites."""
 
 import re
 import textwrap
+import tomllib
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -12,12 +13,12 @@ import numpy as np
 from nimble_lib.core.baryons import BARYON_ERROR
 from nimble_lib.core.data import half_band
 from nimble_lib.core.frames import Sun
+from nimble_lib.estimators.priors import SLOPE_RADIUS
 from nimble_lib.results.files.latex import escape, with_warnings
-from nimble_lib.results.files.published import published_masses
 from nimble_lib.results.fit_file import FitRecord
 from nimble_lib.results.virial import CONCENTRATION_PRIOR, ESCAPE_RADIUS
 
-KMS = r"km\,s$^{-1}$"
+KMS, MASYR = r"km\,s$^{-1}$", r"mas\,yr$^{-1}$"
 MODELS = {
     "df": r"fitted a spherical potential and a distribution function $f(E, L)$ to each star's velocity given "
     "its position, which needs no selection function",
@@ -33,10 +34,7 @@ PARAMETERS = {  # the words for each calibration parameter, and its unit
     **{f"sun_{axis}": (rf"${axis.upper()}_\odot$", KMS) for axis in "uvw"},
     **{f"reflex_{axis}": ("each component of the outer halo's reflex motion", KMS) for axis in "xyz"},
     "vlos_zero_point": ("the zero point of the velocities", KMS),
-    **{
-        f"pm{axis}_zero_point": ("the zero points of the proper motions", r"mas\,yr$^{-1}$")
-        for axis in ("ra", "dec")
-    },
+    **dict.fromkeys(("pmra_zero_point", "pmdec_zero_point"), ("the proper motions' zero points", MASYR)),
     "rotation": ("the halo's rotation", KMS),
     "disc_share": ("the share of thick-disc stars", ""),
     "wrong_distance_share": ("the share of stars at a wrong distance", ""),
@@ -44,6 +42,22 @@ PARAMETERS = {  # the words for each calibration parameter, and its unit
 }
 QUOTED = ("distance_scale", "rotation", "disc_share", "wrong_distance_share")
 SWITCHES = {"streaming": "rotation", "reflex": "a bulk motion of the halo", "outliers": "outliers"}
+
+
+def published_masses(quantity: str = "enclosed") -> list[dict[str, Any]]:
+    """Published masses of the Milky Way, which published.toml keeps with their sources.
+
+    Parameters
+    ----------
+    quantity : {"enclosed", "m200"}
+
+    Returns
+    -------
+    list of dict
+        For each paper: `source`; its `key` in references.bib; and lists of `mass`, with the total 1σ error
+        `below` and `above` it, in Msun. An enclosed mass has its radii `r`, in kpc. A model has no errors.
+    """
+    return tomllib.loads(Path(__file__).with_name("published.toml").read_text(encoding="utf-8"))[quantity]
 
 
 def methods_paragraph(result: FitRecord) -> str:
@@ -83,10 +97,8 @@ def _listed(items: list[str]) -> str:
 
 def _sample(name: str, settings: dict[str, Any], found: dict[str, Any]) -> Iterator[str]:
     cuts = [rf"\texttt{{{escape(cut)}}}" for cut in settings.get("where", ())]
-    yield (
-        rf"We took {settings['stars']:,} stars from \texttt{{{escape(name)}}}"
-        + (f" that meet {_listed(cuts)}." if cuts else ".")
-    )
+    meeting = f" that meet {_listed(cuts)}" if cuts else ""
+    yield rf"We took {settings['stars']:,} stars from \texttt{{{escape(name)}}}{meeting}."
     if removed := found.get("clumps", {}).get("removed"):
         yield f"That leaves out {removed:,} which a search for satellites and streams in phase space removed."
     elif "keep_clumps" in settings:
@@ -127,17 +139,17 @@ def _potential(result: FitRecord) -> Iterator[str]:
             f"{knots[0]:.3g} to {knots[-1]:.3g}~kpc, under a smoothness prior."
         )
     if slope := first.get("priors", {}).get("slope") or first.get("slope_prior"):
-        yield rf"The prior on the circular velocity's logarithmic slope is ${slope[0]:g}\pm{slope[1]:g}$."
+        at = f" at {SLOPE_RADIUS:g}~kpc" * (result.halo is not None)
+        yield rf"The prior on the circular velocity's logarithmic slope{at} is ${slope[0]:g}\pm{slope[1]:g}$."
     yield f"The data constrain the mass from {inner:.3g} to {outer:.3g}~kpc."
-    if first.get("kind") != "particles" and (
-        sun := first.get("sun") or (first.get("survey") or {}).get("sun")
-    ):
+    sun = first.get("sun") or (first.get("survey") or {}).get("sun")
+    if sun and first.get("kind") != "particles":
         usual = sun | {"velocity": tuple(sun["velocity"])} == asdict(Sun())
+        velocity = ", ".join(f"{v:g}" for v in sun["velocity"])
+        cited = r" \citep{Gravity2018,Bennett2019,Drimmel2018}" * usual
         yield (
             f"The Sun is {sun['distance']:g}~kpc from the centre and {1000 * sun['height']:g}~pc above the "
-            f"plane, and its adopted velocity is $({', '.join(f'{v:g}' for v in sun['velocity'])})$~{KMS}"
-            + r" \citep{Gravity2018,Bennett2019,Drimmel2018}" * usual
-            + "."
+            f"plane, and its adopted velocity is $({velocity})$~{KMS}{cited}."
         )
 
 
@@ -145,29 +157,21 @@ def _calibration(result: FitRecord) -> Iterator[str]:
     tables, priors = result.estimate.calibration, next(iter(result.inputs.values())).get("priors", {})
     free = {name for table in tables for name, draws in table.items() if np.ptp(draws) > 0}
 
-    def number(mean: float, sigma: float, unit: str) -> str:
-        digits = int(np.clip(1 - np.floor(np.log10(sigma)), 0, 4))
+    def number(name: str, mean: float, sigma: float) -> str:
+        digits, unit = int(np.clip(1 - np.floor(np.log10(sigma)), 0, 4)), PARAMETERS[name][1]
         return rf"${mean:.{digits}f}\pm{sigma:.{digits}f}$" + f"~{unit}" * bool(unit)
 
-    if fitted := [
-        words
-        + (
-            f" ({number(priors[name][0], priors[name][1], unit)})"
-            if name in priors and "share" not in name
-            else ""
-        )
-        for name, (words, unit) in PARAMETERS.items()
-        if name in free
-    ]:
+    brackets = {name: f" ({number(name, *priors[name])})" for name in free & priors.keys()}
+    if fitted := [words + brackets.get(name, "") for name, (words, _) in PARAMETERS.items() if name in free]:
         yield f"We marginalised over {_listed(fitted)}{'; the brackets give their priors' * bool(priors)}."
     for source, table in zip(result.inputs, tables, strict=False):
-        if values := [
-            f"{PARAMETERS[name][0].replace('a factor', 'the factor')} is "
-            + number(float(np.median(table[name])), float(half_band(table[name])), PARAMETERS[name][1])
+        values = [
+            f"{PARAMETERS[name][0]} is {number(name, np.median(table[name]), float(half_band(table[name])))}"
             for name in QUOTED
             if name in table and np.ptp(table[name]) > 0
-        ]:
-            yield rf"For \texttt{{{escape(source)}}}, {_listed(values)}."
+        ]
+        if values:
+            yield rf"For \texttt{{{escape(source)}}}, {_listed(values).replace('a factor', 'the factor')}."
 
 
 def _uncertainty(result: FitRecord) -> Iterator[str]:
@@ -175,13 +179,10 @@ def _uncertainty(result: FitRecord) -> Iterator[str]:
     drawn = r"was sampled with emcee \citep{ForemanMackey2013}"
     yield f"The posterior {drawn if 'effective_samples' in found else 'was approximated as a Gaussian'}."
     widened = profile.patch_scatter is not None and profile.formal_error is not None
-    yield (
-        "We quote medians and 68 per cent credible intervals"
-        + ", widened where patches of sky scatter by more than the formal error" * widened
-        + ", and separately a systematic error calibrated on simulated galaxies"
-        * (profile.systematic is not None)
-        + "."
-    )
+    interval = ", widened where patches of sky scatter by more than the formal error" * widened
+    if profile.systematic is not None:
+        interval += ", and separately a systematic error calibrated on simulated galaxies"
+    yield f"We quote medians and 68 per cent credible intervals{interval}."
     if halo is not None and not halo.failure:
         yield (
             r"$M_{200}$, the concentration, the local dark-matter density and the escape speed come from "
@@ -191,8 +192,8 @@ def _uncertainty(result: FitRecord) -> Iterator[str]:
             f"{CONCENTRATION_PRIOR[0]:g} and width {CONCENTRATION_PRIOR[1]:g}. The escape speed is that "
             rf"needed to reach ${ESCAPE_RADIUS:g}R_{{200}}$ \citep{{Deason2019}}."
         )
-    if fitted := [one for one in found.get("robustness", ()) if one.get("shifts")]:
-        named = [f"``{escape(one['name'])}''" for one in fitted if one["named"]]
+    if fitted := [one for one in result.variations if one.shifts]:
+        named = [f"``{escape(one.name)}''" for one in fitted if one.named]
         yield (
             f"We tried {len(fitted)} variations, and judged each shift by the difference of the two "
             r"fits' variances \citep{Hausman1978}. Chance explains "

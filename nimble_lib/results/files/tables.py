@@ -6,7 +6,7 @@ import numpy as np
 
 from nimble_lib.core.data import MassProfile, band, half_band
 from nimble_lib.core.storage import Columns
-from nimble_lib.results.fit_file import FitRecord
+from nimble_lib.results.fit_file import FitRecord, Outcome
 from nimble_lib.results.virial import QUANTITIES, NFWFit
 
 PERCENTILES = ("p16", "p50", "p84")
@@ -30,11 +30,9 @@ def all_tables(result: FitRecord) -> dict[str, tuple[Columns, dict[str, Any]]]:
         tables["outliers"] = _stars(result.star_table, result.rows) | {"outlier_probability": (chance, "")}
     if removed is not None:
         tables["clumps"] = _stars(removed.table, removed.row, removed.sky, group=removed.group)
-    if variations := result.diagnostics.get("robustness"):
+    if variations := result.variations:
         tables["robustness"] = _robustness(variations)
-        notes["robustness"] = {
-            "refused": {one["name"]: one["refused"] for one in variations if "refused" in one}
-        }
+        notes["robustness"] = {"refused": {one.name: one.refused for one in variations if one.refused}}
     header = {"warnings": list(result.warnings)}
     return {name: (columns, header | notes.get(name, {})) for name, columns in tables.items()}
 
@@ -108,11 +106,8 @@ def _stars(table: np.ndarray | None, row: np.ndarray, sky: np.ndarray | None = N
     return columns if sky is None else columns | {"l": (sky[:, 0], "deg"), "b": (sky[:, 1], "deg")}
 
 
-def _robustness(variations: list[dict[str, Any]]) -> Columns:
-    rows = [
-        (one["name"], *at, one["stars"], *(one.get("scale") or (np.nan, np.nan)))
-        for one in variations
-        for at in one.get("shifts", ())
-    ]
+def _robustness(variations: tuple[Outcome, ...]) -> Columns:
+    unknown = (np.nan, np.nan)
+    rows = [(one.name, *at, one.stars, *(one.scale or unknown)) for one in variations for at in one.shifts]
     columns = _from_rows("variation r shift significance stars scale_shift scale_significance", rows)
     return columns | {"r": (columns["r"][0], "kpc")}
