@@ -1,0 +1,52 @@
+"""Does `df`, which needs no density, find the mass that `direct` found?"""
+
+import numpy as np
+
+from nimble_lib.core.data import Catalogue, MassProfile, Particles, half_band
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.findings import Finding
+from nimble_lib.core.frames import Sun
+from nimble_lib.core.units import G
+from nimble_lib.estimators.df.estimator import LEAST_STARS, DFFit
+from nimble_lib.estimators.estimate import Settings
+from nimble_lib.substructure.finder import find_substructure
+
+MOST_STARS = 4000  # which give the mass to about 7%, in two seconds
+RADII = (10.0, 40.0)  # kpc: nearer and farther, `df` has large systematic errors of its own
+LEAST_GAP, LEAST_SIGMAS = np.log(1.2), 2.5  # in ln M, and in the two statistical errors together
+
+
+def check_against_df(
+    profile: MassProfile, stars: Catalogue | Particles, sun: Sun, settings: Settings
+) -> list[Finding]:
+    """Fit `df` to some of the table's stars, before any removal. If it does not apply, nothing is found."""
+    radius = profile.radius
+    compared = ~profile.extrapolated & (radius >= RADII[0]) & (radius <= RADII[1])
+    if len(stars) < LEAST_STARS or not compared.any():
+        return []
+    some = stars.select(np.random.default_rng(0).permutation(len(stars))[: 3 * MOST_STARS])
+    some = some.select(np.flatnonzero(find_substructure(some, sun) == 0)[:MOST_STARS])
+    priors = Settings("df", slope_prior=settings.slope_prior, distance_scale=settings.distance_scale)
+    try:
+        other = DFFit(some, sun, priors)
+    except (InputError, np.linalg.LinAlgError):
+        return []
+    compared &= (radius >= other.constrained[0]) & (radius <= other.constrained[1])
+    radius, log_mass, speed = radius[compared], np.log(profile.mass[:, compared]), other.posterior.speed
+    design = 2 * other.likelihood.basis(np.log(radius))
+    gap = np.median(log_mass, axis=0) - np.log(radius / G) - design @ other.mean[speed]
+    variance = half_band(log_mass) ** 2 + (design @ other.covariance[speed, speed] * design).sum(axis=1)
+    sigmas = np.abs(gap) / np.sqrt(variance) * (np.abs(gap) > LEAST_GAP)
+    if not (sigmas > LEAST_SIGMAS).any():
+        return []
+    worst = sigmas.argmax()
+    numbers = {"radius": radius[worst], "ratio": np.exp(gap[worst]), "sigma": sigmas[worst]}
+    message = (
+        "the methods disagree: near {radius:.3g} kpc this mass is {ratio:.2f} times that of --method df "
+        "({sigma:.1f} sigma), so one of them is further off than its errors say."
+    )
+    remedy = (
+        "Run --method df, and quote both. It needs no density or selection and fits the distance scale, so "
+        "suspect those first, and then debris that is not mixed."
+    )
+    return [Finding("methods_disagree", message.format(**numbers), remedy, numbers=numbers)]
