@@ -12,12 +12,12 @@ from nimble_lib.tables.write import write_particles
 
 PACKAGE = Path(nimble_lib.__file__).parent
 SCRIPT = """
-import sys, nimble_lib.estimators.jeans.likelihood
+import sys
 from nimble_lib.__main__ import run
 assert run() == 0
+assert not sys.modules.keys() & {"emcee", "astropy", "matplotlib.pyplot"}, "an error-free fit needs none"
 from nimble_lib.substructure.kernel import count_in_windows
 assert count_in_windows.signatures and count_in_windows.stats.cache_path is None
-assert not sys.modules.keys() & {"emcee", "astropy", "matplotlib.pyplot"}, "an error-free fit needs none"
 """
 
 
@@ -32,3 +32,11 @@ def test_a_fit_needs_no_folder_for_compiled_code(tmp_path, rng):
     command = [sys.executable, "-c", SCRIPT, "fit", "particles.csv", "--out", "out"]
     subprocess.run(command, cwd=tmp_path, env=environment | {"PYTHONPATH": str(tmp_path)}, check=True)
     assert (tmp_path / "out" / "mass_profile.ecsv").exists()
+
+
+def test_every_kernel_is_compiled_through_the_one_decorator():
+    """Numba's own `cache=True` fails at import where no folder is writable."""
+    caching = [
+        path.name for path in PACKAGE.rglob("*.py") if "cache=True" in path.read_text(encoding="utf-8")
+    ]
+    assert caching == ["compiling.py"]

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from nimble_lib.core.compiling import jit
 from nimble_lib.core.units import Array, G
 
 STEP = 0.05 / 220  # the time step for each kpc from the centre: a star moves about a twentieth of its radius
@@ -14,7 +14,7 @@ CORE = 1.0  # kpc: inside this the step shrinks no further
 LANES, BURST = 128, 24  # orbits advanced side by side, and steps between looks for those that have arrived
 
 
-@njit(inline="always", error_model="numpy")
+@jit(inline="always", fastmath=False)
 def _pull(x: Any, y: Any, z: Any, terms: tuple[float, ...]) -> tuple[Any, Any, Any]:
     """The acceleration. It takes only square roots, so that the compiler can vectorise it."""
     bulge, bulge_scale, disc, length, height, m1, m2, m3, a1, a2, a3, xx, yy, zz, xy, xz, yz = terms
@@ -32,7 +32,7 @@ def _pull(x: Any, y: Any, z: Any, terms: tuple[float, ...]) -> tuple[Any, Any, A
     return -inward * x - dark * sx, -inward * y - dark * sy, -(inward + flat * length) * z - dark * sz
 
 
-@njit(cache=True, error_model="numpy")
+@jit(fastmath=False)
 def _burst(lanes: Array, terms: tuple[float, ...]) -> None:
     """BURST leapfrog steps. `lanes` holds LANES values each of x, y, z, vx, vy, vz and the time left.
 
@@ -53,7 +53,7 @@ def _burst(lanes: Array, terms: tuple[float, ...]) -> None:
             lanes[6 * LANES + i] -= 2 * half
 
 
-@njit(cache=True)
+@jit(fastmath=False)
 def _follow(points: Array, duration: Array, terms: tuple[float, ...]) -> None:
     """Advance `points` in place. A lane whose star has arrived is given the next star."""
     lanes, star = np.zeros(7 * LANES), np.full(LANES, -1)
