@@ -160,7 +160,7 @@ def hand_over(python: str, arguments: list[str]) -> int:
     path = [str(PROJECT), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
     environment = dict(os.environ, PYTHONPATH=os.pathsep.join(map(os.path.abspath, path)))
     environment["PATH"] = os.pathsep.join([str(Path(python).parent), os.environ.get("PATH", "")])
-    command = [python, "-P", "-m", *arguments]
+    command = [python, "-P", *arguments]
     sys.stdout.flush()
     if os.name == "posix":
         os.execve(python, command, environment)
@@ -175,13 +175,12 @@ def main(arguments: list[str]) -> int:
     if command == "setup":
         print(f"Ready: {python}")
         return 0
-    modules = {
-        "reproduce": ["nimble_lib", "reproduce"],
-        "test": ["nimble_lib.pipeline.checks", "test"],
-        "notebooks": ["nimble_lib.pipeline.checks", "notebooks"],
-        "lab": ["jupyterlab", f"--ServerApp.root_dir={PROJECT}", "--LabApp.default_url=/lab/tree/notebooks"],
-    }
-    return hand_over(python, modules[command] + arguments)
+    if command == "reproduce":
+        return hand_over(python, ["-m", "nimble_lib", "reproduce", *arguments])
+    if command == "lab":
+        options = [f"--ServerApp.root_dir={PROJECT}", "--LabApp.default_url=/lab/tree/notebooks"]
+        return hand_over(python, ["-m", "jupyterlab", *options, *arguments])
+    return hand_over(python, [str(PROJECT / "tests" / "run_checks.py"), command, *arguments])
 
 
 if __name__ == "__main__":

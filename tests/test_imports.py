@@ -154,7 +154,7 @@ def declared(*extras):
 
 
 def outside(names):
-    packages = {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "nimble_lib"}
+    packages = {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "nimble_lib", "run_checks"}
     return {DISTRIBUTIONS.get(name, name) for name in packages}
 
 

@@ -6,8 +6,8 @@ import inspect
 import re
 
 import pytest
+from run_checks import sources
 
-from nimble_lib.pipeline.checks import sources
 from nimble_lib.pipeline.settings import checkout
 
 SECTIONS = (checkout() / "docs" / "vocabulary.md").read_text(encoding="utf-8").split("\n## ")[1:]

@@ -32,7 +32,10 @@ METHODS = {
     "mocks.tracers_below": ("mocks.mock.Mock.tracers_below", "mock"),
 }
 # By class: from a released attribute to today's.
-ATTRIBUTES = {"Deconvolution": {"find_peak": "find_map", "peak": "map_estimate", "curvature": "precision"}}
+ATTRIBUTES = {
+    "Deconvolution": {"find_peak": "find_map", "peak": "map_estimate", "curvature": "precision"},
+    "LiteralRecipe": {"newton_peak": "find_map"},
+}
 MODULES = {
     "tables.public": "paper.public_catalogues",
     **{f"tables.{name}": f"tables.formats.{name}" for name in ("limits", "raw", "sources", "text")},

@@ -14,6 +14,6 @@ __getattr__, __dir__, __all__ = attach(
         "public_catalogues": ["download_catalogues", "what_is_needed"],
         "simulation_cases": ["read_cases"],
         "trials": ["Trial", "Trials", "estimate_over", "laplace_estimate", "save_fit", "shell_profiles"],
-        "verdicts": ["claims_report"],
+        "claims.verdicts": ["claims_report"],
     },
 )

@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from nimble_lib.core.data import Catalogue, band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import sky_basis
+from nimble_lib.core.released import renamed_attribute
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus
 from nimble_lib.estimators.equation import anisotropy, jeans_mass
 from nimble_lib.estimators.estimate import STEP, Settings, log_grid, log_knots
@@ -58,6 +59,8 @@ class LiteralRecipe:
         Distances for each star.
     jacobian, full_covariance, quadrature : bool
     """
+
+    __getattr__ = renamed_attribute
 
     def __init__(
         self,
@@ -156,7 +159,7 @@ class LiteralRecipe:
             total = float(self.per_star(parameters).sum())
         return total if np.isfinite(total) else -np.inf
 
-    def newton_peak(self, start: Array | None = None) -> tuple[Array, Array]:
+    def find_map(self, start: Array | None = None) -> tuple[Array, Array]:
         """The best fit and its covariance from the stars' scores, far sooner than by Nelder-Mead."""
         point = self.start if start is None else start
         for _ in range(100):
@@ -224,11 +227,11 @@ def departure_effects(
 ) -> dict[str, Array]:
     """For each of DEPARTURES, the fractional change from this project's best-fitting mass at `radius`."""
     corrected = LiteralRecipe(catalogue, survey, rng, knots, **CORRECTED)
-    peak, effects = corrected.newton_peak()[0], {}
+    best, effects = corrected.find_map()[0], {}
     for name, switches in DEPARTURES.items():
         recipe = LiteralRecipe(catalogue, survey, rng, knots, **switches)
-        mass = recipe.enclosed_mass(recipe.newton_peak(peak)[0], radius)
-        effects[name] = mass / corrected.enclosed_mass(peak, radius) - 1
+        mass = recipe.enclosed_mass(recipe.find_map(best)[0], radius)
+        effects[name] = mass / corrected.enclosed_mass(best, radius) - 1
     return effects
 
 

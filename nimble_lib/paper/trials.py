@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nimble_lib.core.data import MassProfile, Particles, band
+from nimble_lib.core.data import MassProfile, Particles, half_band
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.storage import file_hash
 from nimble_lib.core.units import Array
@@ -170,8 +170,7 @@ class Trial:
 
     def width(self, radius: ArrayLike) -> Array:
         """Half the width of the 68% credible interval."""
-        low, _, high = band(self.errors(radius))
-        return (high - low) / 2
+        return half_band(self.errors(radius))
 
     def across(self, limits: Limits) -> Array:
         """The error of the median at POINTS radii."""

@@ -7,12 +7,13 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 import dask
-import psutil
 from distributed import Client, Future, KilledWorker, LocalCluster, WorkerPlugin, as_completed, get_worker
+from distributed.system import MEMORY_LIMIT
+from joblib import cpu_count
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline.build import Outcome, build
-from nimble_lib.pipeline.execute import Kernels, usable_cores
+from nimble_lib.pipeline.execute import Kernels
 from nimble_lib.pipeline.ledger import digest, package_version, software
 from nimble_lib.pipeline.plan import Job
 from nimble_lib.pipeline.settings import Settings
@@ -32,10 +33,7 @@ LOCAL_SETTINGS = {
 
 def default_workers() -> int:
     """One job per core, as far as memory allows."""
-    from distributed.system import MEMORY_LIMIT
-
-    memory = min(MEMORY_LIMIT, psutil.virtual_memory().total)
-    return max(1, min(usable_cores(), int(memory // MEMORY_PER_JOB)))
+    return max(1, min(cpu_count(), int(MEMORY_LIMIT // MEMORY_PER_JOB)))
 
 
 def versions(run: Settings, jobs: list[Job]) -> dict[str, str | None]:

@@ -1,7 +1,4 @@
-"""Execute a notebook with papermill, in a stock kernel of this interpreter, and say where it failed.
-
-A fresh kernel and its imports cost 1.4 CPU seconds a job more than forking a warm one: too little to matter.
-"""
+"""Execute a notebook with papermill, in a stock kernel of this interpreter, and say where it failed."""
 
 import contextlib
 import logging
@@ -16,6 +13,7 @@ from typing import Any
 
 import nbformat
 import papermill
+from joblib import cpu_count  # within the limits of a container or a batch job
 from jupyter_client.kernelspec import KernelSpec, KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
@@ -25,16 +23,9 @@ from nimble_lib.pipeline.ledger import JOB_VARIABLE
 from nimble_lib.pipeline.settings import checkout, notebook_folder
 
 
-def usable_cores() -> int:
-    """The cores that this process may use, within the limits of its container or batch job."""
-    from dask.system import cpu_count
-
-    return cpu_count()
-
-
 def thread_limits(every_core: bool) -> dict[str, str]:
     names = [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
-    return dict.fromkeys([*names, "VECLIB_MAXIMUM_THREADS"], str(usable_cores() if every_core else 1))
+    return dict.fromkeys([*names, "VECLIB_MAXIMUM_THREADS"], str(cpu_count() if every_core else 1))
 
 
 def kernel_environment() -> dict[str, str]:

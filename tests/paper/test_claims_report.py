@@ -10,8 +10,8 @@ from nimble_lib.mocks.cosmological.galaxy import LATTE, STAND_IN
 from nimble_lib.mocks.equilibrium.models import MODELS
 from nimble_lib.mocks.mock import Mock
 from nimble_lib.mocks.spherical import SphericalHalo
+from nimble_lib.paper.claims.verdicts import claims_report, judge
 from nimble_lib.paper.trials import Trial, Trials
-from nimble_lib.paper.verdicts import claims_report, judge
 
 HALO, RADIUS = SphericalHalo(), np.geomspace(0.5, 300, 80)
 GALAXIES = ("m12f", "m12i", "m12m")

@@ -61,7 +61,7 @@ def test_equation_4_star_by_star(stars, jacobian, full_covariance):
 
 def test_the_corrected_recipe_finds_the_mass(stars, rng):
     recipe, radius = LiteralRecipe(stars, DESI, rng, KNOTS, **CORRECTED), np.array([20.0, 40, 60])
-    peak, covariance = recipe.newton_peak()
+    peak, covariance = recipe.find_map()
     draws = np.array(
         [recipe.enclosed_mass(p, radius) for p in rng.multivariate_normal(peak, covariance, 100)]
     )
@@ -71,7 +71,7 @@ def test_the_corrected_recipe_finds_the_mass(stars, rng):
 
 def test_nelder_mead_and_the_stretch_move_agree_with_newton(stars, rng):
     recipe = LiteralRecipe(stars.select(slice(300)), DESI, rng, KNOTS, samples=5)
-    peak, covariance = recipe.newton_peak()
+    peak, covariance = recipe.find_map()
     best, chain, _ = sample_as_printed(
         lambda points: np.array([*map(recipe.log_likelihood, points)]), recipe.start, 240, rng
     )

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from nimble_lib.mocks.cosmological.galaxy import STAND_IN
-from nimble_lib.paper.claims import NOT_REPRODUCED, REPRODUCED
+from nimble_lib.paper.claims.claim import NOT_REPRODUCED, REPRODUCED
 from nimble_lib.pipeline.settings import checkout
 
 

@@ -120,7 +120,8 @@ class Project:
     def __init__(self, root):
         self.root = root
         self.started = []
-        self.environment = os.environ | {"PYTHONPATH": str(root), "TOY_PROJECT": str(root)}
+        path = os.pathsep.join([str(root), str(root / "tests/startup")])
+        self.environment = os.environ | {"PYTHONPATH": path, "TOY_PROJECT": str(root)}
 
     def edit(self, name, old, new):
         text = (self.root / name).read_text()
@@ -199,8 +200,9 @@ class Project:
 def write_project(root):
     ignored = shutil.ignore_patterns("*.nbi", "*.nbc", "__main__.py")
     shutil.copytree(PACKAGE, root / "nimble_lib", ignore=ignored)
-    for name in ("run_all.py", "pyproject.toml"):
-        shutil.copy(PACKAGE.parent / name, root)
+    shutil.copytree(PACKAGE.parent / "tests/startup", root / "tests/startup")
+    for name in ("run_all.py", "pyproject.toml", "tests/run_checks.py"):
+        shutil.copy(PACKAGE.parent / name, root / name)
     for name, text in FILES.items():
         (root / name).parent.mkdir(exist_ok=True)
         (root / name).write_text(text)

@@ -6,9 +6,10 @@ import socket
 import sys
 
 import pytest
+import run_checks as checks
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.pipeline import checks, cluster, notebooks, options, reproduce
+from nimble_lib.pipeline import cluster, notebooks, options, reproduce
 from nimble_lib.pipeline.build import likely_makers
 from nimble_lib.pipeline.ledger import outside_content, package_version
 from nimble_lib.pipeline.notebooks import read_notebook

@@ -6,9 +6,9 @@ import re
 import sys
 
 import pytest
+from joblib import cpu_count
 
 from nimble_lib.pipeline import ledger
-from nimble_lib.pipeline.execute import usable_cores
 from nimble_lib.pipeline.workspace import Workspace
 
 GATHER = {"02_gather", "03_gather"}
@@ -32,7 +32,7 @@ def test_jobs_get_their_parameters_one_thread_and_this_interpreter(reference):
 
 def test_the_exclusive_job_runs_last_on_every_core(reference):
     assert [job for job, _ in reference.log()][-2:] == ["gather", "time"]
-    assert (reference.root / "data/threads_0_of_1.txt").read_text() == str(usable_cores())
+    assert (reference.root / "data/threads_0_of_1.txt").read_text() == str(cpu_count())
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_committed_figures_wait_for_a_run_of_their_size(built, reference, tmp_pa
     assert "the committed ones need --calibrate, and were kept" in reference.out
     out, _ = built.run("--calibrate", "--simulations", tmp_path, "--only", "03")
     assert "were kept" not in out
-    assert (built.root / "figures/threads.txt").read_text() == f"{usable_cores()}{tmp_path}"
+    assert (built.root / "figures/threads.txt").read_text() == f"{cpu_count()}{tmp_path}"
 
 
 def test_a_skipped_job_says_why_and_leaves_its_figure(reference):
@@ -137,12 +137,12 @@ def test_need_replaces_a_product_of_unknown_origin_once_and_silently(project, re
 
 def test_a_notebook_is_stored_without_its_times_and_judged_by_nbval(built):
     stored = built.root / "notebooks/01_draw.ipynb"
-    built.finish(built.python("-m", "nimble_lib.pipeline.checks", "notebooks", "01"))
+    built.finish(built.python("tests/run_checks.py", "notebooks", "01"))
     text = stored.read_text()
     assert "drawn\\n" in text
     assert not re.search(r"papermill|\d\d:\d\d:\d\d", text)
     stored.write_text(text.replace("drawn\\n", "wrong\\n"))
-    code = "from nimble_lib.pipeline.checks import *; n = notebook_checks(['01_draw'])['nbval']; "
+    code = "from tests.run_checks import *; n = notebook_checks(['01_draw'])['nbval']; "
     code += "print(*run_checks({'nbval': n}, live=False))"
     out, _ = built.finish(built.python("-c", code))
     assert "{'nbval': False}" in out

@@ -1,6 +1,6 @@
 """One claim of the paper, and its verdict.
 
-The criteria are in the claims_*.py files. Each is taken from the paper's words, never from a result.
+The criteria are in error_free.py and survey.py. Each is taken from the paper's words, never from a result.
 """
 
 from collections.abc import Iterable, Sequence

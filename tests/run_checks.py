@@ -141,7 +141,7 @@ def notebook_checks(names: list[str]) -> dict[str, list[str]]:
     nbval += ["--nbval-current-env", "--nbval-kernel-startup-timeout", "300"]
     nbval += ["-n", "2", "--dist", "loadscope"] if len(names) > 1 else []
     return {
-        "notebook inputs": ["-m", "nimble_lib.pipeline.checks", "inputs", *names],
+        "notebook inputs": [__file__, "inputs", *names],
         "nbval": [*nbval, *(f"notebooks/{name}.ipynb" for name in names)],
     }
 
@@ -150,6 +150,9 @@ def run_checks(checks: dict[str, list[str]], *, live: bool) -> tuple[dict[str, b
     """Whether each check passed, and what they printed unless that was shown as it came."""
     environment = os.environ | NOTEBOOK_THREADS
     environment.pop("MPLBACKEND", None)  # a kernel's own default draws figures inline, as they are stored
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every kernel would compile the library anew
+    path = [Path(__file__).with_name("startup"), PACKAGE.parent, environment.get("PYTHONPATH")]
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, filter(None, path)))
     environment["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
     passed, printed = {}, ""
     for name, arguments in checks.items():

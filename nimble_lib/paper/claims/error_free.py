@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nimble_lib.mocks.mock import Mock
-from nimble_lib.paper.claims import ALIKE, NEARLY_ALL, Claim, mocks_of, mostly_within, percent, within
+from nimble_lib.paper.claims.claim import ALIKE, NEARLY_ALL, Claim, mocks_of, mostly_within, percent, within
 from nimble_lib.paper.trials import Trial, Trials
 
 AXIS_RATIOS = (1.0, 0.9, 0.8, 0.7, 0.6)

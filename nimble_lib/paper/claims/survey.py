@@ -7,8 +7,8 @@ import numpy as np
 
 from nimble_lib.core.data import Particles
 from nimble_lib.core.units import distance_from_modulus
-from nimble_lib.paper.claims import ALIKE, GOOD, Claim, mocks_of, percent, within
-from nimble_lib.paper.claims_error_free import streaming_speed
+from nimble_lib.paper.claims.claim import ALIKE, GOOD, Claim, mocks_of, percent, within
+from nimble_lib.paper.claims.error_free import streaming_speed
 from nimble_lib.paper.trials import Limits, Sighting, Trial, Trials, scored_radii, shell_profiles
 from nimble_lib.survey.selection import DESI
 

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from nimble_lib.mocks.cosmological.galaxy import STAND_IN
-from nimble_lib.paper.claims import ALIKE, GOOD, NEARLY_ALL, NOT_REPRODUCED, REPRODUCED, Claim
-from nimble_lib.paper.claims_error_free import error_free_claims
-from nimble_lib.paper.claims_survey import survey_claims
+from nimble_lib.paper.claims.claim import ALIKE, GOOD, NEARLY_ALL, NOT_REPRODUCED, REPRODUCED, Claim
+from nimble_lib.paper.claims.error_free import error_free_claims
+from nimble_lib.paper.claims.survey import survey_claims
 from nimble_lib.paper.reports import markdown_table
 from nimble_lib.paper.trials import Trials
 
