@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 
 from nimble_lib.tables.cells import plain
-from nimble_lib.tables.known_surveys import survey_names
+from nimble_lib.tables.known_surveys import FLAGS, survey_names
 
 # role: (kind of quantity, other names). Letter case, spaces and punctuation do not count.
 # The columns of an N × 3 array called pos are named pos.x, pos.y and pos.z.
@@ -59,7 +59,9 @@ LABELS = {
 # [V/H] is vanadium, and no velocity.
 ABUNDANCE = re.compile(r"([eb]_|err_)?\[?[a-z]{1,2}[_/](h|fe)\]?(_|$)", re.I)
 # astropy saves a SkyCoord called coord as coord.ra, coord.dec and so on.
-SKYCOORD = re.compile(r"^.+\.(?=(ra|dec|l|b|distance|pm_\w+|radial_velocity)$)")
+SKYCOORD = re.compile(
+    r"^.+\.(?=(ra|dec|l|b|distance|pm_\w+|radial_velocity|v_[xyz])$)|^\w*coords?\.(?=[xyz]$)"
+)
 # A name may end in its unit, as dist_kpc does.
 UNIT_SUFFIXES = {
     "angle": {"deg": "deg", "rad": "rad", "hours": "hourangle"},
@@ -82,6 +84,11 @@ def key(name: str) -> str:
 def error_keys(stem: str) -> list[str]:
     """The keys that the error of a column with this key might have."""
     return [prefix + stem for prefix in ERROR_PREFIXES] + [stem + suffix for suffix in ERROR_SUFFIXES]
+
+
+def known_flag(name: str) -> tuple[str, str, str] | None:
+    """Of a survey's flag: the survey, the test that good rows pass, and what the others have."""
+    return FLAGS.get(re.sub(f"^({'|'.join(GAIA_RELEASES)})", "", key(name)))
 
 
 def role_keys(role: str) -> list[str]:

@@ -17,8 +17,8 @@ class KnownSurvey:
 SURVEYS = {
     "Gaia": KnownSurvey(
         {
-            "phot_g_mean_mag": "int_average_g",  # of vari_rrlyrae, as average_rv is: means over the pulsation
-            "radial_velocity": "dr2_radial_velocity average_rv",
+            "phot_g_mean_mag": "int_average_g Gmagavg",  # vari_rrlyrae's means over the pulsation
+            "radial_velocity": "dr2_radial_velocity average_rv RVavg",
             "identifier": "source_id Source designation gaia_source_id gaia_id gaiaedr3_source_id GaiaDR3",
             "metallicity": "metallicity mh_gspspec mh_gspphot",
         },
@@ -28,12 +28,13 @@ SURVEYS = {
             "non_single_star == 0": "a companion",
             "rv_expected_sig_to_noise >= 5": "a spectrum so faint that its velocity may be spurious",
         },
-        preferred="int_average_g average_rv",
+        preferred="int_average_g Gmagavg average_rv RVavg",
     ),
     "DESI": KnownSurvey(
         {"ra": "target_ra", "dec": "target_dec", "identifier": "targetid"},
         {
             "rvs_warn == 0": "a fit of the velocity that failed or is suspect",
+            "success == 1": "a fit of the spectrum that failed",
             "rr_spectype not in ('GALAXY', 'QSO')": "the spectrum of a galaxy or a quasar",
             "primary == 1": "a better observation of the same star elsewhere",
             "coadd_fiberstatus == 0": "a fault in the fibre",
@@ -86,7 +87,7 @@ SURVEYS = {
     "the Local Volume Database": KnownSurvey({"radial_velocity": "vlos_systemic"}),
 }
 FLAGS = {
-    rule.split()[0]: (name, rule, fault)
+    rule.split()[0].replace("_", ""): (name, rule.partition(" ")[2], fault)
     for name, each in SURVEYS.items()
     for rule, fault in each.flags.items()
 }

@@ -18,7 +18,7 @@ from nimble_lib.tables.formats.raw import RawTable
 from nimble_lib.tables.formats.sources import open_table
 from nimble_lib.tables.unit_names import unit_size
 
-SPEED = "(v(c|circ|rot|phi)?|theta|circular(velocity|speed)|rotation(velocity|speed)?)"
+SPEED = "(v(c|circ|rot|phi)?|theta|(circular|rotation(al)?)?(velocity|speed)|rotation)"
 ERROR = "(e|d|delta|errs?|errors?|unc|uncertainty|sig|sigma|σ|std)"
 LOWER, UPPER = "(minus|m|lo|low|lower|down|neg|16)", "(plus|p|hi|high|up|upper|pos|84)"
 TAGS = f"({SPEED}|{ERROR}|{LOWER}|{UPPER}|stat(istical)?|rand(om)?|tot(al)?)"

@@ -11,6 +11,8 @@ from astropy.table import QTable
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.survey.selection import DESI
+from nimble_lib.tables.aliases import key
+from nimble_lib.tables.formats import text
 from nimble_lib.tables.known_surveys import FLAGS
 from nimble_lib.tables.read import read_sample
 
@@ -21,7 +23,8 @@ FLAG_VALUES = {
     "RR_SPECTYPE": ("STAR", "QSO"),
     "PRIMARY": (True, False),
     "COADD_FIBERSTATUS": (0, 512),
-    "RUWE": (1.0, 2.5),
+    "SUCCESS": (True, False),
+    **dict.fromkeys(("RUWE", "GAIAEDR3_RUWE"), (1.0, 2.5)),
     "duplicated_source": ("false", "true"),
     "non_single_star": (0, 2),
     "rv_expected_sig_to_noise": (20.0, 2.0),
@@ -48,7 +51,7 @@ def advised_cut(finding):
 
 
 def test_every_flag_is_tried():
-    assert {name.lower() for name in FLAG_VALUES} == set(FLAGS)
+    assert {key(name).removeprefix("gaiaedr3") for name in FLAG_VALUES} == set(FLAGS)
 
 
 @pytest.mark.parametrize("name", FLAG_VALUES)
@@ -83,10 +86,12 @@ def test_surveys_that_need_no_options(survey, with_distances, stars, assert_same
     assert reading.findings == ()
 
 
-def test_gaias_rr_lyrae_are_read_by_their_means_over_the_pulsation(bare, stars, rng, assert_same):
-    for mean, single in (("int_average_g", "phot_g_mean_mag"), ("average_rv", "radial_velocity")):
+@pytest.mark.parametrize("names", ["int_average_g average_rv average_rv_error", "Gmagavg RVavg e_RVavg"])
+def test_gaias_rr_lyrae_are_read_by_their_means_over_the_pulsation(names, bare, stars, rng, assert_same):
+    *means, error = names.split()
+    for mean, single in zip(means, ("phot_g_mean_mag", "radial_velocity"), strict=True):
         bare[mean], bare[single] = bare[single], bare[single] + rng.normal(0, 0.1, 300)
-    bare["average_rv_error"] = bare["radial_velocity_error"]
+    bare[error] = bare["radial_velocity_error"]
     assert_same(read_sample(bare, survey=DESI).sample, stars)
 
 
@@ -107,6 +112,28 @@ def test_a_skycoord_column(form, frame, with_distances, stars, tmp_path, assert_
     if form != "memory":
         table.write(table := tmp_path / f"stars.{form}")
     assert_same(read_sample(table).sample, stars, 1e-6)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_a_galactocentric_skycoord_is_an_error_free_sample(saved, points, tmp_path):
+    parts = {n.replace("v", "v_"): v * (u.km / u.s if "v" in n else u.kpc) for n, v in points.items()}
+    table = QTable({"coords": SkyCoord(**parts, frame="galactocentric")})
+    if saved:
+        table.write(table := tmp_path / "points.ecsv")
+    sample = read_sample(table).sample
+    np.testing.assert_allclose(np.c_[sample.position, sample.velocity].T, list(points.values()))
+
+
+def test_flags_and_metallicities_cost_no_further_pass_through_a_file(with_distances, tmp_path, monkeypatch):
+    more = {"RVS_WARN": 4 * MARKED, "ruwe": np.ones(300), "feh": np.linspace(-3, 0, 300)}
+    QTable(with_distances | more).write(path := tmp_path / "stars.csv")
+    passes, blocks = [], text._blocks
+    monkeypatch.setattr(text, "_blocks", lambda *given: passes.append(1) or blocks(*given))
+    reading = read_sample(path)
+    assert len(passes) == 1 and reading.findings[0].numbers["rows"] == 12
+    np.testing.assert_allclose(reading.metallicity, more["feh"])
+    path.write_text(path.read_text().replace(",-3.0\n", ",low\n"))  # a word there spoils only that column
+    assert read_sample(path).metallicity is None and read_sample(path).findings == reading.findings
 
 
 @pytest.mark.parametrize("name", ["V_H", "[V/H]", "V-R", "rv_other"])
@@ -169,6 +196,7 @@ def test_repeats_are_one_star_with_an_honest_error(arcsec, identifier, with_dist
     table = observed_again(with_distances, rng, arcsec)
     if identifier:
         assert len(read_sample(table).sample) > 880
+        table["source_id"] = np.zeros(900, dtype=int)  # as in DESI's tables, for stars that Gaia lacks
         table[identifier] = np.tile(4295806720123456789 + np.arange(300), 3)
     reading = read_sample(table)
     assert reading.rows.tolist() == list(range(300))
@@ -178,6 +206,15 @@ def test_repeats_are_one_star_with_an_honest_error(arcsec, identifier, with_dist
         # The scatter of 300 is good to 4%; and disagreement widens the velocities' errors a little.
         assert 0.8 < np.std(residual / getattr(reading.sample, f"{name}_error")) < 1.15
     assert np.median(reading.sample.radial_velocity_error) < 0.65 * np.median(stars.radial_velocity_error)
+
+
+def test_repeats_of_pulsating_stars_without_proper_motions_are_merged(with_distances, rng):
+    table = observed_again(with_distances, rng, 0.3)
+    table["radial_velocity"] += rng.normal(0, 30, 900)
+    table["radial_velocity_error"][:] = 3
+    sample = read_sample(table, {"pmra": "none"}).sample
+    assert len(sample) == 300
+    assert 12 < np.median(sample.radial_velocity_error) < 22  # their scatter, 30 km/s, over √3
 
 
 def test_a_repeat_fills_a_gap_and_a_copy_shrinks_no_error(with_distances, stars, assert_same):

@@ -14,7 +14,6 @@ from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.columns.draft import Cut, Draft, Mask, thinned
 from nimble_lib.tables.columns.placeholders import SAMPLED
 from nimble_lib.tables.cuts.where import Cells, derived_positions, galactocentric_speed
-from nimble_lib.tables.known_surveys import FLAGS
 
 JUDGED = 20_000  # rows: enough to tell what a column tracks
 TRACKS = 0.7  # a rank correlation beyond this makes a column a stand-in for a position or a velocity
@@ -107,7 +106,7 @@ def _kind(
     for kind, found in (
         ("velocity", quantity in ("speed", "motion")),
         ("position", quantity in ("angle", "length", "magnitude")),
-        ("flag", key(label) in map(key, FLAGS)),
+        ("flag", index in draft.chooser.flags),
         ("harmless", (CHEMISTRY_NAMES.fullmatch(key(label)) and not uncertainty)),
         ("velocity", VELOCITY_NAMES.fullmatch(key(label)) and not uncertainty),
         ("position", POSITION_NAMES.fullmatch(key(label))),

@@ -83,7 +83,7 @@ def check_velocity_counts(draft: Draft, stars: Catalogue) -> None:
     for measured, name in ((along, "line-of-sight velocity"), (across, "proper motion")):
         if (count := np.sum(measured & draft.keep)) < min(FEWEST_OF_ONE_KIND, draft.keep.sum() / 2):
             message = (
-                f"Only {count:,} of {draft.keep.sum():,} stars have a {name}. Far from the Sun the data then "
+                f"{count:,} of {draft.keep.sum():,} stars have a {name}. Far from the Sun the data then "
                 "cannot constrain the anisotropy, and the mass there leans on the prior."
             )
             remedy = "Add the missing measurements, even for a part of the sample."

@@ -33,6 +33,11 @@ class Chooser:
         self.table, self.names, self.bare = table, table.names, table.bare_names
         self.keys = [key(name) for name in self.bare]
         self.roles = ["" if k in table.spent else meaning(name)[0] for k, name in enumerate(self.bare)]
+        self.flags = {k: flag for k, name in enumerate(self.bare) if (flag := aliases.known_flag(name))}
+        self.labels = {
+            label: [self.keys.index(key(name)) for name in names if key(name) in self.keys]
+            for label, names in aliases.LABELS.items()
+        }
         magnitudes = [k for k, role in enumerate(self.roles) if role == "phot_g_mean_mag"]
         self.other_bands = [k for k in magnitudes if g_band(self.bare[k], self.bare) == "other"]
         for index in self.other_bands:

@@ -26,8 +26,8 @@ def blank_placeholders(values: Array, role: str, size: float) -> list[float]:
     limit = (9 if role == "distance_modulus_error" else SURELY_NOT_MEASURED[KINDS[role]]) / size
     far = values[np.abs(values) >= limit]
     found = [far[is_sentinel(far) | (np.abs(far) >= FILL_VALUE / size)]]
-    if role in ("distance_modulus", "phot_g_mean_mag"):  # no tracer lies within 10 pc
-        found.append(values[values <= 0])
+    if role in ("distance_modulus", "phot_g_mean_mag"):  # no tracer lies within 16 pc
+        found.append(values[values < 1])
     if KINDS[role] != "number":
         distinct, counts = np.unique(values[:: len(values) // SAMPLED + 1], return_counts=True)
         spikes = _spikes(distinct, counts, () if role == "extinction" else (-1, 0, 1))

@@ -16,7 +16,7 @@ from nimble_lib.core.frames import (
 )
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus, modulus_from_distance
 from nimble_lib.survey.selection import Survey
-from nimble_lib.tables.aliases import KINDS, LABELS, PHASE_SPACE, key
+from nimble_lib.tables.aliases import KINDS, PHASE_SPACE
 from nimble_lib.tables.columns.choice import Choice, convert
 from nimble_lib.tables.columns.chooser import Chooser
 from nimble_lib.tables.columns.conventions import NO_COSINE, WORDS, split_words
@@ -44,7 +44,7 @@ def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> D
             "--complete does; if the selection is unknown, add --method df or --density. Or name a column of "
             f"distances with --column distance=NAME. {describe_unused_distances(chooser)}".rstrip()
         )
-    values, report = _load(table, choices)
+    values, report = _load(table, choices, [*chooser.flags, *chooser.labels["metallicity"][:1]])
     stars: Particles | Catalogue
     if "x" in choices:
         position, velocity = (np.stack([values.pop(r) for r in PHASE_SPACE[k : k + 3]], 1) for k in (0, 3))
@@ -57,10 +57,12 @@ def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> D
     return draft
 
 
-def _load(table: RawTable, choices: dict[str, Choice]) -> tuple[dict[str, Array], list[str]]:
+def _load(
+    table: RawTable, choices: dict[str, Choice], later: list[int]
+) -> tuple[dict[str, Array], list[str]]:
     """Each role's values in the library's units, with NaN for placeholders; and lines for the report."""
     indices = {role: choice.index for role, choice in choices.items() if choice.index is not None}
-    loaded = dict(zip(indices, table.load(list(indices.values())), strict=True))
+    loaded = dict(zip(indices, table.load(list(indices.values()), later), strict=True))
     if not (count := len(next(iter(loaded.values())).values)):
         raise InputError("The table has no rows. Check that it was saved in full.")
     values, report = {}, [f"Read {count:,} rows ({table.form}{', no header' * table.headerless})."]
@@ -133,17 +135,13 @@ def _moduli(
 
 
 def _read_labels(draft: Draft) -> None:
-    """The metallicity and the identifier: of each, the first whole column with a known name."""
-    table, keys, count = draft.chooser.table, draft.chooser.keys, len(draft.stars)
-    found = {
-        label: [keys.index(key(name)) for name in names if key(name) in keys]
-        for label, names in LABELS.items()
-    }
+    """The metallicity and the identifier: of each, the first column with a known name that is filled in."""
+    table, found, count = draft.chooser.table, draft.chooser.labels, len(draft.stars)
     for column in map(table.numbers, found["metallicity"]):
         if column is not None and len(column.values) == count and np.isfinite(column.values).any():
             draft.metallicity = np.where(stray_placeholders(column.values), np.nan, column.values)
             break
     for index in found["identifier"]:
-        if len(cells := table.labels(index)) == count:
+        if len(cells := table.labels(index)) == count and np.any(cells != cells[0]):
             draft.identifier = table.names[index], cells
             break

@@ -42,6 +42,7 @@ class RawTable:
     spent: set[int] = dataclasses.field(default_factory=set)  # pieces of another column, with no role
     remarks: tuple[str, ...] = ()  # on other tables of the file, which look useful and were not read
     seen: dict[int, Column | None] = dataclasses.field(default_factory=dict)  # by `numbers`
+    numeric: Sequence[int] = ()  # of a text file: the columns in which one of its rows has a number
 
     @property
     def names(self) -> list[str]:
@@ -70,8 +71,16 @@ class RawTable:
             self.parts[index] = self.parts[formula.sources[0]]
         return index
 
-    def load(self, indices: Sequence[int]) -> list[Column]:
-        """These columns as numbers, in one pass through the file. The caller may change them in place."""
+    def load(self, indices: Sequence[int], later: Sequence[int] = ()) -> list[Column]:
+        """These columns as numbers, in one pass through the file. The caller may change them in place.
+
+        The same pass takes the columns that `numbers` will be asked for `later`, if it can.
+        """
+        if later := [k for k in later if k in self.numeric]:
+            with suppress(InputError):
+                columns = self.load([*indices, *later])
+                self.seen |= zip(later, columns[len(indices) :], strict=True)
+                return columns[: len(indices)]
         formulas = {k: self.formulas[k] for k in indices if k in self.formulas}
         stored = [k for k in indices if k not in formulas]
         sources = [k for formula in formulas.values() for k in formula.sources]
@@ -174,7 +183,7 @@ def from_astropy(form: str, table: Any, part: str = "") -> RawTable:
 def _coordinates(name: str, sky: Any) -> Iterator[tuple[str, Any]]:
     """The parts of a SkyCoord that were given. It keeps the frame that its proper motions' errors are in."""
     moving = bool(sky.data.differentials)
-    sky = sky if moving and sky.frame.name == "galactic" else sky.icrs
+    sky = sky if moving and sky.frame.name in ("galactic", "galactocentric") else sky.icrs
     motions = sky.get_representation_component_names("s") if moving else ()
     for label in [*sky.representation_component_names, *motions]:
         if (values := getattr(sky, label)).unit != "" and np.nanmax(np.abs(values.value)) > 1e-9:

@@ -174,7 +174,7 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
     form = (
         f"text separated by {SEPARATORS[layout.separator]}" + ", with decimal commas" * layout.decimal_comma
     )
-    return from_text(form, path, layout)
+    return from_text(form, path, layout, head[-1])
 
 
 def _read_ecsv(path: Path, head: list[str]) -> RawTable:
@@ -192,7 +192,7 @@ def _read_ecsv(path: Path, head: list[str]) -> RawTable:
             "Make them agree, or remove the lines that start with #."
         )
     units = [column.get("unit", "") for column in header["datatype"]]
-    return from_text("ECSV", path, Layout(names, units, separator, start + 1))
+    return from_text("ECSV", path, Layout(names, units, separator, start + 1), head[-1])
 
 
 def _through_astropy(path: Path, form: str, name: str, **options: Any) -> RawTable:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.cells import Column, as_text, parse_column
+from nimble_lib.tables.cells import Column, as_text, parse_cell, parse_column
 from nimble_lib.tables.formats.layout import (
     COMMENT_MARKS,
     Layout,
@@ -73,7 +73,7 @@ def read_head(path: Path) -> list[str]:
     return lines
 
 
-def from_text(form: str, path: Path, layout: Layout) -> RawTable:
+def from_text(form: str, path: Path, layout: Layout, row: str) -> RawTable:
     check_shape(0, len(layout.headings))
     if path.stat().st_size > 2 * MAX_ROWS:
         with open(path, "rb") as file:
@@ -81,7 +81,8 @@ def from_text(form: str, path: Path, layout: Layout) -> RawTable:
             ends = sum(int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) for block in blocks)
         check_shape(ends - layout.start, 0)
     load, text = partial(_load, path, layout), partial(_text, path, layout)
-    return RawTable(form, list(layout.headings), list(layout.units), load, text)
+    numeric = [k for k, cell in enumerate(split_line(row, layout.separator)) if parse_cell(cell)]
+    return RawTable(form, list(layout.headings), list(layout.units), load, text, numeric=numeric)
 
 
 def _text(path: Path, layout: Layout, index: int) -> NDArray[np.str_]:
