@@ -59,6 +59,7 @@ def fit(
     speed_limit: float | None = None,
     rotation_curve: Any = None,
     robustness: bool | Mapping[str, Mapping[str, Any]] | Variation = False,
+    cross_check: bool = True,
 ) -> Result:
     """Fit the enclosed mass M(<r) to a table of halo tracers.
 
@@ -104,6 +105,8 @@ def fit(
         The disc's rotation curve, to be fitted with the stars.
     robustness : bool or dict
         Also refit under each standard variation. A dict adds your own, as {name: keywords of `fit`}.
+    cross_check : bool
+        With "direct", also fit "df" to a few thousand of the stars, and warn if the two disagree.
 
     Returns
     -------
@@ -120,7 +123,8 @@ def fit(
     if is_several(source) or rotation_curve is not None:
         return fit_jointly(fit, **locals())
     switches = {"streaming": streaming, "reflex": reflex, "outliers": outliers}
-    given.check_arguments(method, seed, switches | {"complete": complete, "keep_clumps": keep_clumps})
+    switches |= {"complete": complete, "keep_clumps": keep_clumps, "cross_check": cross_check}
+    given.check_arguments(method, seed, switches)
     if speed_limit is not None:
         speed_limit = given.checked_number("speed-limit", speed_limit, given.SPEED_LIMIT)
     settings = Settings(
@@ -145,7 +149,7 @@ def fit(
     )
     if isinstance(robustness, Variation):  # it takes out the substructure that the first fit found
         return fit_sample(*robustness.apply(sample, settings), True, int(seed), start=robustness.first)
-    return fit_sample(sample, settings, bool(keep_clumps), int(seed), checkpoint)
+    return fit_sample(sample, settings, bool(keep_clumps), int(seed), checkpoint, cross_check)
 
 
 def fit_sample(
@@ -154,6 +158,7 @@ def fit_sample(
     keep_clumps: bool = False,
     seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
+    cross_check: bool = False,
     start: Result | None = None,
 ) -> Result:
     """Remove substructure, fit, and check. The method and the density are the sample's.
@@ -181,7 +186,11 @@ def fit_sample(
             formal, comparisons, misfits = _estimate(kept, settings, seed, chain, start)
         except np.linalg.LinAlgError as error:
             raise InputError(UNDETERMINED) from error
-    estimate = with_error_budget(formal, sample.method, sample.kind, found)
+        estimate = with_error_budget(formal, sample.method, sample.kind, found)
+        if cross_check and sample.method == "direct":
+            from nimble_lib.diagnostics.cross_check import check_against_df
+
+            misfits += check_against_df(estimate.profile, sample.stars, sample.survey.sun, settings)
     findings = [*sample.findings, *check_estimate(estimate, stars, settings), *misfits]
     if "velocity_cut" in estimate.diagnostics:  # it is allowed for, and the fit has said so
         findings = [each for each in findings if not _is_allowed_for(each)]

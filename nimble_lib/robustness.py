@@ -89,7 +89,7 @@ def fit_robustly(fit: Callable[..., Result], robustness: Any, **options: Any) ->
 
     own = _checked(robustness, options)
     first = fit(**options)
-    options |= {"checkpoint": None}
+    options |= {"checkpoint": None, "cross_check": False}
     jobs = {name: {**options, **one.keywords, "robustness": one} for name, one in _standard(first)}
     cuts = options.get("where") or []
     for name, keywords in own.items():  # a variation's cuts add to the first fit's

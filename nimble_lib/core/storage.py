@@ -69,16 +69,12 @@ def write_columns(columns: Columns, path: Path, meta: dict[str, Any] | None = No
 
 def _checksum(file: h5py.File) -> int:
     """The CRC-32 of all the datasets. HDF5 itself reads zeroed numbers without complaint."""
-    total = 0
-
-    def add(name: str, item: Any) -> None:
-        nonlocal total
-        if isinstance(item, h5py.Dataset):
-            values = np.ascontiguousarray(item[()])
-            content = b"".join(values.flat) if values.dtype == object else values.data
-            total ^= zlib.crc32(content, zlib.crc32(name.encode()))
-
-    file.visititems(add)
+    total, names = 0, list[str]()
+    file.visit(names.append)
+    for name in (name for name in names if isinstance(file[name], h5py.Dataset)):
+        values = np.ascontiguousarray(file[name][()])
+        content = b"".join(values.flat) if values.dtype == object else values.data
+        total ^= zlib.crc32(content, zlib.crc32(name.encode()))
     return total
 
 

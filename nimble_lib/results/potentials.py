@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError, import_extra, import_galpy
@@ -36,8 +38,6 @@ def extended_mass(profile: MassProfile, draw: int | None) -> tuple[Array, Array]
 
     Inward it is a power law, between a flat rotation curve and a uniform core. Outward it is an NFW tail.
     """
-    from scipy.interpolate import CubicSpline
-
     known, mass = _chosen_mass(profile, draw)
     log_mass = CubicSpline(np.log(known), np.log(mass))
     inner_slope, outer_slope = log_mass(np.log(known[[0, -1]]), 1)
@@ -52,8 +52,6 @@ def extended_mass(profile: MassProfile, draw: int | None) -> tuple[Array, Array]
 
 def _potential_table(radius: Array, mass: Array) -> Any:
     """Φ(ln r) in (km/s)², from dΦ/dr = GM/r². It is zero at infinity, with no mass past the last radius."""
-    from scipy.interpolate import CubicSpline
-
     speed_squared = G * mass / radius
     potential = CubicSpline(np.log(radius), speed_squared).antiderivative()
     potential.c[-1] -= potential(np.log(radius[-1])) + speed_squared[-1]
@@ -86,8 +84,6 @@ def _agama_potential(radius: Array, mass: Array) -> Any:
 
 
 def _gala_potential(radius: Array, mass: Array) -> Any:
-    import astropy.units as u
-
     gala = import_extra("gala.potential", "gala", "Making a gala potential")
     return gala.SphericalSplinePotential(
         r_knots=radius * u.kpc,

@@ -175,9 +175,7 @@ class Result(FitRecord):
             raise InputError(f"{radius!r} is not a radius. Give a number in kpc, or a length.") from error
         grid = self.profile.radius
         if not np.all((wanted >= grid[0]) & (wanted <= grid[-1])):
-            raise InputError(
-                f"This profile runs from {grid[0]:.3g} to {grid[-1]:.3g} kpc. Ask for a radius there."
-            )
+            raise InputError(f"The profile runs from {grid[0]:.3g} to {grid[-1]:.3g} kpc. Ask within that.")
         return np.asarray(wanted)
 
     def _repr_html_(self) -> str:

@@ -10,14 +10,15 @@ from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate
 from nimble_lib.results.fit_file import FitRecord, Outcome
-from nimble_lib.results.virial import quote
+from nimble_lib.results.virial import ESCAPE_RADIUS, quote
 
 LISTED_CLUMPS = 6
-SHARES = {
-    "disc_share": "thick disc",
-    "wrong_distance_share": "at a wrong distance",
-    "outlier_share": "outliers",
+AT_THE_SUN = {  # the line for each quantity, and its digits
+    "vcirc_sun": ("Circular velocity at the Sun = {} km/s", 0),
+    "escape_speed_sun": (f"Escape speed at the Sun, to {ESCAPE_RADIUS:g} R200 = {{}} km/s", 0),
+    "dark_density_sun": ("Dark matter at the Sun = {} GeV/cm^3", 2),
 }
+SHARES = {"disc": "thick disc", "wrong_distance": "at a wrong distance", "outlier": "outliers"}
 
 
 def best_radius(profile: MassProfile) -> float:
@@ -77,7 +78,10 @@ def summary_lines(result: FitRecord) -> list[str]:
             line += f", patch scatter {np.interp(radius, profile.radius, profile.patch_scatter) / unit:.2f}"
         lines.append(line + (" (best known here)" if radius == best else ""))
     if (halo := result.halo) is not None:
-        lines += [str(halo), *(() if halo.failure else halo.details())]
+        lines.append(str(halo))
+        for name, (form, digits) in () if halo.failure else AT_THE_SUN.items():
+            mark = " (extrapolated)" * halo.extrapolated(name)
+            lines.append(form.format(halo.quote(name, digits=digits)) + mark)
     tables = result.estimate.calibration
     for name, table in zip(result.inputs, tables, strict=False):
         lines += [f"{name}: " * (len(tables) > 1) + line for line in _calibration_lines(table)]
@@ -118,9 +122,9 @@ def _calibration_lines(table: dict[str, Array]) -> list[str]:
         )
     if "pm_error_scale" in fitted:
         lines.append(f"Proper-motion errors: {value(fitted['pm_error_scale'], 2)} times those stated")
-    shares = [f"{value(100 * fitted[key], 1)}% {words}" for key, words in SHARES.items() if key in fitted]
+    shares = {words: fitted[name] for part, words in SHARES.items() if (name := f"{part}_share") in fitted}
     if shares:
-        lines.append(f"Not halo stars: {', '.join(shares)}")
+        lines.append("Not halo stars: " + ", ".join(f"{value(100 * x, 1)}% {y}" for y, x in shares.items()))
     if "rotation" in fitted:
         lines.append(f"The halo's rotation: {value(fitted['rotation'], 1)} km/s, positive with the disc")
     return lines

@@ -1,9 +1,9 @@
 """M200, the escape speed and their like: an NFW halo plus the Milky Way's baryons, fitted to each draw."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
+from scipy.special import ndtri
 
 from nimble_lib.core.baryons import BARYON_ERROR, MILKY_WAY_BARYONS, plane_excess
 from nimble_lib.core.data import MassProfile, band
@@ -66,16 +66,6 @@ class NFWFit:
             f"{ESCAPE_RADIUS * np.median(self.draws['r200']):.0f} kpc.",
         ]
 
-    def details(self) -> list[str]:
-        """The quantities at the Sun, as lines of text."""
-        lines = {
-            "vcirc_sun": f"Circular velocity at the Sun = {self.quote('vcirc_sun', digits=0)} km/s",
-            "escape_speed_sun": f"Escape speed at the Sun, to {ESCAPE_RADIUS:g} R200 = "
-            f"{self.quote('escape_speed_sun', digits=0)} km/s",
-            "dark_density_sun": f"Dark matter at the Sun = {self.quote('dark_density_sun')} GeV/cm^3",
-        }
-        return [line + " (extrapolated)" * self.extrapolated(name) for name, line in lines.items()]
-
     def __str__(self) -> str:
         if self.failure:
             return f"M200 is withheld: {self.failure}"
@@ -91,9 +81,7 @@ def quote(draws: Array, systematic: float, digits: int = 2) -> str:
     """The median, its 68% credible interval and, unless it is NaN, the systematic error."""
     low, middle, high = band(draws)
     text = f"{middle:.{digits}f} (+{high - middle:.{digits}f} -{middle - low:.{digits}f}"
-    return (
-        f"{text})" if np.isnan(systematic) else f"{text} statistical, +- {systematic:.{digits}f} systematic)"
-    )
+    return text + (")" if np.isnan(systematic) else f" statistical, +- {systematic:.{digits}f} systematic)")
 
 
 def _baryonic_mass(baryons: tuple[MassModel, ...], radius: Array) -> Array:
@@ -105,12 +93,6 @@ def _log_concentration(amplitude: Array, scale: Array) -> Array:
     table = np.geomspace(0.01, 1e4, 200)
     wanted = np.log(amplitude) + 3 * np.log(radius_200(1.0) / scale)
     return np.interp(wanted, np.log(table**3 / nfw_shape(table)), np.log(table))
-
-
-def _spread_normal(count: int) -> Array:
-    """Evenly spread unit normal values, in an order (the golden ratio's) unrelated to the draws'."""
-    quantiles = (0.5 + np.arange(count) * (np.sqrt(5) - 1) / 2) % 1
-    return np.array([NormalDist().inv_cdf(quantile) for quantile in quantiles])
 
 
 def _best_halos(radius: Array, dark: Array, covariance: Array, offsets: Array) -> tuple[Array, Array]:
@@ -151,9 +133,8 @@ def fit_nfw(
     if outer < 1.5 * inner:
         return None
     radius = np.geomspace(inner, outer, FITTED_RADII)
-    mass = profile.mass_at(radius)
-    dark = mass - _baryonic_mass(baryons, radius)
-    if not np.isfinite(mass).all() or np.any(np.median(dark, axis=0)[FITTED_RADII // 2 :] <= 0):
+    mass, known = profile.mass_at(radius), _baryonic_mass(baryons, radius)
+    if not np.isfinite(mass).all() or np.any(np.median(mass - known, axis=0)[FITTED_RADII // 2 :] <= 0):
         return None
 
     low, middle, high = band(mass)
@@ -162,7 +143,7 @@ def fit_nfw(
     systematic = np.nan_to_num(profile.systematic_at(radius))
     if profile.systematic is not None:  # or the inner radii, whose interval is narrow, would decide alone
         covariance += np.outer(systematic, systematic) * systematic_correlation(radius)
-        covariance += BARYON_ERROR**2 * np.outer(*2 * [_baryonic_mass(baryons, radius)])
+        covariance += BARYON_ERROR**2 * np.outer(known, known)
 
     # The baryons' v_c² in the plane, and how far their potential rises from the Sun outward.
     outward = np.geomspace(solar_radius, 1e4, 300)
@@ -172,7 +153,7 @@ def fit_nfw(
 
     def halos(masses: Array, at_sun: Array, weight: Array, offsets: Array) -> tuple[dict[str, Array], Array]:
         """The QUANTITIES for each row of masses and weight of the baryons, and the model's own masses."""
-        stars = weight[:, None] * _baryonic_mass(baryons, radius)
+        stars = weight[:, None] * known
         amplitude, scale = _best_halos(radius, masses - stars, covariance, offsets)
         concentration = np.exp(_log_concentration(amplitude, scale))
         edge = concentration * scale
@@ -193,9 +174,11 @@ def fit_nfw(
         }, amplitude[:, None] * nfw_shape(radius / scale[:, None]) + stars
 
     at_sun = profile.mass_at(solar_radius)
-    draws, models = halos(mass, at_sun, np.ones(len(mass)), _spread_normal(len(mass)))
+    # Evenly spread unit normal values, in an order (the golden ratio's) unrelated to the draws'.
+    offsets = ndtri((0.5 + np.arange(len(mass)) * (np.sqrt(5) - 1) / 2) % 1)
+    draws, models = halos(mass, at_sun, np.ones(len(mass)), offsets)
     model = np.median(models, axis=0)
-    allowance = np.hypot(systematic, BARYON_ERROR * _baryonic_mass(baryons, radius) * (systematic > 0))
+    allowance = np.hypot(systematic, BARYON_ERROR * known * (systematic > 0))
     misfit = float(np.max(np.abs(np.clip(model, low - allowance, high + allowance) / model - 1)))
 
     # Move the median profile up and down by 1σ of each mode of its systematic error, and last the baryons.

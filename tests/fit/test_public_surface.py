@@ -114,6 +114,7 @@ def test_the_keywords_and_flags_that_version_3_added():
     added = {"sun", "distance_scale", "slope_prior", "speed_limit", "rotation_curve", "robustness"}
     assert added <= inspect.signature(nimble_lib.fit).parameters.keys()
     assert added <= vars(build_parser().parse_args(["fit", "stars.csv", "--out", "result"])).keys()
+    assert inspect.signature(nimble_lib.fit).parameters["cross_check"].default is True
     assert inspect.signature(nimble_lib.Result.save).parameters["figures"].default is True
 
 

@@ -127,3 +127,20 @@ def test_what_is_extrapolated_is_marked(rng, inner, beyond):
         True,
         beyond,
     ]
+
+
+def test_the_intervals_of_the_escape_speed_and_the_local_density_cover(rng):
+    """Halos drawn from the prior, each seen once through the errors that its draws describe."""
+    ends, covered = np.array([8.0, 0]), []
+    for _ in range(100):
+        mass, concentration = 1e12 * np.exp(0.3 * rng.normal()), 10 * np.exp(0.4 * rng.normal())
+        seen = profile_of((NFW(mass, concentration),), rng, error=0.1).mass[0]
+        draws = fit_nfw(profile_of((lambda _, seen=seen: seen,), rng, error=0.1), (), 8.0).draws
+        scale, amplitude = radius_200(mass) / concentration, mass / nfw_shape(concentration)
+        ends[1] = 2 * radius_200(mass)
+        truth = {
+            "escape_speed_sun": np.sqrt(2 * G * amplitude * np.ptp(np.log1p(ends / scale) / ends)),
+            "dark_density_sun": amplitude / (4e9 * np.pi * 8 * (8 + scale) ** 2) * GEV_PER_CM3,
+        }
+        covered.append([0.16 < np.mean(draws[name] < value) < 0.84 for name, value in truth.items()])
+    assert np.mean(covered, axis=0) == pytest.approx(0.68, abs=0.14)  # 3σ of 100 trials

@@ -17,7 +17,7 @@ CALIBRATION_UNITS = {"km / s": ("sun_", "reflex_", "rotation", "vlos_zero"), "ma
 def all_tables(result: FitRecord) -> dict[str, tuple[Columns, dict[str, Any]]]:
     """The columns and the header of each table that applies. Every header lists the warnings."""
     estimate, removed, halo = result.estimate, result.clumps, result.halo
-    tables = {"mass_profile": profile_columns(result.profile), "masses": standard_masses(result.profile)}
+    tables = {"mass_profile": profile_columns(result.profile), "masses": _masses(result.profile)}
     notes: dict[str, dict[str, Any]] = {}
     if halo is not None:
         tables["quantities"], notes["quantities"] = _quantities(halo), {"notes": halo.notes()}
@@ -60,7 +60,7 @@ def standard_radii(profile: MassProfile) -> np.ndarray:
     return radius if np.any(radius <= outer) else np.array([float(f"{np.sqrt(inner * outer):.2g}")])
 
 
-def standard_masses(profile: MassProfile) -> Columns:
+def _masses(profile: MassProfile) -> Columns:
     radius = standard_radii(profile)
     return {
         "r": (radius, "kpc"),
