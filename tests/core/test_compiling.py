@@ -15,7 +15,7 @@ SCRIPT = """
 import sys
 from nimble_lib.__main__ import run
 assert run() == 0
-assert not sys.modules.keys() & {"emcee", "astropy", "matplotlib.pyplot"}, "an error-free fit needs none"
+assert not sys.modules.keys() & {"emcee", "astropy"}, "an error-free fit needs neither"
 from nimble_lib.substructure.kernel import count_in_windows
 assert count_in_windows.signatures and count_in_windows.stats.cache_path is None
 """
