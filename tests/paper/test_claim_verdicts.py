@@ -11,8 +11,8 @@ from nimble_lib.estimators.estimate import Settings
 from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.mocks.mock import Mock
 from nimble_lib.mocks.spherical import SphericalHalo
-from nimble_lib.paper import claims
 from nimble_lib.paper.calibration import Scores, score
+from nimble_lib.paper.claims.claim import mostly_within, within
 from nimble_lib.paper.trials import Trial
 
 
@@ -27,8 +27,8 @@ def verdicts(mock):
     fit = ErrorFreeFit(mock.tracers, Settings("paper", (5, 100, 5)))
     trials = [Trial(mock, fit.estimate(np.random.default_rng(0)).profile)]
     found = [
-        claims.within("4.1", "within 10%", trials, (10, 70), 0.1),
-        claims.mostly_within("5", "mostly within 5%", trials, (10, 70), 0.05, 0.5),
+        within("4.1", "within 10%", trials, (10, 70), 0.1),
+        mostly_within("5", "mostly within 5%", trials, (10, 70), 0.05, 0.5),
     ]
     return {claim.verdict for claim in found}
 
