@@ -56,7 +56,7 @@ def check_df(fit: DFFit, calibration: Mapping[str, Array], rng: np.random.Genera
     residuals = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
     fitted = replace(fit.settings, streaming=True, reflex=True)  # so no flag is advised
     motions, moving = check_motions(residuals, spread, stars.frames.basis, at.radial, at.s, fitted)
-    findings = [*_velocity_cut(fit), *_unlikely(fit), *_scale_drift(fit), *misfits, *moving]
+    findings = [*_velocity_cut(fit), *_scale_drift(fit), *_unlikely(fit), *misfits, *moving]
     for name, (many, doing, remedy) in MANY.items():
         if (share := float(np.median(calibration.get(f"{name}_share", 0.0)))) > many:
             message = f"{share:.0%} of the stars {doing}. The fit allows for them, and lists their chances."
@@ -118,17 +118,27 @@ def _unlikely(fit: DFFit) -> Iterator[Finding]:
 
 
 def _scale_drift(fit: DFFit) -> Iterator[Finding]:
-    """A score test of a distance scale that changes with the distance modulus, with all else free."""
+    """Score tests, with all else free: of a distance scale that was held, and of one that drifts."""
     if not fit.table.on_sky:
         return
     scores, modulus = fit.each.scores, fit.table.frames.modulus
-    drift = scores[:, fit.likelihood.slices["calibration"].start] * (modulus - np.median(modulus))
-    overlap = drift @ scores
-    information = drift @ drift - overlap @ np.linalg.solve(
-        fit.posterior.outer_hessian(fit.best, scores), overlap
-    )
-    rate, error = float(drift.sum() / information), float(information**-0.5)
-    if abs(rate) > max(LEAST_DRIFT, (UNLIKELY + 0.5) * error):
+    hessian = fit.posterior.outer_hessian(fit.best, scores)
+
+    def step(lever: Array | float) -> tuple[float, float]:
+        """The change of ln D for each unit of `lever` that the stars ask for, or 0 if it is slight."""
+        each = scores[:, fit.likelihood.slices["calibration"].start] * lever
+        information = each @ each - each @ scores @ np.linalg.solve(hessian, each @ scores)
+        rate, error = float(each.sum() / information), float(information**-0.5)
+        return rate * (abs(rate) > max(LEAST_DRIFT, (UNLIKELY + 0.5) * error)), error
+
+    rate, error = step(1.0) if fit.settings.distance_scale[1] == 0 else (0.0, 0.0)
+    if rate:
+        message = f"the distance scale was held, but the stars ask for {rate:+.0%} +- {error:.1%} in it."
+        remedy = "Leave --distance-scale out, or give it a SIGMA: the mass may be far outside its errors."
+        yield Finding("distance_scale", message, remedy, "cause", {"change": rate, "error": error})
+        return
+    rate, error = step(modulus - np.median(modulus))
+    if rate:
         message = (
             f"the distance scale drifts: with each magnitude of distance modulus, the distances grow "
             f"{100 * abs(rate):.1f} +- {100 * error:.1f}% too {'short' if rate > 0 else 'long'}. Only the "

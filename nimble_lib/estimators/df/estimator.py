@@ -194,6 +194,8 @@ class DFFit:
                 f"{self.gain_needed:.0f}. Gaussians suit any potential"
             )
         if (slope := float(np.median(self._slope))) < RUNAWAY_SLOPE:
+            if self.null.loss(2)[0] < 0:
+                raise self._refusal("The stars move as two Gaussian populations, which suit any potential")
             raise InputError(
                 f"The fit ran away to a potential in which these stars' density would fall as r^{slope:.0f}, "
                 "which no halo's does. Check the distances and the errors, and widen --distance-scale if "
