@@ -101,17 +101,21 @@ print(f"At face value, M(<100 kpc) = {np.median(naive.profile.mass_at(100)):.0e}
 # K(s) = r^3 \oint S \, d\Omega
 # $$
 #
-# is the volume that the survey sees of each shell. $K$ does not depend on the halo, so it is computed once.
+# is the volume that the survey sees of each shell. $K$ does not depend on the halo, so it is computed once,
+# when we set the problem up.
+
+# %%
+from nimble_lib.estimators import Deconvolution
+
+problem = Deconvolution(catalogue, survey, settings)
 
 # %% tags=["illustration"]
 import matplotlib.pyplot as plt
 
 from nimble_lib.plots import log_radius_axis, use_style
-from nimble_lib.survey import SelectionKernel
 
 use_style()
-radius = np.geomspace(3, 200, 200)
-kernel = SelectionKernel(survey, np.log(radius))
+radius, kernel = np.exp(problem.likelihood.grid), problem.likelihood.selection
 figure, axes = plt.subplots(figsize=(6, 3.2))
 for scatter, style in ((survey.scatter, "-"), (0, ":")):
     axes.plot(radius, kernel(scatter) / (4 * np.pi * radius**3), style, label=f"scatter {scatter} mag")
@@ -151,9 +155,6 @@ plt.show()
 # MAP estimate.
 
 # %%
-from nimble_lib.estimators import Deconvolution
-
-problem = Deconvolution(catalogue, survey, settings)
 best = problem.find_map()  # its profiles are tabulated at s = problem.model.grid
 
 
@@ -163,10 +164,8 @@ def best_at(s, profile):
 
 print(f"{len(problem.map_estimate)} parameters")
 for r in (20, 40, 80):
-    sigma_r, sigma_t = (
-        best_at(np.log(r), v) ** 0.5 for v in (best.radial_variance, best.tangential_variance)
-    )
-    print(f"r = {r} kpc: sigma_r = {sigma_r:.0f} km/s, sigma_t = {sigma_t:.0f} km/s")
+    radial, tangential = (best_at(np.log(r), v) for v in (best.radial_variance, best.tangential_variance))
+    print(f"r = {r} kpc: sigma_r = {radial**0.5:.0f} km/s, sigma_t = {tangential**0.5:.0f} km/s")
 
 # %% [markdown] tags=["illustration"]
 # ### One star's integral
@@ -354,7 +353,8 @@ for each in mocks:
 origin = describe_origin(list(mocks.values()))
 
 # %% [markdown]
-# Each galaxy has a row of three profiles, with their errors beneath.
+# Each galaxy has a row of three profiles, with their errors beneath. Compare the dots, which are what the
+# catalogue shows, with the dashed truth: that gap is what the deconvolution must close.
 
 # %%
 LABELS = {

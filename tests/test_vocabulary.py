@@ -1,4 +1,4 @@
-"""The notebooks import from packages only, and docs/vocabulary.md lists exactly what those offer."""
+"""The notebooks import from packages only, and docs/vocabulary.md lists exactly what they import."""
 
 import ast
 import importlib
@@ -15,6 +15,9 @@ LISTED = {
     section.split("`")[1]: set(re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", section))))
     for section in SECTIONS
 }
+
+LINES = (checkout() / "tests/released/names.txt").read_text(encoding="utf-8").splitlines()
+RELEASED = {module: set(names) for module, *names in map(str.split, LINES)}
 
 
 def imported():
@@ -36,9 +39,9 @@ def test_a_reader_meets_few_names():
 
 
 @pytest.mark.parametrize("name", LISTED)
-def test_a_package_offers_what_is_listed_with_numpydoc_sections(name):
+def test_a_package_offers_what_is_listed_with_numpydoc_sections_and_what_was_released(name):
     package = importlib.import_module(name)
-    assert set(package.__all__) == LISTED[name]
-    for each in filter(callable, (getattr(package, each) for each in package.__all__)):
+    assert LISTED[name] <= set(package.__all__) <= LISTED[name] | RELEASED.get(name, set())
+    for each in filter(callable, (getattr(package, each) for each in LISTED[name])):
         if inspect.isfunction(each) or name != "nimble_lib":
             assert re.search(r"(?m)^-{5,}$", inspect.getdoc(each)), each
