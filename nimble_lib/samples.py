@@ -19,8 +19,7 @@ from nimble_lib.core.storage import file_hash
 from nimble_lib.survey.selection import Survey
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.density import read_density
-from nimble_lib.tables.read import Reading, finish, read_table
-from nimble_lib.tables.selection import impose_selection
+from nimble_lib.tables.read import Reading, finish, impose_selection, read_table
 from nimble_lib.tables.survey_file import read_survey
 
 NO_SELECTION = (

@@ -91,6 +91,11 @@ def known_flag(name: str) -> tuple[str, str, str] | None:
     return FLAGS.get(re.sub(f"^({'|'.join(GAIA_RELEASES)})", "", key(name)))
 
 
+def motion_roles(roles: Iterable[str]) -> tuple[str, str]:
+    """The two proper motions in the frame of a table that has these roles."""
+    return ("pmra", "pmdec") if "pmra" in roles else ("pml", "pmb")
+
+
 def role_keys(role: str) -> list[str]:
     copies = [release + role for release in GAIA_RELEASES if role in FROM_GAIA]
     return [key(name) for name in (role, *ALIASES[role][1].split(), *survey_names(role), *copies)]

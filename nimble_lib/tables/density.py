@@ -9,7 +9,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.formats.sources import open_table
+from nimble_lib.tables.formats.sources import open_table, within
 from nimble_lib.tables.unit_names import unit_size
 
 FORMS = {"power": "power:SLOPE", "broken": "broken:INNER,OUTER,RBREAK"}
@@ -29,10 +29,8 @@ def read_density(spec: str | Path) -> TracerDensity:
             f"--density {quoted(spec)} is neither a file nor a known form. Give {', '.join(FORMS.values())} "
             "or the path of a table of r and density."
         )
-    try:
+    with within(f"the density file {spec}"):
         return _tabulated(Path(spec))
-    except InputError as error:
-        raise InputError(f"In the density file {spec}: {error}") from error
 
 
 def _power_law(form: str, text: str) -> TracerDensity:

@@ -1,6 +1,7 @@
 """Footprints given as a MOC or as a HEALPix map. Each is called with (l, b), and says what is inside."""
 
 import re
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.formats.limits import MAX_PIXELS
-from nimble_lib.tables.formats.sources import decompressed, parsing
+from nimble_lib.tables.formats.sources import decompressed, first_bytes, parsing
 
 SETTINGS = {"frame": ("equatorial", "galactic"), "ordering": ("ring", "nested")}
 # How a FITS header's value begins, for each of them.
@@ -59,9 +60,8 @@ class MapFootprint:
 def read_moc(path: Path, frame: str = "equatorial") -> MapFootprint:
     """A multi-order coverage map, in the FITS, ASCII or JSON form of the IVOA's standard."""
     mocpy = import_extra("mocpy", "formats", "A MOC footprint")
-    with parsing(f"The MOC {path}"), decompressed(path) as plain:
-        with open(plain, "rb") as file:
-            start = file.read(4096).lstrip()
+    with parsing(f"The MOC {path}"), ExitStack() as stack:
+        start = first_bytes(plain := decompressed(path, stack)).lstrip()
         form = "fits" if start.startswith(b"SIMPLE") else "json" if start.startswith(b"{") else "ascii"
         moc = mocpy.MOC.load(str(plain), format=form)
     if moc.empty():
@@ -74,12 +74,8 @@ def read_healpix(path: Path, settings: dict[str, Any]) -> MapFootprint:
     from astropy.io import fits
 
     import_extra("astropy_healpix", "formats", "A HEALPix footprint")
-    with (
-        parsing(f"The HEALPix map {path}"),
-        decompressed(path) as plain,
-        open(plain, "rb") as stream,
-        fits.open(stream) as file,
-    ):
+    with parsing(f"The HEALPix map {path}"), ExitStack() as stack:
+        file = stack.enter_context(fits.open(stack.enter_context(decompressed(path, stack).open("rb"))))
         hdu = next(hdu for hdu in file if hdu.size)
         header = {**file[0].header, **hdu.header}
         stored = {"image": hdu.data} if hdu.is_image else {name: hdu.data[name] for name in hdu.data.names}

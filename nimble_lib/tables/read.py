@@ -12,21 +12,22 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding, ranked
 from nimble_lib.core.units import Array
 from nimble_lib.survey.selection import Survey
+from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.checks.cut_bias import judge_cuts
 from nimble_lib.tables.checks.flags import check_flags
 from nimble_lib.tables.checks.frames import check_frames
 from nimble_lib.tables.checks.phase_space import check_phase_space
 from nimble_lib.tables.checks.units import check_sky_units
 from nimble_lib.tables.checks.unused import check_columns, check_velocity_counts
-from nimble_lib.tables.columns.draft import Draft
-from nimble_lib.tables.columns.roles import names_given
-from nimble_lib.tables.columns.stars import read_stars
+from nimble_lib.tables.columns.roles import DISTANCES, names_given
+from nimble_lib.tables.columns.stars import Draft, read_stars
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.cuts.gaps import drop_unusable_particles, drop_unusable_stars
 from nimble_lib.tables.cuts.repeats import drop_repeated_particles, merge_repeated_stars
 from nimble_lib.tables.cuts.where import Cells, apply_where
 from nimble_lib.tables.formats.sources import open_table
-from nimble_lib.tables.selection import impose_selection
+
+ROUNDING = 0.01  # degrees and magnitudes: a star this near a survey's edge counts as inside
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ def read_sample(
 
 def read_table(source: Any, columns: Mapping[str, str] | None, survey: Survey, where: Sequence[str]) -> Draft:
     """Formats, columns, cuts and checks. Of the survey, only the Sun and the tracer are used."""
-    named, where = names_given(columns := {} if columns is None else columns), conditions_given(where)
+    columns = {} if columns is None else columns
+    named, where = names_given(columns), conditions_given(where)
     # Rows with NaN or absurd values are computed, then dropped.
     with open_table(source, named) as table, np.errstate(all="ignore"):
         draft = read_stars(table, columns, survey)
@@ -125,11 +127,61 @@ def finish(draft: Draft) -> Reading:
                 report.append(f"  Kept {count:,} with no {name}.")
     metallicity = None if draft.metallicity is None else draft.metallicity[kept]
     identifier = draft.identifier and (draft.identifier[0], draft.identifier[1][kept])
-    return Reading(
-        stars,
-        rows,
-        tuple(report),
-        ranked(dict((str(f), f) for f in draft.findings).values()),
-        metallicity,
-        identifier,
+    findings = ranked({str(each): each for each in draft.findings}.values())
+    return Reading(stars, rows, tuple(report), findings, metallicity, identifier)
+
+
+def impose_selection(draft: Draft, survey: Survey | None) -> None:
+    """Drop the stars outside a survey, and refuse a cut on position. No survey means a complete sample."""
+    stated = "--complete says that there is no selection"
+    remedy = (
+        "Either fit with --method df or --density, which need no selection; or leave the cut out, and state "
+        "it in --survey FILE.toml, under [footprint] or [magnitudes]."
     )
+    if isinstance(draft.stars, Particles):
+        stated = "x y z vx vy vz are taken as complete"
+        remedy = "Keep one whole range of r_gc, or fit with --method df, which needs no complete sample."
+    elif survey is not None:
+        stated = "the selection in --survey does not include it"
+        _drop_unselected(draft, draft.stars, survey)
+    for cut in (cut for cut in draft.cuts if np.any(cut.fails & draft.usable)):
+        start = f"--where {quoted(cut.text)}"
+        if "position" in cut.kinds:
+            raise InputError(
+                f"{start} is a cut on position ({cut.kinds['position']}), but {stated}, so the density and "
+                f"the mass would be wrong. {remedy}"
+            )
+        if "uneven" in cut.kinds:
+            message = (
+                f"{start} removes stars unevenly ({cut.kinds['uneven']}), but {stated}. A cut on the stars' "
+                "nature, such as their type, does no harm. One on their position, or on how well they were "
+                "measured, biases the density and the mass."
+            )
+            draft.warn("uneven_cut", message, remedy)
+
+
+def _drop_unselected(draft: Draft, stars: Catalogue, survey: Survey) -> None:
+    total, off_sky, earlier = draft.keep.sum(), draft.usable.copy(), [*map(str, draft.findings)]
+    for along, across in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)):
+        l, b = stars.l[off_sky], stars.b[off_sky]
+        nudged = (l + along * ROUNDING / np.cos(np.radians(b))) % 360, np.clip(b + across * ROUNDING, -90, 90)
+        off_sky[off_sky] = ~survey.covers(*nudged)
+    unseen = np.all(
+        [survey.detection(stars.distance_modulus + step) == 0 for step in (-ROUNDING, 0, ROUNDING)], 0
+    )
+    for outside, what, section, names in (
+        (off_sky, "footprint", "footprint", draft.names("ra", "dec", "l", "b")),
+        (unseen, "magnitude limits", "magnitudes", draft.names(*DISTANCES)),
+    ):
+        if count := draft.drop(outside, f"outside the survey's {what}"):
+            message = (
+                f"By {names}, {count:,} of {total:,} stars lie outside the survey's {what}, and are left out."
+            )
+            remedy = (
+                f"If the survey did observe them, correct [{section}] in --survey FILE.toml; if its "
+                "selection is unknown, add --method df or --density."
+            )
+            if draft.keep.sum() < 0.2 * total:
+                lack = f"The table lacks stars within the stated selection: {draft.keep.sum():,} remain."
+                raise InputError(" ".join([lack, message, remedy, *earlier]))
+            draft.warn("outside_selection", message, remedy, rows=count)

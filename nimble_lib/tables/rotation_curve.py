@@ -15,7 +15,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import parse_cell, quoted
 from nimble_lib.tables.formats.raw import RawTable
-from nimble_lib.tables.formats.sources import open_table
+from nimble_lib.tables.formats.sources import open_table, within
 from nimble_lib.tables.unit_names import unit_size
 
 SPEED = "(v(c|circ|rot|phi)?|theta|(circular|rotation(al)?)?(velocity|speed)|rotation)"
@@ -59,12 +59,10 @@ def read_rotation_curve(
         )
     name = Path(source).name if named else "the rotation curve"
     wanted = [part for text in columns.values() for part in re.split("[:,]", str(text))]
-    try:
-        with open_table(source, [*CURVE_ROLES, "vc", "r_kpc", *wanted]) as table:
-            rows, report, findings = _read_rows(table, columns, name)
+    label = f"the rotation curve {source}" if named else name
+    with within(label), open_table(source, [*CURVE_ROLES, "vc", "r_kpc", *wanted]) as table:
+        rows, report, findings = _read_rows(table, columns, name)
         kept = _usable(rows)
-    except InputError as error:
-        raise InputError(f"In the rotation curve{f' {source}' * named}: {error}") from error
     if not kept.all():
         report.append(f"Left out {np.sum(~kept)} rows of {name} within {BAR:g} kpc, where the bar rules.")
     if (count := _count_curves(rows[0])) > 1:
@@ -188,8 +186,5 @@ def _count_curves(radius: Array) -> int:
     if len(runs) > 1 and min(map(len, runs)) >= SHORTEST_CURVE and inner < outer:
         return len(runs)
     repeats = np.unique(radius, return_counts=True)[1]
-    return (
-        int(repeats.max())
-        if len(repeats) >= SHORTEST_CURVE and np.mean(repeats == repeats.max()) > 0.7
-        else 1
-    )
+    stacked = len(repeats) >= SHORTEST_CURVE and np.mean(repeats == repeats.max()) > 0.7
+    return int(repeats.max()) if stacked else 1

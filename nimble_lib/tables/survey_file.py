@@ -19,7 +19,7 @@ from nimble_lib.survey.selection import DESI, Survey
 from nimble_lib.tables.cells import plain, quoted
 from nimble_lib.tables.footprints import SETTINGS, MapFootprint, read_healpix, read_moc
 from nimble_lib.tables.formats.limits import MAX_SETTINGS_BYTES
-from nimble_lib.tables.formats.sources import existing_file, parsing
+from nimble_lib.tables.formats.sources import existing_file, parsing, within
 from nimble_lib.tables.formats.text import open_text
 
 FORMAT_VERSION = 1
@@ -58,10 +58,8 @@ def read_survey(name_or_path: str | Path) -> Survey:
             "or the path of a TOML file."
         )
     path = existing_file(name)
-    try:
+    with within(f"the survey file {path}"):
         return _build(_sections(_parse(path)), path.parent)
-    except InputError as error:
-        raise InputError(f"In the survey file {path}: {error}") from error
 
 
 def _parse(path: Path) -> dict[str, Any]:

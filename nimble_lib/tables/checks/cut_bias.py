@@ -11,8 +11,8 @@ from nimble_lib.core.frames import Sun, to_galactocentric
 from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import KINDS, key, meaning
 from nimble_lib.tables.cells import quoted
-from nimble_lib.tables.columns.draft import Cut, Draft, Mask, thinned
 from nimble_lib.tables.columns.placeholders import SAMPLED
+from nimble_lib.tables.columns.stars import Cut, Draft, Mask, thinned
 from nimble_lib.tables.cuts.where import Cells, derived_positions, galactocentric_speed
 
 JUDGED = 20_000  # rows: enough to tell what a column tracks

@@ -6,7 +6,7 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.cells import quoted
-from nimble_lib.tables.columns.draft import Draft
+from nimble_lib.tables.columns.stars import Draft
 from nimble_lib.tables.cuts.conditions import parse_condition
 from nimble_lib.tables.cuts.where import Cells
 

@@ -12,10 +12,10 @@ from nimble_lib.core.frames import Sun, angles, direction
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
 from nimble_lib.estimators.rough_halo import Observed, fit_rough_halo
 from nimble_lib.survey.patches import sky_patch
+from nimble_lib.tables.aliases import motion_roles
 from nimble_lib.tables.checks.misreadings import Misreading, cosine_power, describe_remedy, list_misreadings
-from nimble_lib.tables.columns.conventions import NO_COSINE
-from nimble_lib.tables.columns.draft import Draft, Mask, thinned
-from nimble_lib.tables.columns.stars import MODULUS_PER_LN_DISTANCE
+from nimble_lib.tables.columns.choice import NO_COSINE
+from nimble_lib.tables.columns.stars import MODULUS_PER_LN_DISTANCE, Draft, Mask, thinned
 
 FEWEST, MOST = 20, 1000  # stars with each kind of velocity
 STARS_PER_PATCH = 25  # a patch of sky is worth no more, because its stars may share a stream's motion
@@ -35,7 +35,7 @@ def check_frames(draft: Draft, stars: Catalogue) -> None:
         return
     observed, cosine = _in_own_frame(stars, "pmra" in choices, sun)
     if satellite := _one_satellite(stars, observed):
-        role = "radial_velocity" if len(measured[0]) else "pmra" if "pmra" in choices else "pml"
+        role = "radial_velocity" if len(measured[0]) else motion_roles(choices)[0]
         remedy = (
             "Give stars from across the halo or, to weigh the satellite, x y z vx vy vz about its centre."
         )

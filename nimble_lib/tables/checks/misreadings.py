@@ -9,8 +9,8 @@ import numpy as np
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus, modulus_from_distance
 from nimble_lib.estimators.rough_halo import Observed
-from nimble_lib.tables.columns.choice import Choice
-from nimble_lib.tables.columns.conventions import NO_COSINE, WORDS
+from nimble_lib.tables.aliases import motion_roles
+from nimble_lib.tables.columns.choice import NO_COSINE, WORDS, Choice
 from nimble_lib.tables.columns.roles import DISTANCES
 from nimble_lib.tables.columns.stars import MODULUS_PER_LN_DISTANCE
 
@@ -40,12 +40,9 @@ def list_misreadings(stars: Observed, choices: Choices, sun: Sun, cosine: Array)
     if along:
         found += _of_frame([choices["radial_velocity"]], sun)
     if across:
-        pair = [choices[role] for role in (("pmra", "pmdec") if "pmra" in choices else ("pml", "pmb"))]
-        found += [
-            *_of_motions(pair, choices),
-            *_of_cosine(stars, pair[0], choices, cosine),
-            *_of_frame(pair, sun),
-        ]
+        pair = [choices[role] for role in motion_roles(choices)]
+        found += [*_of_motions(pair, choices), *_of_cosine(stars, pair[0], choices, cosine)]
+        found += _of_frame(pair, sun)
     return found
 
 
@@ -192,10 +189,8 @@ def _of_cosine(stars: Observed, motion: Choice, choices: Choices, cosine: Array)
             "cosine", by(1 / cosine, also), cause, "", words=dict.fromkeys(roles[: 1 + also], f"-{word}")
         )
         return
-    also, insist = (
-        error.index is not None and power < -0.5,
-        _unless(WORDS[word][0] in motion.words, f":{WORDS[word][0]}"),
-    )
+    also = error.index is not None and power < -0.5
+    insist = _unless(WORDS[word][0] in motion.words, f":{WORDS[word][0]}")
     cause = f"{motion} seems to lack the cosine, {name}: it grows towards the poles"
     yield Misreading("cosine", by(cosine, also), cause, insist, words=dict.fromkeys(roles[: 1 + also], word))
     cause = f"{motion} seems to have been multiplied by the cosine, {name}, twice: Gaia's values include it"

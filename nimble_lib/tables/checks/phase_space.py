@@ -10,7 +10,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array
 from nimble_lib.tables.aliases import PHASE_SPACE
 from nimble_lib.tables.checks.units import Suspicions
-from nimble_lib.tables.columns.draft import Draft
+from nimble_lib.tables.columns.stars import Draft
 
 FEWEST = 20  # points, to judge a sample by
 LONGEST_CROSSING = 10.0  # Gyr: a system slower than this has had no time to settle

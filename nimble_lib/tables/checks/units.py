@@ -14,9 +14,9 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
 from nimble_lib.tables.aliases import KINDS
 from nimble_lib.tables.columns.choice import Choice
-from nimble_lib.tables.columns.draft import Draft, thinned
 from nimble_lib.tables.columns.placeholders import SAMPLED
 from nimble_lib.tables.columns.roles import FAMILIES
+from nimble_lib.tables.columns.stars import Draft, thinned
 from nimble_lib.tables.unit_names import UNITS, library_unit
 
 Span = tuple[float, float]

@@ -11,7 +11,6 @@ from nimble_lib.core.units import Array, modulus_from_distance
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.columns.choice import Choice
-from nimble_lib.tables.columns.draft import Draft
 from nimble_lib.tables.columns.error_columns import is_dispersion
 from nimble_lib.tables.columns.lookalikes import DEREDDENED, g_band, is_reddening, words
 from nimble_lib.tables.columns.roles import (
@@ -20,7 +19,7 @@ from nimble_lib.tables.columns.roles import (
     is_gaias_distance,
     possible_distances,
 )
-from nimble_lib.tables.columns.stars import ASSUMED_DISTANCE_ERROR
+from nimble_lib.tables.columns.stars import ASSUMED_DISTANCE_ERROR, Draft
 
 MAGNITUDE = "phot_g_mean_mag"
 SAME_MODULUS = 0.1  # magnitudes, or 5% in distance
@@ -191,10 +190,8 @@ def _check_distance(draft: Draft, distance: Choice, modulus: Array) -> None:
             return 0.0
         own = modulus_from_distance(values) if other.role == "distance" else values
         gap = (modulus - own + (tracer or 0.0) * (other.role == MAGNITUDE))[draft.wanted]
-        gap, units = (
-            gap[np.isfinite(gap)],
-            (0,) if distance.unit and other.role == MAGNITUDE else (0, 15, -15),
-        )
+        gap = gap[np.isfinite(gap)]
+        units = (0,) if distance.unit and other.role == MAGNITUDE else (0, 15, -15)
         return min(float(np.median(np.abs(gap - unit))) for unit in units) if len(gap) else 0.0
 
     if distance.role == "distance" and is_gaias_distance(chooser, distance):

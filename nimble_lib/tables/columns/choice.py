@@ -1,6 +1,7 @@
-"""The column that plays a role, and its values in the library's units."""
+"""The column that plays a role: its unit, its convention, and its values in the library's units."""
 
 import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,18 @@ from nimble_lib.tables.cells import Column, quoted
 from nimble_lib.tables.columns.placeholders import blank_placeholders
 from nimble_lib.tables.formats.raw import RawTable
 from nimble_lib.tables.unit_names import library_unit, unit_size
+
+MOTIONS = ("pmra", "pmdec", "pml", "pmb")
+# A word after a name, as in radial_velocity=vlos:gsr: (its opposite, the roles that take it, what it says)
+WORDS = {
+    "gsr": ("helio", ("radial_velocity", *MOTIONS), "in the Galactic rest frame, and made heliocentric"),
+    "helio": ("gsr", ("radial_velocity", *MOTIONS), "heliocentric"),
+    "nocosdec": ("cosdec", ("pmra", "pmra_error"), "without cos(dec), and multiplied by it"),
+    "cosdec": ("nocosdec", ("pmra", "pmra_error"), "with cos(dec)"),
+    "nocosb": ("cosb", ("pml", "pml_error"), "without cos(b), and multiplied by it"),
+    "cosb": ("nocosb", ("pml", "pml_error"), "with cos(b)"),
+}
+NO_COSINE = {"pmra": "nocosdec", "pml": "nocosb"}
 
 
 @dataclass(frozen=True)
@@ -105,3 +118,20 @@ def _with_sexagesimal_unit(choice: Choice, column: Column) -> Choice:
     customary = choice.role == "ra" and "unmarked" in column.notations and not np.any(column.values > 24)
     unit = "hourangle" if customary or "hours" in column.notations else "deg"
     return choice if choice.believed else replace(choice, unit=unit, unit_source="sexagesimal")
+
+
+def split_words(columns: Mapping[str, str]) -> tuple[dict[str, str], dict[str, frozenset[str]]]:
+    """The user's choices without their words, and the words. A frame holds for both proper motions."""
+    plain, words = {}, {}
+    for role, text in columns.items():
+        name, *rest = text.split(":")
+        words[role] = said = frozenset(part.strip().lower() for part in rest if part.strip().lower() in WORDS)
+        plain[role] = ":".join([name, *(part for part in rest if part.strip().lower() not in said)]) or ":"
+        if word := next((word for word in said if role not in WORDS[word][1]), ""):
+            raise InputError(f":{word} does not apply to {role}. Give it for {' or '.join(WORDS[word][1])}.")
+    frame = frozenset(word for role in MOTIONS for word in words.get(role, ()) if word in ("gsr", "helio"))
+    words |= {role: words.get(role, frozenset()) | frame for role in MOTIONS}
+    for role, said in words.items():
+        if clash := sorted(word for word in said if WORDS[word][0] in said):
+            raise InputError(f"{role} cannot be both :{clash[0]} and :{WORDS[clash[0]][0]}. Give one.")
+    return plain, words

@@ -77,15 +77,9 @@ def find_sides(names: Sequence[str], stems: Iterable[str], role: str) -> Sides:
         if lower and upper and not all(sides):
             sides = lower, upper
     # VizieR tells the sides by letter case: e_ and E_ are errors, b_ and B_ the ends of an interval.
-    for letter in "eb":
-        lower, upper = (
-            [
-                k
-                for k, name in enumerate(names)
-                if name[:2] == f"{mark}_" and re.fullmatch(stem, key(name[2:]))
-            ]
-            for mark in (letter, letter.upper())
-        )
+    marked = {k: name[:2] for k, name in enumerate(names) if re.fullmatch(stem, key(name[2:]))}
+    for marks in (("e_", "E_"), ("b_", "B_")):
+        lower, upper = ([k for k in marked if marked[k] == mark] for mark in marks)
         if lower and upper:
             return lower, upper
     return sides

@@ -1,12 +1,15 @@
-"""Every row as a star, at face value: Galactic, heliocentric, with a modulus, and NaN for gaps."""
+"""The draft that the later steps work on: every row as a star, at face value, with NaN for gaps."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.findings import Finding, Severity
 from nimble_lib.core.frames import (
     equatorial_from_galactic,
     galactic_from_equatorial,
@@ -16,11 +19,9 @@ from nimble_lib.core.frames import (
 )
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus, modulus_from_distance
 from nimble_lib.survey.selection import Survey
-from nimble_lib.tables.aliases import KINDS, PHASE_SPACE
-from nimble_lib.tables.columns.choice import Choice, convert
+from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, motion_roles
+from nimble_lib.tables.columns.choice import NO_COSINE, WORDS, Choice, convert, split_words
 from nimble_lib.tables.columns.chooser import Chooser
-from nimble_lib.tables.columns.conventions import NO_COSINE, WORDS, split_words
-from nimble_lib.tables.columns.draft import Draft
 from nimble_lib.tables.columns.placeholders import stray_placeholders
 from nimble_lib.tables.columns.roles import assign_roles, describe_unused_distances
 from nimble_lib.tables.formats.raw import RawTable
@@ -29,6 +30,64 @@ from nimble_lib.tables.unit_names import library_unit
 MODULUS_PER_LN_DISTANCE = 5 / np.log(10)
 ASSUMED_DISTANCE_ERROR = 0.1  # of the distance: usual for the halo's standard candles
 BLOCK = 20_000  # stars rotated at a time
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One of the parts that `and` joins in a --where."""
+
+    text: str  # the whole condition
+    names: list[str]  # the columns that it compares
+    numbers: list[float]  # and what with
+    fails: Mask
+    kinds: dict[str, str] = field(default_factory=dict)  # what it is found to select on, and the evidence
+
+
+@dataclass
+class Draft:
+    """Every row of the table stays in `values` and `stars`. Those that will not be fitted leave `keep`."""
+
+    chooser: Chooser
+    choices: dict[str, Choice]
+    values: dict[str, Array]
+    stars: Particles | Catalogue
+    survey: Survey
+
+    def __post_init__(self) -> None:
+        self.wanted = np.ones(len(self.stars), dtype=bool)  # by the user's cuts
+        self.usable = self.wanted.copy()  # with all that a fit needs, wanted or not
+        self.keep = self.wanted.copy()
+        self.cuts: list[Cut] = []
+        self.report: list[str] = []
+        self.drops: list[str] = []
+        self.findings: list[Finding] = []
+        self.metallicity: Array | None = None
+        self.identifier: tuple[str, NDArray[np.str_]] | None = None
+
+    def warn(
+        self, code: str, message: str, remedy: str, severity: Severity = "warning", **numbers: Any
+    ) -> None:
+        figures = {name: float(number) for name, number in numbers.items()}
+        self.findings.append(Finding(code, message, remedy, severity, figures))
+
+    def drop(self, unusable: Any, reason: str) -> int:
+        """Drop these rows, and return how many of them had been kept until now."""
+        rows = np.flatnonzero(unusable & self.keep)
+        self.usable &= ~unusable
+        if len(rows):
+            self.keep[rows] = False
+            self.drops.append(f"{len(rows):,} {reason} (the first is row {rows[0] + 1:,})")
+        return len(rows)
+
+    def names(self, *roles: str) -> str:
+        """The columns of those of these roles that the table has, for a message."""
+        return " and ".join(str(self.choices[role]) for role in roles if role in self.choices)
+
+
+def thinned(rows: Mask, most: int) -> NDArray[np.intp]:
+    """At most so many of these rows, evenly spaced."""
+    return np.flatnonzero(rows)[:: rows.sum() // most + 1]
 
 
 def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> Draft:
@@ -95,7 +154,7 @@ def _catalogue(choices: Mapping[str, Choice], values: dict[str, Array], survey: 
             latitude = equatorial_from_galactic(l, b)[1] if role.startswith("pmra") else b
             values[role] *= np.cos(np.radians(latitude))
     modulus, modulus_error = _moduli(choices, values, survey, len(l))
-    first, second = ("pmra", "pmdec") if "pmra" in choices else ("pml", "pmb")
+    first, second = motion_roles(choices)
     roles = (first, second, f"{first}_error", f"{second}_error", f"{first}_{second}_corr")
     absent = np.full(len(l), np.nan)
     seen = np.array([values.get(r, absent) for r in (*roles, "radial_velocity", "radial_velocity_error")])

@@ -4,15 +4,18 @@ import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.aliases import MEASURED
-from nimble_lib.tables.columns.draft import Draft, Mask
+from nimble_lib.tables.aliases import MEASURED, motion_roles
 from nimble_lib.tables.columns.placeholders import is_sentinel
+from nimble_lib.tables.columns.stars import Draft, Mask
 
 FASTEST = 3000.0  # km/s along the line of sight; no star of the Galaxy comes near it
 DISTANCE_RANGE = (1e-3, 5000.0)  # kpc
 EXTINCTION_RANGE = (-0.5, 30.0)  # magnitudes; a measured one may be a little below zero
 LARGEST_MODULUS_ERROR = 2.0  # magnitudes; beyond it the distance is unknown
 MANY = 0.05  # of the rows
+# The fields of a Catalogue that make one measurement.
+LINE_OF_SIGHT = ("radial_velocity", "radial_velocity_error")
+MOTION = ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr")
 
 
 def drop_unusable_particles(draft: Draft, points: Particles) -> None:
@@ -42,10 +45,8 @@ def drop_unusable_stars(draft: Draft, stars: Catalogue) -> None:
     ):
         draft.drop(~valid & ~far, f"without {what}")
     _warn_of_gaps(draft)
-    total, reason = (
-        draft.keep.sum(),
-        f"too far to belong to the Milky Way, beyond {DISTANCE_RANGE[1] / 1e3:g} Mpc",
-    )
+    total = draft.keep.sum()
+    reason = f"too far to belong to the Milky Way, beyond {DISTANCE_RANGE[1] / 1e3:g} Mpc"
     if (count := draft.drop(far, reason)) > MANY * total:
         remedy = "If they are not other galaxies, check the unit of their distances."
         draft.warn(
@@ -89,13 +90,8 @@ def _blank_velocities(draft: Draft, stars: Catalogue, counted: Mask) -> None:
                 f"(the first in row {np.argmax(absurd & counted) + 1:,}), which are taken as missing."
             )
             draft.warn("absurd_velocities", message, "Check those rows' units.", rows=count)
-    for roles, fields in (
-        (["radial_velocity"], [stars.radial_velocity, stars.radial_velocity_error]),
-        (
-            ["pmra", "pmdec"] if "pmra" in draft.values else ["pml", "pmb"],
-            [stars.pml, stars.pmb, stars.pml_error, stars.pmb_error, stars.pml_pmb_corr],
-        ),
-    ):
+    for roles, names in ((("radial_velocity",), LINE_OF_SIGHT), (motion_roles(draft.choices), MOTION)):
+        fields = [getattr(stars, name) for name in names]
         usable = present = np.isfinite(fields[0])
         if roles[0] in draft.values:
             errors = np.array([draft.values[f"{role}_error"] for role in roles])

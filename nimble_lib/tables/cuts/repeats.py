@@ -5,13 +5,15 @@ from numpy.typing import NDArray
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import direction
-from nimble_lib.tables.columns.draft import Draft, Mask
+from nimble_lib.tables.columns.stars import Draft, Mask
+from nimble_lib.tables.cuts.gaps import MOTION
 
 MATCH_RADIUS = np.radians(3 / 3600)  # a fibre's size
 IDENTIFIER_RADIUS = np.radians(3 / 60)  # for rows with one identifier, whose positions may be rounded
 SIGMAS = 5.0
 TYPICAL_CHI2 = 12.0  # between two rows of one star: most stay under it, even if the errors are understated
 PULSATION = 30.0  # km/s: by so much the velocities of an RR Lyrae or a binary differ between spectra
+MANY_PAIRS = 20  # one chance pair may agree as well as that, but most of so many do not
 SLANT = np.array([0.48, 0.6, 0.64])  # a unit vector, along which rounded coordinates do not line up
 MOST_PAIRS = 10  # for each row: those of a larger group are linked through each other
 QUANTITIES = ("distance_modulus", "pml", "pmb", "radial_velocity")
@@ -84,7 +86,8 @@ def _same_star(stars: Catalogue, pairs: Pairs) -> Pairs:
     """The pairs whose measurements are copies; and those that agree, if most do, as chance pairs do not."""
     gap = np.array([np.abs(np.subtract(*getattr(stars, name)[pairs])) for name in QUANTITIES])
     error = np.array([np.hypot(*getattr(stars, f"{name}_error")[pairs]) for name in QUANTITIES])
-    error[3] = np.hypot(error[3], PULSATION)
+    if pairs.shape[1] >= MANY_PAIRS:
+        error[3] = np.hypot(error[3], PULSATION)
     modulus, *motion, _ = sigmas = gap / (error + 1e-6)
     copies = np.where(np.isnan(motion[0]), modulus, np.maximum(*motion)) < 1e-3
     telling = 2 * np.sum(copies | (np.nansum(sigmas**2, axis=0) < TYPICAL_CHI2)) > len(copies)
@@ -109,10 +112,7 @@ def _merge(stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: ND
     """Spectra are independent, and are averaged. Repeated distances and proper motions share their errors."""
     for error, names in (
         (stars.distance_modulus_error, ("distance_modulus", "distance_modulus_error")),
-        (
-            np.hypot(stars.pml_error, stars.pmb_error),
-            ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"),
-        ),
+        (np.hypot(stars.pml_error, stars.pmb_error), MOTION),
     ):
         least = np.full(len(first), np.nan)
         np.fmin.at(least, star, error[rows])

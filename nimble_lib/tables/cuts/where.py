@@ -14,8 +14,8 @@ from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
 from nimble_lib.tables.cells import plain, quoted
-from nimble_lib.tables.columns.draft import Cut, Draft
 from nimble_lib.tables.columns.placeholders import stray_placeholders
+from nimble_lib.tables.columns.stars import Cut, Draft
 from nimble_lib.tables.cuts.conditions import EXAMPLE, is_test, joined, names_in, parse_condition
 
 DERIVED = ("r_gc", "z_gc", "sgr_b", "v_gc", "random")

@@ -75,6 +75,15 @@ def parsing(label: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def within(file: str) -> Iterator[None]:
+    """Say in a refusal which of the user's files it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {file}: {error}") from error
+
+
 def _from_memory(source: Any) -> RawTable:
     if isinstance(source, np.ndarray):
         return containers.from_array("an array", source)
@@ -88,14 +97,14 @@ def _from_memory(source: Any) -> RawTable:
     return from_astropy("a table in memory", table)
 
 
-def _first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path) -> bytes:
     with open(path, "rb") as file:
         return file.read(4096)
 
 
 def _read_file(original: Path, named: Collection[str], stack: ExitStack) -> list[RawTable]:
-    path = stack.enter_context(decompressed(original))
-    start = _first_bytes(path)
+    path = decompressed(original, stack)
+    start = first_bytes(path)
     for signature, reader in SIGNATURES.items():
         if start.startswith(signature):
             return reader(path, stack)
@@ -111,16 +120,10 @@ def _read_file(original: Path, named: Collection[str], stack: ExitStack) -> list
     return [_read_text(path, original, named)]
 
 
-@contextmanager
-def decompressed(path: Path) -> Iterator[Path]:
-    """The file itself or, if it is compressed, a temporary unpacked copy."""
+def decompressed(path: Path, stack: ExitStack) -> Path:
+    """The file itself or, if it is compressed, an unpacked copy that lasts until `stack` closes."""
     check_size(path.stat().st_size)
-    with ExitStack() as stack:
-        yield _unpack(path, stack)
-
-
-def _unpack(path: Path, stack: ExitStack) -> Path:
-    start = _first_bytes(path)
+    start = first_bytes(path)
     opener = next((opener for mark, opener in COMPRESSIONS.items() if start.startswith(mark)), None)
     if opener is not None:
         packed = stack.enter_context(opener(path))
@@ -153,13 +156,8 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
     if any(line.startswith("Byte-by-byte Description") for line in head):
         return _through_astropy(path, "CDS/MRT", "ascii.cds")
     rows = [line for line in head if line.strip() and not line.startswith("\\")]
-    if (
-        len(rows) > 2
-        and rows[0].startswith("|")
-        and rows[1].startswith("|")
-        and "|" not in rows[-1]
-        and is_row(rows[-1])
-    ):
+    barred = len(rows) > 2 and all(row.startswith("|") for row in rows[:2])
+    if barred and "|" not in rows[-1] and is_row(rows[-1]):
         return _through_astropy(path, "IPAC", "ascii.ipac")
     if (readme := original.with_name("ReadMe")).is_file():
         with open_text(readme) as file:

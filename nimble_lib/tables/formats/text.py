@@ -169,13 +169,9 @@ def _fill_blanks(text: str, separator: str | None) -> str:
     if separator is None:
         return re.sub(r'(?<!\S)""(?!\S)', "nan", text)
     text = f"\n{text}\n".replace("null", "nan")
-    for before, after in (
-        (separator, separator),
-        (separator, separator),
-        (separator, "\n"),
-        ("\n", separator),
-    ):
-        text = text.replace(before + after, f"{before}nan{after}")
+    # Twice between separators, since the matches of a run of them overlap.
+    for gap in (2 * separator, 2 * separator, separator + "\n", "\n" + separator):
+        text = text.replace(gap, f"{gap[0]}nan{gap[1]}")
     return text
 
 
