@@ -112,7 +112,7 @@ def _with_options(entry: dict[str, Any], options: dict[str, Any]) -> dict[str, A
 
 def _fit_one(fit: Callable[..., Result], sample: Sample, entry: dict[str, Any]) -> Result:
     try:
-        return fit(**entry)
+        return fit(**entry | {"source": sample})
     except TooLittleInformation as refusal:
         if sample.kind != "sky" or entry.get("method"):
             raise

@@ -69,6 +69,8 @@ def prepare(
     sun: tuple[float, float, float, float] | None = None,
 ) -> Sample:
     """Read a table, and settle how it will be fitted. The arguments are those of `fit`."""
+    if isinstance(source, Sample):  # a joint fit reads all its tables before it fits any
+        return source
     cuts = conditions_given(where)
     given = None if density is None else read_density(fit_arguments.as_text(density))
     if not (survey is None or isinstance(survey, Survey)):

@@ -179,8 +179,9 @@ def _curve_shift(calibrations: Sequence[dict[str, Array]], curve: RotationCurve 
 
 def _as_tracers(name: str, fit: Result) -> Tracers:
     """A density that stands in for an unknown one is each table's own."""
-    density = name if fit.settings.get("density_marginalised") else json.dumps(fit.settings.get("density"))
-    return Tracers(fit.estimate, fit.settings["method"], fit.settings.get("kind", ""), density)
+    settings = fit.settings
+    density = name if settings.get("density_marginalised") else json.dumps(settings.get("density"))
+    return Tracers(fit.estimate, settings["method"], settings.get("kind", ""), density, settings["stars"])
 
 
 def _find_shared(fits: dict[str, Result], order: list[int]) -> tuple[list[dict[str, Any]], Array]:

@@ -37,6 +37,19 @@ def test_five_fifths_give_the_whole(galaxy, figures, shared_mode):
     assert np.all((parts[2] > 0.999 * whole[2]) & (parts[2] < 1.1 * whole[2]))
 
 
+def test_tables_share_one_prior_on_their_distribution_functions(galaxy, figures):
+    def smoothed(fit):
+        """One whose v_c would rise by 1% for each e-fold by which that prior were weakened."""
+        likelihood = fit.estimate.likelihood
+        likelihood = replace(likelihood, unsmoothing=0.01 * likelihood.information[:, :6].sum(axis=1))
+        return replace(fit, estimate=replace(fit.estimate, likelihood=likelihood))
+
+    parts, empty = [galaxy.fit(galaxy.observe(2000)) for _ in range(5)], galaxy.fit(galaxy.observe(1))
+    for given, efolds in ((parts, np.log(5)), (parts[:1], 0), ([parts[0], empty], 0)):
+        after, before = figures(combine(map(smoothed, given))), figures(combine(given))
+        assert np.log(after[0] / before[0]) == approx(0.02 * efolds, rel=0.1, abs=0.001)
+
+
 def test_the_near_and_the_far_stars_give_the_whole(galaxy, figures):
     data = galaxy.observe(6000)
     near, far = data[data[:, 0] < 20], data[data[:, 0] >= 20]
