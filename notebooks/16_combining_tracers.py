@@ -13,7 +13,7 @@
 # is its error honest, and does it obey the arithmetic that any way of combining must?
 #
 # **Reads** nothing. **Writes** `evidence/combining_<batch>.ecsv`, the figure `combining` and `combining.md`.
-# **Takes** about two minutes for each batch at full size. A quick run has two small galaxies, enough to show
+# **Takes** over a minute for each batch at full size. A quick run has two small galaxies, enough to show
 # the steps. The evidence itself, from `python run_all.py --calibrate`, is in
 # [figures/combining.md](../figures/combining.md).
 
@@ -106,60 +106,65 @@ def rotation_curve(galaxy, sun_v, rng):
 # `fit([first, second], rotation_curve=curve)` fits each table and multiplies the likelihoods. We take the two
 # steps apart, so as to score each survey alone too.
 #
-# The first galaxy of each batch also tests the arithmetic. Its first survey is cut in five parts (two in a
-# quick run), which should give back the whole. It is joined to a copy of itself, measured again, which
-# should gain nothing. And its rotation curve is made 30% too fast, which should be noticed.
+# The first galaxies of each batch also test the arithmetic. The first survey is cut in five parts (two in a
+# quick run), which should give back the whole. It is combined with nothing, with a worthless curve, and with
+# a copy of itself that was measured again, none of which should change it. And the rotation curve is made
+# 30% too fast, which should be noticed.
 
 
 # %%
-def results_for(galaxy, rng, with_arithmetic):
-    first, second, truth = two_surveys(galaxy, rng)
-    curve = rotation_curve(galaxy, truth["sun_v"], rng)
+WORTHLESS = {"r": [8, 15, 22], "vcirc": [230, 220, 210], "vcirc_error": [100, 100, 100]}
+
+
+def results_for(first, second, curve, rng, with_arithmetic):
     fits = {"first survey": fit(first), "second survey": fit(second)}
     results = fits | {"both": combine(fits), JOINT: combine(fits, rotation_curve=curve)}
     if with_arithmetic:
-        count = 2 if quick else 5
+        count, whole = 2 if quick else 5, fits["first survey"]
         results["parts"] = fit([first.select(slice(part, None, count)) for part in range(count)])
-        results["with a copy"] = combine([fits["first survey"], fit(remeasured(first, rng))])
+        results["alone"] = combine([whole])
+        results["with a worthless curve"] = combine([whole], rotation_curve=WORTHLESS)
+        results["with a copy"] = combine([whole, fit(remeasured(first, rng))])
         results["with a wrong curve"] = combine(fits, rotation_curve=curve | {"vcirc": 1.3 * curve["vcirc"]})
     return results
 
 
-def row(result, galaxy, /, **labels):
+def row(result, galaxy, truth, /, **labels):
     scored = score(result.profile, galaxy.enclosed_mass, RADII, result.warnings)
     scales = [np.median(table.get("distance_scale", np.nan)) for table in result.estimate.calibration]
-    more = {
-        "systematic": result.profile.systematic_at(RADII) / scored["truth"],
-        "ratio": scales[0] / scales[-1],
-    }
-    return labels | scored | more
+    scored["systematic"] = result.profile.systematic_at(RADII) / scored["truth"]
+    sun = result.estimate.calibration[0]["sun_v"] - truth["sun_v"]
+    return labels | scored | {"ratio": scales[0] / scales[-1], "sun": sun.mean(), "sun_error": sun.std()}
 
 
 # %% [markdown]
 # Half of the galaxies are smooth, and half are triaxial and full of substructure (notebook 15). All come from
-# the wider family: their curves may rise or fall, and their halos spin and show a reflex.
+# the wider family: their curves may rise or fall, and their halos spin and show a reflex. Nothing in the
+# library was chosen on these seeds.
 
 # %%
 rows = []
 for index in range(5 * batch, 5 * batch + (1 if quick else 5)):
     for family, make in {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}.items():
-        rng = work.rng(f"joint fit: {family} galaxy {index} of {STARS} stars")
+        rng = work.rng(f"two surveys of {STARS} stars, held out: {family} galaxy {index}")
         galaxy = make(rng, wide=True)
+        first, second, truth = two_surveys(galaxy, rng)
+        curve = rotation_curve(galaxy, truth["sun_v"], rng)
         try:
-            results = results_for(galaxy, rng, with_arithmetic=family == "smooth" and index == 5 * batch)
+            results = results_for(first, second, curve, rng, with_arithmetic=index == 5 * batch)
         except InputError as refusal:  # the report counts the galaxies that are left
             print(f"{family} galaxy {index}: {refusal}")
             continue
-        rows += [
-            row(each, galaxy, family=family, galaxy=index, result=name) for name, each in results.items()
-        ]
+        for name, each in results.items():
+            rows.append(row(each, galaxy, truth, family=family, galaxy=index, result=name))
 Scores(rows).save(work.product(f"evidence/combining_{batch}.ecsv"))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the scores
 #
-# The second survey helps at every radius. The rotation curve pins the inner mass, and since the profile is
-# smooth it helps a little beyond its last row too.
+# A second survey gains less than its stars would suggest, because it sees the same halo, with the same
+# departures from the model. The rotation curve has other errors, so it gains far more. It pins the inner
+# mass, and since the profile is smooth it helps beyond its last row too.
 
 # %%
 import matplotlib.pyplot as plt
@@ -186,7 +191,8 @@ work.figure(figure, "combining", origin="random mock galaxies, through hidden se
 #
 # A 68% credible interval should hold the truth 68% of the time in a smooth galaxy, where the model is nearly
 # right. The total uncertainty adds the systematic error, which was measured on lumpy galaxies. It should hold
-# 68% of those, and more of the smooth ones.
+# 68% of those, and more of the smooth ones. The joint fit's systematic error is not measured apart: it
+# follows from each input's. This table is the test of that.
 
 
 # %%
@@ -211,31 +217,42 @@ print(table := markdown_table(header, lines))
 # %% [markdown]
 # ### Does it obey the arithmetic?
 #
-# The parts' mass is compared with the whole's in units of the whole's credible interval. They cannot agree
-# exactly: each part has its own distribution function and calibration to find, from fewer stars.
+# Each trial is compared with the first survey's own fit. The parts cannot agree with it exactly: each has
+# its own distribution function and calibration to find, from fewer stars.
+
+# %%
+whole = scores.where(result="first survey")
+whole = whole[np.asarray(whole["galaxy"]) % 5 == 0]
+mass, width, systematic = 1 + whole.array("error"), whole.half_width(), whole.array("systematic")
+
+arithmetic = {}
+for name in ("alone", "with a worthless curve", "with a copy", "parts"):
+    rows = scores.where(result=name)
+    new = 1 + rows.array("error")
+    shifts = [np.sqrt(np.mean(((new - mass) / unit) ** 2)) for unit in (mass, np.hypot(width, systematic))]
+    errors = rows.half_width() / width, rows.array("systematic") / systematic
+    arithmetic[name] = [*shifts, *(np.mean(ratio * mass / new) for ratio in errors)]
+
+header = ["the first survey", "RMS shift", "in total uncertainties", "interval, ×", "systematic error, ×"]
+lines = [[name, f"{shift:.1%}", *(f"{x:.2f}" for x in rest)] for name, (shift, *rest) in arithmetic.items()]
+print(rules := markdown_table(header, lines))
+
+# %% [markdown]
+# ### The calibration
 #
 # The ratio of the two distance scales comes almost wholly from the shared stars. A thousand pairs measure it
 # several times better than the stars' motions do.
+#
+# The Sun's speed matters because the curve moves with it. Halos drift and spin in ways that the model lacks,
+# so its error is larger than the fit's own, and the joint fit allows 3.5 km/s more.
 
 # %%
-parts, copy, wrong = (scores.where(result=name) for name in ("parts", "with a copy", "with a wrong curve"))
-whole = scores.where(family="smooth", result="first survey")
-whole = whole[np.isin(whole["galaxy"], parts["galaxy"])]
-
-
-def relative(rows, error):
-    return np.mean(error / (1 + rows.array("error")))
-
-
-shift = np.sqrt(np.mean(((parts.array("error") - whole.array("error")) / whole.half_width()) ** 2))
-widths = [relative(rows, rows.half_width()) / relative(whole, whole.half_width()) for rows in (parts, copy)]
-kept = relative(parts, parts.array("systematic")) / relative(whole, whole.array("systematic"))
+wrong = scores.where(result="with a wrong curve")
 ratio_error = np.sqrt(np.mean((joint["ratio"] / scale_ratio - 1) ** 2))
+sun, stated = (np.sqrt(np.mean(joint[name] ** 2)) for name in ("sun", "sun_error"))
 notes = f"""\
 - The ratio of the two distance scales is right to {ratio_error:.2%} (RMS).
-- In {len(parts)} galaxies, the parts differ from the whole by {shift:.2f} of its credible interval (RMS).
-  Their interval is {widths[0]:.2f} times as wide, and their systematic error {kept:.2f} times as large.
-- A remeasured copy makes the interval {widths[1]:.2f} times as wide.
+- The Sun's speed is right to {sun:.1f} km/s (RMS), and its statistical error is {stated:.1f}.
 - A curve that is 30% too fast drew the warning "disagree" in {wrong.warned("disagree")} of {len(wrong)}.
 - Right inputs drew it in {joint.warned("disagree")} of {len(joint)}."""
 print(notes)
@@ -246,7 +263,8 @@ about = (
     f"{overlap:.0%} of them and whose distances differ by {scale_ratio - 1:.0%}. Its rotation curve runs "
     f"from 5 to 25 kpc, with a shared error of {curve_error:.0%}. Errors are of M(<r), from 10 to 50 kpc."
 )
-work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, notes]))
+trials = f"In {len(whole)} of the galaxies, each of these should give back the first survey's own fit:"
+work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, notes, trials, rules]))
 
 # %% [markdown]
 # ### A check
@@ -259,7 +277,10 @@ work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, no
 # %%
 assert all(rms(joint) < rms(scores.where(result=survey)) for survey in NAMES[:2])
 assert ratio_error < 0.005
-assert shift < 1 and 0.8 < widths[0] < 1.25 and kept > 0.95 and widths[1] > 0.9
+for name in ("alone", "with a worthless curve"):
+    assert np.allclose(arithmetic[name], [0, 0, 1, 1], atol=0.01)
+_, shift, interval, kept = arithmetic["parts"]
+assert shift < 1 and 0.7 < interval < 1.25 and kept > 0.95 and arithmetic["with a copy"][2] > 0.9
 assert wrong.warned("disagree") > len(wrong) / 2 and joint.warned("disagree") <= 1 + len(joint) / 10
 
 # %% [markdown]
