@@ -63,7 +63,7 @@ for index, size in enumerate(sizes[:3] if quick else sizes, start=batch * len(si
     catalogue = survey_mock(halo, round(size * usual_count), rng)
     labels = {"stars": len(catalogue), "velocities": "Gaussian" if gaussian else "distribution function"}
     for method, options in methods.items():
-        result = fit(catalogue, survey="desi", **options)
+        result = fit(catalogue, survey="desi", cross_check=False, **options)
         row = score(result.profile, halo.enclosed_mass, radius, result.warnings)
         removed = result.diagnostics.get("clumps", {}).get("removed", 0) / len(catalogue)
         rows.append(labels | {"method": method, "removed": removed} | row)

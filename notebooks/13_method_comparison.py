@@ -13,9 +13,9 @@
 # and shells, and does either beat the simple estimators that came before?
 #
 # **Reads** the galaxies, fits and surveys of notebooks 02 to 04. **Writes**
-# `evidence/method_comparison_<batch>.ecsv`, the figures `methods_error_free` and `methods_survey`, and
-# `method_comparison.md`. **Takes** under a minute for each galaxy at full size, and seconds when quick. The
-# results of a full run are in [figures/method_comparison.md](../figures/method_comparison.md).
+# `evidence/method_comparison_<batch>.ecsv`, `evidence/removal_<batch>.ecsv`, the figures `methods_error_free`
+# and `methods_survey`, and `method_comparison.md`. **Takes** under a minute for each galaxy at full size, and
+# seconds when quick. [figures/method_comparison.md](../figures/method_comparison.md) is from a full run.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
@@ -77,7 +77,7 @@ def four_methods(sample, survey, data, sun):
             tracer_mass(stars, (20, 100), rng),
         )
         paper = fit(sample, survey=survey, method="paper", knots=(5, 80, 5))
-    direct = fit(sample, survey=survey, keep_clumps=keep_substructure)
+    direct = fit(sample, survey=survey, keep_clumps=keep_substructure, cross_check=False)
     removed = direct.diagnostics.get("clumps", {}).get("removed", 0) / len(sample)
     labels = {"galaxy": mock.name, "origin": describe_origin([mock]), "data": data, "sun": sun}
     for method, profile, warnings in (
@@ -98,6 +98,42 @@ for sun in work.suns:
         rows += four_methods(catalogue, survey, release.upper(), sun)
 Scores(rows).save(work.product(f"evidence/method_comparison_{batch}.ecsv"))
 print(f"{mock.name}: {len(rows)} estimates")
+
+# %% [markdown]
+# ### What the search finds
+#
+# The stand-ins are all debris, so they cannot say how much smooth halo the search for substructure takes by
+# mistake. For that we draw random galaxies in which every star's origin is known, and count what is found of
+# each kind: without errors, in a survey, and in that survey with one kind of velocity withheld.
+
+# %%
+from dataclasses import replace
+
+from nimble_lib.core import Sun
+from nimble_lib.mocks import lumpy_galaxy
+from nimble_lib.substructure import find_substructure
+
+withheld = {
+    "survey": (),
+    "survey without proper motions": ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"),
+    "survey without line-of-sight velocities": ("radial_velocity", "radial_velocity_error"),
+}
+counts, size = [], 2000 if quick else 5000
+for number in range(1 if quick else 4):
+    galaxy = lumpy_galaxy(rng := work.rng(f"labelled galaxy {batch} {number}"))
+    samples, (seen, origin) = (
+        {"error-free": galaxy.labelled_particles(size, rng)},
+        galaxy.labelled_survey(size, rng),
+    )
+    for label, columns in withheld.items():
+        samples[label] = replace(seen, **{column: np.full(len(seen), np.nan) for column in columns}), origin
+    for label, (stars, origin) in samples.items():
+        found, kinds = find_substructure(stars, Sun()) > 0, np.char.partition(origin, " ")[:, 0]
+        kinds = np.where(np.isin(kinds, ["satellite", "stream", "shell"]), kinds, "smooth")
+        for kind in np.unique(kinds):
+            own = found[kinds == kind]
+            counts.append({"sample": label, "kind": kind, "stars": len(own), "found": own.sum()})
+Scores(counts).save(work.product(f"evidence/removal_{batch}.ecsv"))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the comparison
@@ -214,6 +250,22 @@ by_method = markdown_table([*header, "stars removed as substructure", "that warn
 Markdown(by_method)
 
 # %% [markdown]
+# ### The share of each kind of star that is found
+#
+# Satellites are dense, and hardly escape. Shells are found only near their apocentres. Smooth stars go when
+# they lie beside a stream and share its velocity, which is likelier the less is known of that velocity.
+
+# %% tags=["nbval-ignore-output"]
+counts = Scores.load([work.data / f"evidence/removal_{each}.ecsv" for each in range(batches)])
+kinds, rows = [kind for kind in ("satellite", "stream", "shell", "smooth") if kind in counts["kind"]], []
+for label in dict.fromkeys(counts["sample"]):
+    parts = [counts.where(sample=label, kind=kind) for kind in kinds]
+    shares = [f"{part['found'].sum() / max(part['stars'].sum(), 1):.1%}" for part in parts]
+    rows.append([label, f"{counts.where(sample=label)['stars'].sum():,}", *shares])
+by_origin = markdown_table(["sample", "stars in all", *kinds], rows)
+Markdown(by_origin)
+
+# %% [markdown]
 # ### Where binned Jeans does as well
 #
 # With tens of thousands of stars, a shell's moments have little noise, and the error comes from the galaxy's
@@ -249,7 +301,13 @@ and a formal interval.
 
 {finding} "As good" is within a tenth of the direct method's error.
 
-{by_radius}"""
+{by_radius}
+
+## What the search finds
+
+The share of each kind of star that is found as substructure, in random galaxies of `lumpy_galaxy`.
+
+{by_origin}"""
 write_report(work.figures / "method_comparison.md", "Four methods compared", report, "13", quick)
 Markdown(f"{by_radius}\n\n{finding}")
 
@@ -266,7 +324,8 @@ Markdown(f"{by_radius}\n\n{finding}")
 #
 # Without errors, the two methods that assume only the Jeans equation must find the mass to 20%, which is what
 # the virial check of notebook 02 allows these galaxies. And the direct method must not be led astray by what
-# it removes: on the stand-ins, its mean error must be under 4%.
+# it removes: on the stand-ins, its mean error must be under 4%, and at full size its RMS error must be no
+# larger than that of binned Jeans, with errors or without.
 
 # %%
 exact = scores.where(data="error-free").between(10, 100)
@@ -275,6 +334,10 @@ for method in ("direct", "binned"):
     assert error < 0.2, f"Without errors, the {method} mass is off by {error:.0%}."
 bias = exact.where(method="direct").array("error").mean()
 assert work.latte or abs(bias) < 0.04, f"Without errors, the direct mass is biased by {bias:+.0%}."
+for data, limits in () if quick or work.latte else judged.items():
+    part = scores.where(data=data).between(*limits)
+    direct, binned = (part.where(method=method).rms_error().mean() for method in ("direct", "binned"))
+    assert direct <= binned, f"{data}: the direct method errs by {direct:.1%}, binned Jeans by {binned:.1%}."
 print("The error-free masses agree with the truth.")
 
 # %% [markdown]

@@ -32,6 +32,10 @@ class Comparison:
 Checked = tuple[list[Comparison], list[Finding]]
 
 
+def thinning(count: int) -> slice:
+    return slice(None, None, 1 + count // MOST_STARS)
+
+
 def count_mismatch(observed: Array, expected: Array, least: float) -> int | None:
     """The bin whose count is off by more than chance and the fraction `least`; the worst, if several are."""
     expected = np.maximum(expected, 0.05)  # a lone star on the edge of the selection proves nothing

@@ -3,14 +3,7 @@
 import numpy as np
 
 from nimble_lib.core.findings import Finding
-from nimble_lib.diagnostics.comparison import (
-    FALSE_ALARM,
-    MOST_STARS,
-    RADIUS,
-    Checked,
-    Comparison,
-    binned_mean,
-)
+from nimble_lib.diagnostics.comparison import FALSE_ALARM, RADIUS, Checked, Comparison, binned_mean, thinning
 from nimble_lib.diagnostics.motion_checks import check_motions
 from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 
@@ -52,7 +45,7 @@ def check_particles(fit: ErrorFreeFit) -> Checked:
         remedy = "Remove known streams and satellites, and check that no radii are missing."
         findings.append(Finding("disequilibrium", message, remedy, "symptom", {"p_value": balance.p_value}))
 
-    some = fit.particles.select(slice(None, None, 1 + len(fit.particles) // MOST_STARS))
+    some = fit.particles.select(thinning(len(fit.particles)))
     some = some.select((some.radius >= np.exp(moments.s[0])) & (some.radius <= np.exp(moments.s[-1])))
     s, outward = np.log(some.radius), some.position / some.radius[:, None]
     third = np.searchsorted(np.quantile(s, [1 / 3, 2 / 3]), s)

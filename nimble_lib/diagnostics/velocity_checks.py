@@ -11,12 +11,12 @@ from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import (
     CLIP,
     FALSE_ALARM,
-    MOST_STARS,
     RADIUS,
     Checked,
     Comparison,
     binned_mean,
     radial_bins,
+    thinning,
 )
 from nimble_lib.diagnostics.motion_checks import check_motions
 from nimble_lib.estimators.estimate import Settings
@@ -34,7 +34,7 @@ def check_velocities(
     likelihood: Likelihood, halo: Halo, settings: Settings, rng: np.random.Generator
 ) -> Checked:
     """The dispersions, the mean motions and the tails."""
-    some = slice(None, None, 1 + len(likelihood.frames) // MOST_STARS)
+    some = thinning(len(likelihood.frames))
     frames, odds_factor = likelihood.frames.select(some), np.ones(len(likelihood.frames))
     if likelihood.outliers and halo.outlier_shape is not None:
         odds_factor = likelihood.outliers.precision_factor(halo.outlier_shape[0])
@@ -90,9 +90,8 @@ def simulate(
     radial, tangential = np.sqrt(_variances(at, halo, grid)) * widening * tails
     normal = rng.standard_normal((3, count))
     velocity = tangential * normal + (radial - tangential) * (normal * at.radial).sum(axis=0) * at.radial
-    motion = (velocity + _mean_velocity(frames, at, halo, grid)).T - frames.project(
-        np.array(frames.sun.velocity)
-    )
+    velocity += _mean_velocity(frames, at, halo, grid)
+    motion = velocity.T - frames.project(np.array(frames.sun.velocity))
     motion[:, 1:] /= at.distance[:, None]
     motion += tails[:, None] * np.sqrt(frames.variance) * rng.standard_normal((count, 3))
     return replace(frames, motion=np.where(frames.known, motion, 0))
@@ -140,19 +139,15 @@ def _dispersions(seen: Array, simulated: Array, spread: Array, frames: StarFrame
 
 def _tails(seen: Array, simulated: Array, settings: Settings) -> Checked:
     copies = simulated.shape[1]
-    observed = ((seen**2).sum(axis=0) > TAIL_LEVELS[:, None]).sum(axis=1).astype(float)
-    predicted = ((simulated**2).sum(axis=0).ravel() > TAIL_LEVELS[:, None]).sum(axis=1)
+    squares, replicas = (seen**2).sum(axis=0), (simulated**2).sum(axis=0).ravel()
+    observed, predicted = ((each > TAIL_LEVELS[:, None]).sum(1, float) for each in (squares, replicas))
     axis, expected = "squared residual above", predicted / copies
     panel = Comparison("stars in the tails", "", axis, TAIL_LEVELS, observed, np.sqrt(observed), expected)
     generous = (predicted + 2 * np.sqrt(predicted) + 1) / copies  # the predicted count is uncertain
     weighty = (observed - generous) * TAIL_LEVELS > 0.02 * seen.shape[1]  # about 1% of the kinetic energy
-    off = (
-        weighty
-        & (observed > 1.5 * generous)
-        & (len(TAIL_LEVELS) * pdtrc(np.maximum(observed - 1, 0), generous) < FALSE_ALARM)
-    )
-    squares = (seen**2).sum(axis=0)
-    extreme = squares[squares > max(OUTLIER, 1.5 * (simulated**2).sum(axis=0).max())]
+    rare = len(TAIL_LEVELS) * pdtrc(np.maximum(observed - 1, 0), generous) < FALSE_ALARM
+    off = weighty & rare & (observed > 1.5 * generous)
+    extreme = squares[squares > max(OUTLIER, 1.5 * replicas.max())]
     if off.any():
         worst = np.flatnonzero(off)[-1]
         stars, level, expected = observed[worst], TAIL_LEVELS[worst], expected[worst]

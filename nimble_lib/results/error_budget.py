@@ -22,7 +22,7 @@ BREAK_WIDTH = 0.25  # in ln r: the smoothing of ln v_c spreads a break over abou
 
 
 def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping[str, Any] = {}) -> Estimate:
-    """An estimator's answer as it is reported: with its whole error budget, its summary and these `notes`.
+    """An estimator's answer as it is reported: with its total uncertainty, its summary and these `notes`.
 
     Wherever the spatial jackknife exceeds the formal error, the draws are stretched about their median, so
     that v_c, M200 and the potentials inherit it. The systematic error is the one that was calibrated for

@@ -24,7 +24,7 @@ INSIDE, OUTSIDE = 8, 32  # the neighbours that measure the density of what is le
 CONTRAST = 4.0  # what is left of a group may be so much denser than its surroundings
 # Half of a satellite lies within the first angle or, if it is round, within the second or the length.
 POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
-# A member is in a satellite if it is so much denser than the mean at its distance: in a compact group, or any.
+# A satellite's star is so much denser than the mean at its distance: if its group is compact, and if not.
 DENSE, BOUND = 100.0, 1000.0
 # The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
 SPARED, SPARED_IN_SURVEY = 0.15, 0.5
@@ -184,15 +184,7 @@ def describe_groups(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.i
         far = float(np.median(distance[own]))
         near_sun = isinstance(members, Catalogue) and np.radians(size) * far < HALF_LIGHT
         compact = size < POINT or (length < 3 * width and (size < COMPACT or near_sun))
-        described.append(
-            {
-                "group": int(number),
-                "stars": len(points),
-                "l": float(l),
-                "b": float(b),
-                "distance": far,
-                "size": float(size),
-                "kind": "satellite" if compact else "stream",
-            }
-        )
+        where = {"l": float(l), "b": float(b), "distance": far, "size": float(size)}
+        kind = "satellite" if compact else "stream"
+        described.append({"group": int(number), "stars": len(points), **where, "kind": kind})
     return described

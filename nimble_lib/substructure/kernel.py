@@ -18,9 +18,8 @@ single = np.float32
 def _carry(vector: Singles, start: Singles, end: Singles) -> tuple[np.float32, np.float32, np.float32]:
     """A vector, turned by the smallest rotation that takes the direction `start` to `end`."""
     x, y, z = start[0] + end[0], start[1] + end[1], start[2] + end[2]
-    half = (
-        single(2) * (vector[0] * x + vector[1] * y + vector[2] * z) / (x * x + y * y + z * z + single(1e-9))
-    )
+    square = x * x + y * y + z * z + single(1e-9)
+    half = single(2) * (vector[0] * x + vector[1] * y + vector[2] * z) / square
     along = single(2) * (vector[0] * start[0] + vector[1] * start[1] + vector[2] * start[2])
     return (
         vector[0] - half * x + along * end[0],
@@ -40,7 +39,7 @@ def count_in_windows(
     axes: Singles,
     inverse_squares: Singles,
     pole: Singles,
-    band: tuple[float, float],
+    limits: tuple[float, float],
     rank: Singles,
 ) -> tuple[NDArray[np.int32], Indices]:
     """Count the stars of each star's pool whose velocities lie in its windows.
@@ -48,7 +47,7 @@ def count_in_windows(
     stars, pool_of: (S,), the stars and their rows of `pools` (P, K); quickest when sorted by pool.
     carried: turn the velocities to the position of the pool's first star before comparing them.
     axes (N, 3, 3), inverse_squares (N, W, 3): the directions and 1/length² of the windows' semi-axes.
-    pole, band: only other stars with band[0] < outward · pole < band[1] are eligible.
+    pole, limits: only other stars with limits[0] < outward · pole < limits[1] are eligible.
     rank: (N,), or empty if no friends are wanted.
 
     Returns the counts (S, W + 1), of which the last is of all eligible stars, and the friends (S, W): the
@@ -59,7 +58,7 @@ def count_in_windows(
     friends = np.full((len(stars) if len(rank) else 0, windows), -1, np.intp)
     pool, squares = np.empty((7, size), single), np.empty((3, size), single)
     own, names = np.empty((4, 3), single), np.empty(size, np.int32)
-    low, high, laid = single(band[0]), single(band[1]), -1
+    low, high, laid = single(limits[0]), single(limits[1]), -1
     for row in range(len(stars)):
         star, centre = stars[row], outward[pools[pool_of[row], 0]]
         if pool_of[row] != laid:

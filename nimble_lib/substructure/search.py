@@ -5,8 +5,8 @@ same radius and latitude but elsewhere round the galaxy, m do. In a smooth halo 
 chance, whichever positions were observed. docs/clumps.md describes the whole method.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,17 +35,14 @@ SLACK = 1.5  # a smooth halo's chance may vary by this factor at one radius and 
 FALSE_ALARM = 0.01  # the chance that a smooth sample loses anything
 LEAST_CERTAIN = 2  # stars above the threshold, without which nothing is removed
 FEW = 5000  # a smaller sample has coarse controls, so its threshold is no lower than this one's
-RELIEF = (
-    4.0  # in a halo that certainly has substructure, the threshold of ln likelihood ratio falls by up to this
-)
+RELIEF = 4.0  # once substructure is certain, the threshold of ln likelihood ratio falls by up to this
 OUTSKIRTS = 3.0  # the ln likelihood ratio that suffices for a star that is linked to a group
 PASSES = 2
 UPPER_QUARTILE = 1.15  # of the absolute value of a unit Gaussian
 NO_RANK = np.empty(0, np.float32)
 
 
-@dataclass(frozen=True)
-class Pools:
+class Pools(NamedTuple):
     members: Indices  # (P, K), nearest first
     pool_of: Indices  # (N,)
 
@@ -66,9 +63,8 @@ def excess(on: NDArray, neighbours: NDArray, off: Array, controls: Array) -> NDA
     """The ln likelihood ratio for on/neighbours being a greater chance than off/controls; 0 within 1σ."""
     expected = neighbours * (off / controls).astype(np.float32)
     result = np.zeros(expected.shape, np.float32)
-    more = (on > expected + np.sqrt(expected * np.maximum(1 - off / controls, 0).astype(np.float32))) & (
-        on > 1
-    )
+    variance = expected * np.maximum(1 - off / controls, 0).astype(np.float32)
+    more = (on > expected + np.sqrt(variance)) & (on > 1)
     n, k, m, c = (np.broadcast_to(part, more.shape)[more] for part in (on, neighbours, off, controls))
     chance = (n + m) / (k + c)
     cells = ((n, k * chance), (k - n, k * (1 - chance)), (m, c * chance), (c - m, c * (1 - chance)))
@@ -119,10 +115,8 @@ class Search:
         likeness = [log_radius, np.abs(radial[:, 2]), noise]
         if not whole:
             rotation = np.einsum("nij,nj->in", space.frame, np.cross([0, 0, 1], radial))
-            likeness += [
-                *rotation[np.isfinite(variance[0])],
-                np.einsum("ij,ij->i", radial, self.outward) ** 2,
-            ]
+            cosine = np.einsum("ij,ij->i", radial, self.outward)
+            likeness += [*rotation[np.isfinite(variance[0])], cosine**2]
         self.likeness = np.column_stack(likeness)
         self.by_likeness = KDTree(self.likeness, balanced_tree=False).indices
         self.control_stars = self.by_likeness[self.uncrowded[self.by_likeness]]
@@ -174,10 +168,8 @@ class Search:
 
     @cached_property
     def _matches(self) -> Indices:
-        pools = self._alike(MATCH_CHOICE)
-        return pools.members[
-            pools.pool_of, self.rng.integers(pools.members.shape[1], size=(MATCHES, self.count))
-        ]
+        members, pool_of = self._alike(MATCH_CHOICE)
+        return members[pool_of, self.rng.integers(members.shape[1], size=(MATCHES, self.count))]
 
     def _among_controls(self, usable: Mask) -> tuple[Array, Array]:
         """m and M, each (N, TRIED). Where m is small it comes from a wider window, and M grows to match."""

@@ -207,6 +207,15 @@ def test_a_survey_for_a_jeans_fit_loses_its_satellite_and_half_of_its_stream(cat
     assert removed[found & (ORIGIN == "stream")].mean() == pytest.approx(0.5, abs=0.1)  # 3σ
 
 
+def test_the_pile_at_an_apocentre_is_dense_but_no_satellite(rng):
+    """It is over 100 times denser than the mean at its distance, but its half-light radius is 5 kpc."""
+    centre = SUN.position + 60 * direction(*np.array(PLACE[:2]))
+    pile = Particles(rng.normal(centre, 4.0, (400, 3)), rng.normal([0, 40, 0], 10, (400, 3)))
+    stars = joined(survey_mock(HALO, SMOOTH, rng), observe(pile, DESI, rng))
+    found, removed = (find_substructure(stars, SUN, for_jeans)[SMOOTH:] > 0 for for_jeans in (False, True))
+    assert found.mean() > 0.8 and removed[found].mean() == pytest.approx(0.5, abs=0.1)  # over 3σ
+
+
 def test_removing_debris_by_orbit_halves_the_imbalance_even_of_a_halo_made_of_it(rng):
     """Thirty cold streams, each spread evenly in time over an orbit in a flat rotation curve of 200 km/s."""
 

@@ -80,9 +80,8 @@ class Deconvolution:
             self.priors = loosen(self.model.priors, point, gradient, precision - self._prior)
             self._prior = joint(self.priors)[1]
             point, precision = search(point)
-        self.map_estimate, self.precision = sampler.polish(
-            self.log_posterior, point, precision, self._prior / 4
-        )
+        point, precision = sampler.polish(self.log_posterior, point, precision, self._prior / 4)
+        self.map_estimate, self.precision = point, precision
         return self.model.halo(self.map_estimate[None])
 
     def sample(self, rng: np.random.Generator, checkpoint: Checkpoint | None = None) -> Chain:
@@ -182,9 +181,8 @@ class Deconvolution:
 
         def by_patch(points: Array) -> Array:
             halo = self.model.halo(points)
-            sums = np.array(
-                [np.bincount(likelihood.patch, row, PATCHES) for row in likelihood.per_star(halo)]
-            )
+            each = likelihood.per_star(halo)
+            sums = np.array([np.bincount(likelihood.patch, row, PATCHES) for row in each])
             if likelihood.selection is None:
                 return sums
             odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)

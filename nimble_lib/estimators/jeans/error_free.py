@@ -1,7 +1,5 @@
 """The fit of error-free particles, by either method."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from nimble_lib.core.calibration import DISTANCE_SCALE
@@ -61,11 +59,10 @@ class ErrorFreeFit:
         self.grid = log_grid(min(first, shown[0]), max(last, shown[1]))
         inner, outer = max(inner, first), min(outer, last)
         self.splines = fit_splines(self.moments, SplineBasis(log_knots(inner, outer, count), natural=False))
-        speed_count = (
-            count if settings.knots and settings.method == "direct" else rules.speed_knot_count(first, last)
-        )
+        if not (settings.knots and settings.method == "direct"):
+            count = rules.speed_knot_count(first, last)
         curves = self.splines.curves(self.splines.coefficients[None], self.moments.s)[:, 0].T
-        speed_basis = SplineBasis(log_knots(first, last, speed_count))
+        speed_basis = SplineBasis(log_knots(first, last, count))
         self.balance = fit_moments(
             self.moments, speed_basis, self.grid, np.exp(curves - curves[:, :1]), settings.slope_prior
         )
@@ -84,20 +81,21 @@ class ErrorFreeFit:
         tracer = splines.profiles(parameters["splines"], s)
         mass, beta = tracer.pop("mass"), tracer.pop("beta")
         knots = {"splines": np.exp(splines.basis.knots).tolist()}
-        likelihood, share, constrained = None, None, self.constrained
-        if self.settings.method == "paper":
-            scatter = self._jackknife(
-                lambda a: splines.profiles(a, s)["mass"], splines.coefficients, splines.influence
-            )
-        else:
+        likelihood, share, scatter, constrained = None, None, None, self.constrained
+        solved = splines if self.settings.method == "paper" else balance
 
-            def direct_mass(coefficients: Array) -> Array:
-                return np.exp(s) * balance.curve(coefficients)[:, shown] / G
+        def mass_of(coefficients: Array) -> Array:
+            if solved is splines:
+                return splines.profiles(coefficients, s)["mass"]
+            return np.exp(s) * balance.curve(coefficients)[:, shown] / G
 
+        if (filled := self.moments.by_patch[..., 0].sum(axis=1) > 0).sum() >= 4:  # the spatial jackknife
+            centre, offsets = solved.coefficients, resampling_offsets(solved.influence, filled)
+            scatter = np.linalg.norm(mass_of(centre + offsets) - mass_of(centre - offsets), axis=0) / 2
+        if solved is balance:
             parameters["speed"] = draw(balance.coefficients, balance.covariance)
-            mass = direct_mass(parameters["speed"])
-            scatter = self._jackknife(direct_mass, balance.coefficients, balance.influence)
-            basis, covariance, prior = balance.curve.basis, balance.covariance, balance.prior
+            mass = mass_of(parameters["speed"])
+            basis, covariance, prior = balance.basis, balance.covariance, balance.prior
             knots["speed"] = np.exp(basis.knots).tolist()
             share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
             likelihood = SpeedLikelihood.of_posterior(
@@ -110,16 +108,9 @@ class ErrorFreeFit:
             "degrees_of_freedom": balance.freedom,
             "equilibrium_p_value": balance.p_value,
         }
-        if likelihood is not None and HALO_RADII[0] < np.exp(self.grid[balance.curve.pivot]) < HALO_RADII[1]:
+        if likelihood is not None and HALO_RADII[0] < np.exp(balance.middle) < HALO_RADII[1]:
             diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
         motion = self.motion
         motions = motion.vectors(draw(motion.coefficients, motion.covariance), s) if motion else {}
         profile = MassProfile(rules.radii_of(s), mass, beta, constrained, tracer, scatter, prior_share=share)
         return Estimate(profile, diagnostics, parameters, motions, likelihood=likelihood)
-
-    def _jackknife(self, mass: Callable[[Array], Array], centre: Array, influence: Array) -> Array | None:
-        filled = self.moments.by_patch[..., 0].sum(axis=1) > 0
-        if filled.sum() < 4:
-            return None
-        offsets = resampling_offsets(influence, filled)
-        return np.linalg.norm(mass(centre + offsets) - mass(centre - offsets), axis=0) / 2

@@ -65,7 +65,7 @@ class Likelihood:
         if self.selection is not None:
             self._volume = STEP * self.selection(self.modulus_error)
             self._apparent_volume = STEP * self.selection(0.0)  # outliers are modelled where they appear
-        self.outliers = OutlierTerms(self.frames, self.radius, self.grid) if settings.outliers else None
+        self.outliers = OutlierTerms(self.frames, self.grid, bool(given)) if settings.outliers else None
         self._constant = self._constant_terms()
         self.threads = threads or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         self._pool = ThreadPoolExecutor(self.threads)
@@ -74,7 +74,7 @@ class Likelihood:
         """ln L of each model, (W,). It is −∞ for a model too extreme to evaluate."""
         total = self._evaluate(halo, np.empty((0, 0), np.float32)) + self._constant.sum()
         if self.outliers:
-            total += [row.sum() for row in self.outliers.common_terms(halo, self.selection is None)]
+            total += [row.sum() for row in self.outliers.common_terms(halo)]
         return total
 
     def per_star(self, halo: Halo, as_tracers: bool = False) -> Singles:
@@ -83,9 +83,7 @@ class Likelihood:
         self._evaluate(halo, each, as_tracers)
         each += self._constant.astype(np.float32)
         if self.outliers:
-            for row, terms in zip(
-                each, self.outliers.common_terms(halo, self.selection is None), strict=True
-            ):
+            for row, terms in zip(each, self.outliers.common_terms(halo), strict=True):
                 row += terms
         return each
 
@@ -120,20 +118,19 @@ class Likelihood:
 
     def _sum(self, tables: Array, extra: Array, each: Singles) -> Array:
         """Deal the blocks to the threads. Blocks are summed in order, so the threads change nothing."""
-        pairs = self.pairs
-        blocks = np.arange(len(pairs.block_runs) - 1, dtype=np.int32)
+        runs, block_runs = self.pairs[2:]
+        blocks = np.arange(len(block_runs) - 1, dtype=np.int32)
         totals = np.empty((len(blocks), len(tables)))
-        threads = max(1, min(self.threads, len(blocks), int(pairs.runs[-1, 0]) * len(tables) // LEAST_SHARE))
-        fixed = pairs.values, pairs.star, pairs.runs, pairs.block_runs, len(self.radius), tables
+        threads = max(1, min(self.threads, len(blocks), int(runs[-1, 0]) * len(tables) // LEAST_SHARE))
+        fixed = *self.pairs, len(self.radius), tables
         motion_rows = kernel.MOTION_ROWS if self.moving else None
 
         def share(index: int) -> None:
             kernel.sum_over_nodes(*fixed, motion_rows, extra, blocks[index::threads].copy(), totals, each)
 
-        others = [self._pool.submit(share, index) for index in range(1, threads)]
+        others = self._pool.map(share, range(1, threads))
         share(0)
-        for other in others:
-            other.result()
+        list(others)  # waits for them
         return totals.sum(axis=0)
 
     def _grid(self, survey: Survey) -> Array:

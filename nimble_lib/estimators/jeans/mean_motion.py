@@ -24,12 +24,8 @@ class MeanMotion:
     def vectors(self, coefficients: Array, s: Array) -> dict[str, Array]:
         """Each motion at s, (W, S, 3), for coefficients (W, P)."""
         ends = np.cumsum([3 * basis.size for basis in self.bases.values()])[:-1]
-        return {
-            name: basis(basis.clip(s)) @ part.reshape(len(part), 3, -1).transpose(0, 2, 1)
-            for (name, basis), part in zip(
-                self.bases.items(), np.split(coefficients, ends, axis=1), strict=True
-            )
-        }
+        parts = [part.reshape(len(part), 3, -1).swapaxes(1, 2) for part in np.split(coefficients, ends, 1)]
+        return {name: basis(basis.clip(s)) @ parts[i] for i, (name, basis) in enumerate(self.bases.items())}
 
     def without_reflex(self, particles: Particles) -> Particles:
         """The reflex is the frame's motion, so it stays out of the second moments. Rotation stays in."""

@@ -5,6 +5,7 @@ For any w(s) that vanishes at both ends of the range,
     Σ_stars [ v_r² (w + dw/ds) + (v_θ² + v_φ²) w − w v_c²(r) ] = 0  in expectation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,20 +73,12 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class SpeedCurve:
-    """v_c² on a grid from the coefficients of ln v_c, held to a rising mass."""
-
-    basis: SplineBasis
-    grid: Array
-    pivot: int
-
-    def __call__(self, coefficients: Array) -> Array:
-        return rising_speed_squared(STEP, coefficients @ self.basis(self.grid).T, self.pivot)
-
-
-@dataclass(frozen=True)
 class MomentFit:
-    curve: SpeedCurve
+    """The spline for ln v_c that balances the sums."""
+
+    curve: Callable[[Array], Array]  # v_c² on the grid from coefficients, held to a rising mass
+    basis: SplineBasis
+    middle: float  # s of the median star
     coefficients: Array  # (K,)
     covariance: Array
     influence: Array  # (PATCHES, K): how far each patch of sky moves the coefficients
@@ -124,8 +117,10 @@ def fit_moments(
     functions, sums = weight_functions(moments, basis.size), moments.sums
     w, slope = functions(moments.s)[:, 1:-1], functions.slope(moments.s)[:, 1:-1]
     middle = moments.s[np.searchsorted(np.cumsum(sums[:, 0]), sums[:, 0].sum() / 2)]
-    curve = SpeedCurve(basis, grid, int(np.searchsorted(grid, middle)))
     kinetic = sums[:, 1] @ (w + slope) + sums[:, 2] @ w
+
+    def curve(coefficients: Array) -> Array:
+        return rising_speed_squared(STEP, coefficients @ basis(grid).T, int(np.searchsorted(grid, middle)))
 
     def speed_squared(coefficients: Array) -> Array:
         return np.exp(np.interp(moments.s, grid, np.log(curve(coefficients))))
@@ -154,6 +149,8 @@ def fit_moments(
     hat = jacobian @ covariance @ jacobian.T
     return MomentFit(
         curve,
+        basis,
+        middle,
         point,
         covariance,
         influence=-by_patch @ whiten.T @ jacobian @ covariance,

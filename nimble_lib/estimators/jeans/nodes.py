@@ -13,8 +13,8 @@ from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulu
 from nimble_lib.estimators.jeans import kernel
 from nimble_lib.estimators.jeans.kernel import BLOCK, Indices, Singles
 
-# A star whose modulus error is at most the first number gets the second number of Gauss-Hermite nodes.
-NODE_RULE = ((0.002, 1), (0.08, 3), (0.26, 5), (0.4, 9), (0.7, 15), (np.inf, 31))
+# A star whose modulus error is at most one of these limits gets so many Gauss-Hermite nodes.
+NODE_LIMITS, NODE_COUNTS = (0.002, 0.08, 0.26, 0.4, 0.7, np.inf), np.array([1, 3, 5, 9, 15, 31])
 UNMEASURED = 1e11  # (km/s)²: an error so large that it marginalises over a missing component
 LANES = 8  # runs are padded to whole vectors
 
@@ -47,17 +47,14 @@ class StarFrames:
         east, north = basis[:, 1].copy(), basis[:, 2].copy()
         basis[:, 1], basis[:, 2] = (cos * east.T + sin * north.T).T, (cos * north.T - sin * east.T).T
         unit = np.array([1, KMS_PER_MASYR_KPC, KMS_PER_MASYR_KPC])
-        motion = [stars.radial_velocity, cos * stars.pml + sin * stars.pmb, cos * stars.pmb - sin * stars.pml]
-        variance = [
-            stars.radial_velocity_error**2,
-            (first + second) / 2 + split,
-            (first + second) / 2 - split,
-        ]
+        along = [stars.radial_velocity, cos * stars.pml + sin * stars.pmb, cos * stars.pmb - sin * stars.pml]
+        motion, middle = np.stack(along, axis=1), (first + second) / 2
+        variance = np.stack([stars.radial_velocity_error**2, middle + split, middle - split], axis=1)
         return cls(
             basis,
-            np.nan_to_num(np.stack(motion, axis=1) * unit),
-            np.maximum(np.nan_to_num(np.stack(variance, axis=1) * unit**2), 0),
-            np.isfinite(np.stack(motion, axis=1)),
+            np.nan_to_num(motion * unit),
+            np.maximum(np.nan_to_num(variance * unit**2), 0),
+            np.isfinite(motion),
             stars.distance_modulus,
             stars.distance_modulus_error,
             sun,
@@ -86,9 +83,7 @@ class StarFrames:
             return np.expand_dims(array.T, tuple(range(1, distance.ndim)))
 
         velocity = rows(self.motion) * lever + rows(self.known * self.project(np.array(self.sun.velocity)))
-        variance = np.where(
-            rows(self.known), np.minimum(rows(self.variance) * lever**2, UNMEASURED), UNMEASURED
-        )
+        variance = np.minimum(np.where(rows(self.known), rows(self.variance) * lever**2, np.inf), UNMEASURED)
         return Placement(distance, np.log(radius), position / radius, velocity, variance)
 
 
@@ -101,21 +96,6 @@ class Placement:
     radial: Array  # the unit vector away from the Galactic centre
     velocity: Array  # in the Galaxy's rest frame, km/s
     variance: Array  # of `velocity`
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """The arguments of `kernel.sum_over_nodes` that describe the stars."""
-
-    values: Singles
-    star: NDArray[np.uint16]
-    runs: Indices
-    block_runs: Indices
-
-
-def node_counts(modulus_error: Array) -> NDArray[np.intp]:
-    limits, counts = zip(*NODE_RULE, strict=True)
-    return np.array(counts)[np.searchsorted(limits, modulus_error)]
 
 
 @cache
@@ -131,13 +111,13 @@ def pack(
     moving: bool,
     known_density: Callable[[Array], Array] | None = None,
     nodes: int | None = None,
-) -> Pairs:
-    """Lay out the pairs. Stars sorted by radius give long runs.
+) -> tuple[Singles, NDArray[np.uint16], Indices, Indices]:
+    """The first four arguments of `kernel.sum_over_nodes`. Stars sorted by radius give long runs.
 
     A pair's weight is its quadrature weight times (D/D_obs)³, and (D/D_obs)² for a measured proper motion.
     A `known_density`, ln ρ(r), goes into the weights, which are then normalised star by star.
     """
-    counts = node_counts(frames.modulus_error) if nodes is None else np.full(len(frames), nodes)
+    counts = np.full(len(frames), nodes or NODE_COUNTS[np.searchsorted(NODE_LIMITS, frames.modulus_error)])
     blocks = range(0, len(frames), BLOCK)
     padding = sum(LANES * min(len(grid), counts[first : first + BLOCK].sum()) for first in blocks)
     values = np.zeros((kernel.OUTWARD + 12 * moving, counts.sum() + padding), np.float32)
@@ -159,7 +139,7 @@ def pack(
         runs.append(np.stack([starts, padded, cells], axis=1))
         end += padded.sum()
     block_runs = np.cumsum([0, *map(len, runs)]).astype(np.int32)
-    return Pairs(values, star, np.concatenate(runs).astype(np.int32), block_runs)
+    return values, star, np.concatenate(runs).astype(np.int32), block_runs
 
 
 def locate(grid: Array, s: Array) -> tuple[Indices, Array]:

@@ -34,10 +34,10 @@ SUN, MOTION, SUN_VELOCITY, VARIANCE, KNOWN = range(4, 19, 3)
 class OutlierTerms:
     """Each star's likelihood as an outlier, in the units of `kernel.sum_over_nodes`."""
 
-    def __init__(self, frames: StarFrames, radius: Array, grid: Array) -> None:
-        self.grid, at = grid, frames.placed(frames.modulus)
+    def __init__(self, frames: StarFrames, grid: Array, density_given: bool) -> None:
+        self.grid, self._density_given, at = grid, density_given, frames.placed(frames.modulus)
         self.too_precise = too_precise(frames)
-        self._cell, offset = locate(grid, np.log(radius))
+        self._cell, offset = locate(grid, at.s)
         measured = frames.known.sum(axis=1)
         freedom = TAIL_POWER - measured
         scale = freedom * TAIL_WIDTH**2
@@ -72,12 +72,12 @@ class OutlierTerms:
         tracers, outliers = shape[3:] if len(shape) > 3 else (0.5, 0.5)
         return np.where(self.too_precise, outliers / tracers, (1 - outliers) / (1 - tracers))
 
-    def common_terms(self, halo: Halo, density_given: bool) -> Iterator[Array]:
+    def common_terms(self, halo: Halo) -> Iterator[Array]:
         """For each model, the terms of each star's ln L that are the same whichever kind of star it is."""
         assert halo.log_odds is not None and halo.outlier_shape is not None
         for log_odds, shape in zip(halo.log_odds, halo.outlier_shape, strict=True):
             terms = np.zeros(1)
-            if density_given:  # there is no selection kernel to normalise the mixture
+            if self._density_given:  # there is no selection kernel to normalise the mixture
                 odds = np.exp(log_odds)
                 terms = -np.log1p(odds[self._cell] + self._stars[OFFSET] * np.diff(odds)[self._cell])
             if len(shape) > 3:
