@@ -117,17 +117,19 @@ print("χ² = {chi_squared:.0f} for {degrees_of_freedom:.0f} degrees of freedom"
 # at the edge of a survey.
 
 # %%
-from nimble_lib.estimators import radial_variance
+from scipy.integrate import cumulative_trapezoid
 
 s, step = np.linspace(np.log(5), np.log(2000), 400, retstep=True)
 r = np.exp(s)
 smooth = np.sqrt(G * halo.enclosed_mass(r) / r)
 bumped = smooth * (1 + 0.2 * np.exp(-((np.log(r / bump_radius) / 0.25) ** 2)))
+factor = halo.density(r) * np.exp(cumulative_trapezoid(2 * halo.beta(r), dx=step, initial=0))  # F
 
 figure, (cause, effect) = plt.subplots(1, 2, figsize=(10, 3.4), sharex=True)
 for label, curve in (("the halo", smooth), ("with a bump", bumped)):
     cause.plot(r, curve, label=label)
-    effect.plot(r, np.sqrt(radial_variance(step, np.log(halo.density(r)), halo.beta(r), curve**2)))
+    weight_above = cumulative_trapezoid((factor * curve**2)[::-1], dx=step, initial=0)[::-1]
+    effect.plot(r, np.sqrt(weight_above / factor))
 cause.set(xscale="log", xlim=(5, 200), ylim=(130, 240), xlabel=RADIUS_LABEL, ylabel="$v_c$ [km/s]")
 effect.set(ylim=(70, 160), xlabel=RADIUS_LABEL, ylabel=r"$\sigma_r$ [km/s]")
 cause.legend()
@@ -135,11 +137,11 @@ plt.show()
 
 # %% [markdown]
 # Three priors complete the model. The slope of $\ln M$ is kept positive, so every draw of the mass rises. The
-# slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. And
-# each spline $y$ pays for bending, by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior.
-# Few knots would smooth too, but would claim a certainty that the data lack. So the knots are generous, and
-# $\tau$, the bend that is allowed, is raised if the data favour more, as judged by the Bayesian evidence.
-# Here are both methods on one mock survey.
+# slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. And each spline $y$
+# pays for bending, by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior. Few knots would
+# smooth too, but would claim a certainty that the data lack. So the knots are generous, and $\tau$, the bend
+# that is allowed, is raised if the data favour more, as judged by the Bayesian evidence. Here are both methods
+# on one mock survey.
 
 # %%
 catalogue = survey_mock(halo, 2_500 if quick else 25_000, work.rng("one survey"))

@@ -18,6 +18,7 @@ NAMES = {
     "diagnostics.density_spread": "results.error_budget.density_spread",
     "diagnostics.systematic_fraction": "results.systematics.systematic_fraction",
     "diagnostics.systematics_table": "results.systematics.systematics_table",
+    "estimators.radial_variance": "estimators.equation.radial_variance",
     "mocks.Satellite": "mocks.cosmological.stand_ins.Satellite",
     "paper.with_natural_ends": "paper.trials.with_natural_ends",
     "tables.download_catalogues": "paper.public_catalogues.download_catalogues",

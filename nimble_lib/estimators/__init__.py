@@ -8,7 +8,6 @@ __getattr__, __dir__, __all__ = attach(
         "jeans.deconvolution": ["Deconvolution"],
         "jeans.error_free": ["ErrorFreeFit"],
         "estimate": ["Settings"],
-        "equation": ["radial_variance"],
         "jeans.likelihood": ["Likelihood"],
         "jeans.nodes": ["StarFrames"],
         "jeans.sampler": ["effective_samples"],
