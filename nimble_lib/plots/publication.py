@@ -170,9 +170,9 @@ def corner_figure(draws: dict[str, Array]) -> Figure:
 
 def robustness_figure(variations: Sequence[Any], radii: Sequence[float], errors: Array) -> Figure:
     """Each `Outcome`'s shift at a few radii, with the 1σ that chance allows, over the total uncertainty."""
-    height = 0.14 * len(variations) + 0.75
+    height = 0.14 * len(variations) + 0.83
     figure = Figure(figsize=(PAGE, height))
-    figure.subplots_adjust(left=0.25, right=0.985, bottom=0.48 / height, top=1 - 0.22 / height, wspace=0.06)
+    figure.subplots_adjust(left=0.25, right=0.985, bottom=0.56 / height, top=1 - 0.22 / height, wspace=0.06)
     row = figure.subplots(1, len(radii), sharey=True, squeeze=False)[0]
     for axes, radius, error in zip(row, radii, errors, strict=True):
         axes.axvspan(-100 * error, 100 * error, color=colour(0), alpha=0.13, linewidth=0)

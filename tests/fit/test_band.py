@@ -42,7 +42,7 @@ def test_the_patch_scatter_is_that_of_refitting_without_each_patch(patchy, metho
 
 @pytest.mark.parametrize("method", ["direct", "paper"])
 def test_the_draws_carry_the_patch_variance_about_the_same_median(patchy, method):
-    profile = nimble_lib.fit(patchy, method=method, knots=KNOTS).profile
+    profile = nimble_lib.fit(patchy, method=method, knots=KNOTS, cross_check=False).profile
     formal = ErrorFreeFit(patchy, Settings(method, KNOTS)).estimate(np.random.default_rng(0)).profile
     assert profile.formal_error == pytest.approx(half_band(formal.mass))
     assert (profile.patch_scatter / profile.formal_error).max() > 2

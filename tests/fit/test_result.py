@@ -14,7 +14,8 @@ from nimble_lib.core.units import G
 
 @pytest.fixture(scope="module")
 def everything(stars):
-    return nimble_lib.fit(stars.select(slice(600)), survey="desi", streaming=True, reflex=True, outliers=True)
+    switches = {"streaming": True, "reflex": True, "outliers": True, "cross_check": False}
+    return nimble_lib.fit(stars.select(slice(600)), survey="desi", **switches)
 
 
 def test_quantities_agree_with_each_other(clean):

@@ -1,11 +1,13 @@
 """Sky catalogues of a known halo. With 12,000 stars the noise is 2 to 3%, so 10% is over three times it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from nimble_lib import InputError, fit
+import nimble_lib
+from nimble_lib import InputError
 from nimble_lib.core.frames import direction, to_galactocentric, to_sky
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.estimators.jeans import deconvolution, sampler
@@ -16,6 +18,8 @@ from nimble_lib.mocks.spherical import survey_mock
 from nimble_lib.mocks.spherical_df import random_mixed_halo
 from nimble_lib.survey.selection import DESI, Survey
 from nimble_lib.tables.write import catalogue_columns
+
+fit = partial(nimble_lib.fit, cross_check=False)  # only the fixture `clean` also runs "df"
 
 
 @pytest.fixture

@@ -69,14 +69,14 @@ def test_the_systematic_error_is_the_calibrated_share_of_the_mass(folder):
 
 @pytest.mark.parametrize("options", [{"keep_clumps": True}, {"method": "paper"}])
 def test_clumps_stay_when_asked_and_in_the_papers_method(table, options):
-    result = fit(Table.read(table)[-700:], density="power:-3.5", **options)
+    result = fit(Table.read(table)[-700:], density="power:-3.5", cross_check=False, **options)
     assert result.settings["stars"] == 700 and result.clumps is None
 
 
 def test_the_spread_of_published_densities_is_that_of_fitting_each(stars):
     some, radius = stars.select(slice(1500)), 50.0
     results = [
-        fit(some, survey="desi", density="broken:{},{},{}".format(*each))
+        fit(some, survey="desi", density="broken:{},{},{}".format(*each), cross_check=False)
         for each in PUBLISHED_DENSITIES.values()
     ]
     scatter = np.std([np.log(each.mass(radius)[1].value) for each in results], ddof=1)

@@ -58,7 +58,7 @@ def _row(label: str, percentiles: Any, systematic: float, extrapolated: bool, di
     low, middle, high = percentiles
     value = f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
     error = "--" if np.isnan(systematic) else f"${systematic:.{digits}f}$"
-    return [label + "$^*$" * bool(extrapolated), rf"\rule{{0pt}}{{2.6ex}}${value}$", error]
+    return [label + "$^*$" * bool(extrapolated), rf"\rule[-1.1ex]{{0pt}}{{3.7ex}}${value}$", error]
 
 
 def _masses(result: FitRecord) -> list[str]:

@@ -195,7 +195,7 @@ def _uncertainty(result: FitRecord) -> Iterator[str]:
     if fitted := [one for one in result.variations if one.shifts]:
         named = [f"``{escape(one.name)}''" for one in fitted if one.named]
         yield (
-            f"We tried {len(fitted)} variations, and judged each shift by the difference of the two "
+            f"We tried {len(fitted)} variations. Each refit's shift was judged by the difference of the two "
             r"fits' variances \citep{Hausman1978}. Chance explains "
             + (f"all but {_listed(named)}." if named else "them all.")
         )
