@@ -153,9 +153,10 @@ def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], firs
     except InputError as error:
         return Outcome(name, refused=str(error))
     radius, (inner, outer) = _radii(first), other.profile.constrained
-    radius = radius[(inner <= radius) & (radius <= outer)]
+    outside = np.abs(np.log(np.clip(radius, inner, outer) / radius))
+    radius = radius[outside == outside.min()]  # those that both constrain, or else the nearest
     (mass, formal, stretch), (varied, varied_formal, _) = (_masses(one, radius) for one in (first, other))
-    if not len(radius) or np.any(varied <= 0):
+    if not np.all(varied > 0):
         return Outcome(name, refused="It gives no mass at the radii that the first fit constrains.")
     chance = stretch * _chance(formal, varied_formal)
     if other.settings["method"] != first.settings["method"]:  # the two have systematic errors of their own

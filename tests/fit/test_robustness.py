@@ -86,13 +86,13 @@ def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, tabl
     write_catalogue(stars, tmp_path / "stars.csv")
     half = Variation(result, part=("random", False))
     fits = result, nimble_lib.fit(tmp_path / "stars.csv", where="abs(z_gc) > 0.5", robustness=half)
-    row, at = rows(table, "random half 1"), np.searchsorted(result.profile.radius, 20)
+    row, at = rows(table, "random half 1"), np.searchsorted(result.profile.radius, 10)
     whole, part = (
-        np.interp(20, one.profile.radius, one.profile.formal_error / np.median(one.profile.mass, axis=0))
+        np.interp(10, one.profile.radius, one.profile.formal_error / np.median(one.profile.mass, axis=0))
         for one in fits
     )
     widening = (half_band(result.profile.mass) / result.profile.formal_error)[at]
-    (row,) = row[row["r"] == 20]
+    (row,) = row[row["r"] == 10]
     chance = widening * np.sqrt(abs(part**2 - whole**2) + max(whole, part) ** 2 / 4)
     assert row["significance"] == pytest.approx(np.log1p(row["shift"]) / chance, rel=0.1)
 
