@@ -79,3 +79,10 @@ def test_a_noisy_row_is_kept_and_a_wrong_one_is_refused():
 def test_bad_choices(columns, cause):
     with pytest.raises(InputError, match=cause):
         read(PLAIN, columns)
+
+
+def test_rows_within_the_bar_are_left_out():
+    inner = {"r": [1.0, 2.0], "vcirc": [150.0, 190.0], "vcirc_error": [5.0, 5.0]}
+    table = {name: np.r_[inner[name], values] for name, values in PLAIN.items()}
+    np.testing.assert_allclose(read(table)[0][:3], [R, V, ERROR])
+    assert any("Left out 2 rows" in line for line in read_rotation_curve(table)[1])

@@ -217,6 +217,24 @@ def test_repeats_of_pulsating_stars_without_proper_motions_are_merged(with_dista
     assert 12 < np.median(sample.radial_velocity_error) < 22  # their scatter, 30 km/s, over √3
 
 
+def test_a_poor_observation_hardly_counts_beside_a_good_one(with_distances, stars):
+    table = {name: np.tile(values, 2) for name, values in with_distances.items()}
+    for name in ("radial_velocity", "pmra", "pmdec"):  # the first is ten times worse, and 1σ off
+        table[f"{name}_error"][:300] *= 10
+        table[name][:300] += table[f"{name}_error"][:300]
+    sample = read_sample(table).sample
+    np.testing.assert_allclose([sample.pml, sample.pml_error], [stars.pml, stars.pml_error], atol=1e-7)
+    shift = 10 * stars.radial_velocity_error / 101  # its weight is 1 in 101
+    np.testing.assert_allclose(sample.radial_velocity, stars.radial_velocity + shift)
+
+
+def test_an_identifier_that_stars_far_apart_share_merges_none_of_them(with_distances):
+    """As when a cross-match gives a second star its neighbour's row, with the proper motion."""
+    table = {name: np.tile(values, 2) for name, values in with_distances.items()}
+    table["ra"][300:] = (table["ra"][300:] + 1) % 360
+    assert len(read_sample(table | {"source_id": np.tile(np.arange(1, 301), 2)}).sample) == 600
+
+
 def test_a_repeat_fills_a_gap_and_a_copy_shrinks_no_error(with_distances, stars, assert_same):
     table = {name: np.tile(values, 2) for name, values in with_distances.items()}
     table["radial_velocity"][:50] = table["pmra"][50:100] = np.nan
