@@ -65,7 +65,8 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 #
 # A dwarf's velocity dispersion and metallicity follow from its stellar mass. The tides strip it in three
 # orbits, mostly at pericentre. We release each star at such a time, within the dwarf's tidal radius and with
-# its dispersion, and follow it in the host alone. This is the *particle spray* method.
+# a spread of velocities that the tide sets, and follow it in the host alone. This is the *particle spray*
+# method.
 #
 # Stars that leave with a little less energy have shorter periods and draw ahead; the others fall behind. On a
 # round orbit this makes a **stream**. On a plunging one, stars pile up where they turn round, in **shells**.

@@ -60,6 +60,18 @@ def test_a_dwarf_starts_whole_and_ends_along_its_orbit(rng):
     dwarf = Satellite(1e7, infall=6.0, apocentre=60.0, circularity=0.6, inclination=90.0)
     young, old = (dwarf.disrupt(HOST, 2000, rng, elapsed) for elapsed in (0.0, None))
     np.testing.assert_allclose(young.position.mean(axis=0), [60, 0, 0], atol=0.3)  # 5 standard errors
-    assert young.velocity.std(axis=0) == pytest.approx([dwarf.dispersion] * 3, rel=0.06)
+    assert np.all(young.velocity.std(axis=0) < dwarf.dispersion)
     across, *along = old.position[:, [1, 0, 2]].std(axis=0)
     assert min(along) > 20 > 2 * across
+
+
+def test_debris_is_as_cold_as_that_of_a_self_gravitating_dwarf(rng):
+    """Hotter debris would mix away, and the stand-ins would flatter every method."""
+    spreads = []
+    for dwarf in HISTORIES["stream"].late:
+        debris = dwarf.disrupt(HOST, 1000, rng)
+        low, high = np.percentile(energy(np.hstack([debris.position, debris.velocity])), [16, 84])
+        spreads.append((high - low) / 2)
+    # Half of that range, in (km/s)², for the dissolving Plummer spheres of release bde6e8b. The two models
+    # shed their stars differently, and a single dwarf can differ by half.
+    np.testing.assert_allclose(spreads, [7710, 11930, 2530], rtol=0.5)

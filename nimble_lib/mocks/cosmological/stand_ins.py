@@ -33,6 +33,9 @@ from nimble_lib.mocks.cosmological.galaxy import (
 OLDEST_STARS = 13.2  # Gyr
 METALLICITY_SPREAD = 0.4  # dex, within one dwarf
 STRIPPINGS = 200  # the times at which a dwarf loses stars
+# The spread of the stripped stars' velocities, in units of the circular speed at the dwarf's tidal radius. It
+# makes the debris as dense in phase space as that of a self-gravitating dwarf on the same orbit.
+SPRAY = 0.4
 # The density of the Milky Way's RR Lyrae stars (Medina et al. 2024): two slopes, and the break in kpc.
 INNER_SLOPE, OUTER_SLOPE, BREAK_RADIUS = -2.05, -4.47, 18.0
 SETTLING_TIME = 1.0  # in kpc / (km/s), about a Gyr, in which the disc forgets its Gaussian start
@@ -65,6 +68,11 @@ class Satellite:
     inclination: float
     node: float = 0.0
     argument: float = 0.0
+
+    @property
+    def radius(self) -> float:
+        """The half-light radius in kpc: 0.3 like Sculptor at 1e6 Msun, and 1 like the SMC at 2e8."""
+        return 0.3 * (self.stellar_mass / 1e6) ** 0.23
 
     @property
     def dispersion(self) -> float:
@@ -114,9 +122,14 @@ class Satellite:
         infall = self.infall / GYR_PER_TIME_UNIT
         now = infall if elapsed is None else elapsed / GYR_PER_TIME_UNIT
         period = 3 * self.apocentre / speed  # 2.5 to 4.4 for a flat rotation curve
-        lost = np.minimum(np.linspace(0, np.minimum(3 * period, 0.8 * infall), STRIPPINGS), now)
-        track = follow(host, np.tile(start, (STRIPPINGS, 1)), lost)
-        points = follow(host, *TidalDebris("", track, now - lost, self.dispersion).launch(count, host, rng))
+        times = np.linspace(0, min(3 * period, 0.8 * infall), STRIPPINGS)
+        starts = np.tile(start, (STRIPPINGS, 1))
+        pericentre = np.linalg.norm(follow(host, starts, times)[:, :3], axis=1).min()
+        lost = np.minimum(times, now)
+        binding = 32 / np.pi * self.dispersion**2 * self.radius  # GM of a Plummer sphere
+        spread = SPRAY * np.cbrt(binding * speed / pericentre)
+        debris = TidalDebris("", follow(host, starts, lost), now - lost, float(rounded(spread)))
+        points = follow(host, *debris.launch(count, host, rng))
         mass = np.full(count, self.stellar_mass / max(count, 1))
         return Stars(points[:, :3], points[:, 3:], mass, *self.population(count, rng))
 
