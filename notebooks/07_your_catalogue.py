@@ -38,6 +38,7 @@ keep_clumps = False  # True leaves satellites and streams in
 streaming = False  # also fit the axis of the halo's rotation
 reflex = False  # with a selection or a density, also fit a bulk motion of the halo
 outliers = False  # with a selection or a density, also allow for stars at wrong distances
+more = {}  # other keywords of fit, such as {"speed_limit": 350, "distance_scale": (1.0, 0.03)}
 seed = 0  # the same seed and table give the same result
 robustness = True  # False skips the refits
 variations = {}  # your own, as keywords of fit: {"bright stars": {"where": "G < 18"}}
@@ -88,7 +89,8 @@ if mock:
 #
 # averaged over its measurement errors. Any selection on position cancels from this ratio. The potential
 # $\Phi$, and so the mass, is the one with which a single $f$ suits the velocities at every radius
-# (notebook 14). A selection on velocity does not cancel, so never cut on it with `where`.
+# (notebook 14). A selection on velocity does not cancel. If the table was cut at a top speed, give it as
+# `speed_limit` in `more`.
 #
 # Proper motions become velocities only through distances, so a wrong distance scale would pass for mass. The
 # fit therefore frees that scale, the Sun's motion and the other calibrations, each under a prior. It also
@@ -100,7 +102,7 @@ if mock:
 # %%
 selection = {"survey": survey or None, "complete": complete, "density": density or None}
 switches = {"keep_clumps": keep_clumps, "streaming": streaming, "reflex": reflex, "outliers": outliers}
-options = {"columns": columns, "where": where or None, "slope_error": slope_error, "seed": seed}
+options = {"columns": columns, "where": where or None, "slope_error": slope_error, "seed": seed} | more
 result = nimble_lib.fit(catalogue, robustness=variations or robustness, **selection, **switches, **options)
 result.save(work.product("your_catalogue/fit.h5").parent)
 

@@ -59,7 +59,7 @@ def log_axis(axes: Axes, name: str, low: float, high: float) -> None:
     """A logarithmic axis with plain numbers."""
     axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
     axis = axes.xaxis if name == "x" else axes.yaxis
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 40 * low else (1,), numticks=6))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 70 * low else (1,), numticks=6))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
 

@@ -55,7 +55,8 @@ def figure_files(result: FitRecord) -> dict[str, bytes]:
 
 def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
     profile, halo, sky, removed = result.profile, result.halo, result.sky, result.clumps
-    seen = halo is not None and any(one.get("kind") != "particles" for one in result.inputs.values())
+    kinds = {one.get("kind") for one in result.inputs.values()}  # the oldest files do not say
+    seen = halo is not None and bool(kinds - {"particles", None})
     published = [one for one in published_masses() if seen and max(one["r"]) <= profile.radius[-1]]
     painters = {"mass": lambda: publication.mass_figure(profile, published)}
     painters["profiles"] = lambda: publication.profiles_figure(profile)
