@@ -119,7 +119,10 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
     result.save(folder)
     for checkpoint in folder.glob(f"{CHECKPOINT}*"):
         checkpoint.unlink()
-    print(*result.report, "", result, f"Written to {folder}", sep="\n", flush=True)
+    try:
+        print(*result.report, "", result, f"Written to {folder}", sep="\n", flush=True)
+    except BrokenPipeError:  # as after `| head`. Python would flush again on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     for warning in result.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return 0

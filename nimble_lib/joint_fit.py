@@ -23,6 +23,7 @@ COMMON = {"sun", "slope_prior", "seed", "checkpoint", "robustness"}  # no table 
 # For a table that "df" cannot fit. Within 1σ of the outer slope lie the Milky Way's satellites (−2.5), its
 # globular clusters (−3.5) and its halo stars.
 ANY_DENSITY = {"method": "direct", "density": "broken:-2,-3,4", "slope_error": 0.75}
+OWN_OPTIONS = "A flag applies to every table. For this one alone, put the option in a TOML list of tables."
 
 
 def is_several(source: Any) -> bool:
@@ -56,7 +57,9 @@ def fit_jointly(fit: Callable[..., Result], source: Any, rotation_curve: Any, **
                 entry["checkpoint"] = f"{entry['checkpoint']}.{number}"
             fits[name] = _fit_one(fit, samples[name], entry)
     except InputError as error:
-        raise InputError(f"In {name}: {error}" if len(names) > 1 else str(error)) from error
+        if len(names) == 1:
+            raise
+        raise InputError(f"In {name}: {error}" + f" {OWN_OPTIONS}" * ("--" in str(error))) from error
     # Stars in substructure are not fitted, but they compare the calibrations as well as any.
     whole = {
         name: result if result.stars is None else replace(result, stars=samples[name].stars)  # type: ignore[arg-type]
@@ -107,7 +110,8 @@ def _with_options(entry: dict[str, Any], options: dict[str, Any]) -> dict[str, A
         raise InputError(f'The columns of {name} are {columns!r}. Write them as {{distance = "NAME"}}.')
     cuts = [each.get("where") or [] for each in (options, entry)]
     where = [cut for each in cuts for cut in (each if isinstance(each, list | tuple) else [each])]
-    return options | entry | {"name": name, "where": where, "columns": options["columns"] | dict(columns)}
+    columns = options["columns"] | {role: str(text) for role, text in columns.items()}  # or a number
+    return options | entry | {"name": name, "where": where, "columns": columns}
 
 
 def _fit_one(fit: Callable[..., Result], sample: Sample, entry: dict[str, Any]) -> Result:

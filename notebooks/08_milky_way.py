@@ -152,7 +152,8 @@ print(*verdict, sep="\n")
 # ### The stars that DESI and SDSS share
 #
 # A sixth of SDSS's stars are DESI's too. Their positions do not show it, because SDSS's table has its sky
-# turned by 0.2°, but their motions do. The joint fit counts each once, and learns from the pairs.
+# turned by 0.2°, but their motions do. The joint fit counts each once, and learns from the pairs. The figure
+# has those that are left when substructure is removed.
 #
 # Their distances (left) put the two tables on one scale. Each table also measures its own scale, by
 # statistical parallax, without the other. The ratio of those two is the shaded strip, and is an independent
@@ -186,7 +187,8 @@ work.figure(figure, "milky_way_shared", origin="DESI and SDSS stars (ReflexMotio
 # On the left is each input with its total uncertainty. A disc accelerates stars more in its plane than a
 # sphere of the same mass would, so its curve is converted to $\sqrt{G M(\lt r)/r}$. By default that curve is
 # the straight line that Eilers et al. (2019) fitted, not their table, which lies 3.5 to 5.5% lower near
-# 20 kpc.
+# 20 kpc. A curve also rises and falls with the Sun's speed that was assumed for it. The halo stars prefer a
+# slower Sun than theirs, so the curve is lowered by the amount that is printed above.
 #
 # On the right is the joint fit. Nothing was chosen with the published masses in view. They are not
 # independent of ours, since they use some of the same stars and clusters.

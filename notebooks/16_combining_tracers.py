@@ -181,7 +181,7 @@ for axes, family in zip(panels, FAMILIES, strict=True):
     for name in NAMES:
         rows = scores.where(family=family, result=name)
         axes.plot(RADII, 100 * rows.rms_error(), "o-", markersize=3, label=name)
-    axes.set(xlabel=RADIUS_LABEL, title=f"{len(rows)} {family} galaxies")
+    axes.set(xlabel=RADIUS_LABEL, title=f"{family} galaxies: {len(rows)}")
 panels[0].set(ylabel="RMS error of $M(<r)$ [%]", ylim=(0, None))
 panels[0].legend()
 work.figure(figure, "combining", origin="random mock galaxies, through hidden selections")

@@ -95,7 +95,7 @@ def test_a_toml_list_gives_each_table_its_options_and_the_result_of_combine(fold
         ('[[table]]\nsource = "a.csv"\n[[table]]\nsource = "absent.csv"\n', "In absent.csv: "),
         (
             '[[table]]\nsource = "few.csv"\nmethod = "df"\n[[table]]\nsource = "a.csv"\n',
-            "In few.csv: Too few",
+            "In few.csv: Too few.*For this one alone",
         ),
         ('[[table]]\nsource = "particles.csv"\n' * 2, "count twice"),
     ],
@@ -104,6 +104,11 @@ def test_a_bad_list_is_refused(folder, text, cause):
     (folder / "bad.toml").write_text(text)
     with pytest.raises(InputError, match=cause):
         fit(folder / "bad.toml")
+
+
+def test_a_tables_own_error_may_be_a_number(folder):
+    joint = fit([{"source": folder / "few.csv", "columns": {"radial_velocity_error": 7}}])
+    assert np.all(joint.stars.radial_velocity_error == 7)
 
 
 def test_a_list_of_rows_or_columns_is_still_one_table():
