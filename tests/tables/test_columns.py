@@ -181,7 +181,7 @@ def test_one_kind_of_velocity_alone_warns_of_the_anisotropy(role, bare):
         ((*MOTIONS, "dist", "e_dist", "radial_velocity"), 1e3),
     ],
 )
-def test_the_option_in_the_refusal_mends_a_wrong_unit(names, factor, with_distances, stars, assert_same):
+def test_the_option_in_the_refusal_corrects_a_wrong_unit(names, factor, with_distances, stars, assert_same):
     for name in names:
         with_distances[name] = with_distances[name] * factor
     reading = read_sample(with_distances, suggested_options(with_distances))

@@ -85,7 +85,7 @@ def advised(message):
         (["rest frame", "no cosine", "modulus"], "modulus.*rest frame.*cosine"),
     ],
 )
-def test_the_refusal_names_the_mistake_and_its_options_mend_it(mistakes, cause, halo_stars, assert_same):
+def test_the_refusal_names_the_mistake_and_its_options_correct_it(mistakes, cause, halo_stars, assert_same):
     table = spoilt(halo_stars, *mistakes)
     with pytest.raises(InputError, match=cause) as refusal:
         read_sample(table)
@@ -131,7 +131,7 @@ def test_distances_taken_for_moduli(halo_stars, assert_same):
         ("galactic", "do not show the Sun's motion"),
     ],
 )
-def test_a_mistake_that_no_option_mends_is_not_blamed_on_one_that_does(mistake, cause, halo_stars):
+def test_a_mistake_that_no_option_corrects_is_not_blamed_on_one_that_does(mistake, cause, halo_stars):
     message = complaint(spoilt(halo_stars, mistake))
     assert cause in message and "--column" not in message
 
@@ -145,7 +145,7 @@ def test_a_mistake_that_no_option_mends_is_not_blamed_on_one_that_does(mistake, 
         ({"pmra": "pmra:km/s/kpc"}, "in mas/yr"),
     ],
 )
-def test_a_mend_of_a_clean_column_is_noticed(columns, cause, halo_stars, assert_same):
+def test_a_correction_of_a_clean_column_is_noticed(columns, cause, halo_stars, assert_same):
     (warning,) = read_sample(table := as_table(halo_stars), columns).warnings
     assert re.search(cause, warning) and not advised(warning).items() & columns.items()
     assert_same(read_sample(table, columns | advised(warning)).sample, halo_stars)
