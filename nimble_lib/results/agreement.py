@@ -44,10 +44,11 @@ class Measurements:
 
     @cached_property
     def excess(self) -> Array:
-        """(R,): the further error that each input must have for them to scatter as they do.
+        """(n, R): the further error that each input must have for them to scatter as they do.
 
         Its variance is the restricted maximum-likelihood estimate of a random-effects model, times the
-        probability that there is any. It spreads to nearby radii as a systematic error does.
+        probability that there is any. It spreads to nearby radii as a systematic error does, but only in the
+        inputs that had a part in it.
         """
         excess = np.zeros(len(self.radius))
         for at, here, covariance in self._overlaps(range(len(self.names))):
@@ -58,7 +59,8 @@ class Measurements:
             gap = differences @ self.value[here, at]
             cost = np.linalg.slogdet(trials)[1] + np.linalg.inv(trials) @ gap @ gap
             excess[at] = EXCESS[cost.argmin()] / np.sqrt(1 + ODDS * np.exp((cost.min() - cost[0]) / 2))
-        return np.max(excess * systematic_correlation(self.radius) ** 2, axis=1)
+        own = excess * np.isfinite(self.value)
+        return np.max(own[:, None] * systematic_correlation(self.radius) ** 2, axis=2)
 
     def offsets(self, among: Sequence[int]) -> tuple[Array, Array]:
         """(n, R) each: how far an input lies above the weighted mean of the others, and the error of that."""
@@ -122,10 +124,8 @@ def judge_agreement(
         )
         report.append(f"{name} ({kind}): {verdict}")
     if (most := 2 * inputs.excess.max()) > 0.01:
-        near = inputs.radius[inputs.excess.argmax()]
-        report.append(
-            f"To reconcile them, each gains an error of up to {most:.0%} in mass, near {near:.3g} kpc."
-        )
+        near = inputs.radius[inputs.excess.max(axis=0).argmax()]
+        report.append(f"To reconcile them, those at {near:.3g} kpc gain an error of {most:.0%} in mass.")
     step = np.log(inputs.radius[1] / inputs.radius[0])
     trials = np.sum(1 + np.isfinite(offset).sum(axis=1) * step / INDEPENDENT_STEP) * (
         1 - 1 / max(len(among), 2)

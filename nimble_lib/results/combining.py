@@ -97,9 +97,8 @@ def join(results: Any, reading: Curve, seed: int) -> Result:
         sun = _sun(given[order[0]])
         shift = _curve_shift([sample.calibration for sample in ranked], curve, sun)
         inputs = compare_inputs(names, samples, curve, shift)
-        estimate = JointFit(ranked, curve, ties, sun, (inputs.radius, inputs.excess)).estimate(
-            np.random.default_rng(seed)
-        )
+        excess = inputs.radius, inputs.excess[order + [-1] * bool(curve)]
+        estimate = JointFit(ranked, curve, ties, sun, excess).estimate(np.random.default_rng(seed))
     estimate = replace(estimate, calibration=tuple(estimate.calibration[at] for at in np.argsort(order)))
     kinds = [f"{fit.settings['stars']:,} stars by {fit.settings['method']}" for fit in given]
     described, report, findings = judge_agreement(inputs, kinds + ["a rotation curve"] * bool(curve))

@@ -101,8 +101,8 @@ class JointFit:
         Those of a parameter that either table did not fit are ignored.
     sun : Sun
         That of the first sample.
-    excess : (radius, error)
-        A further systematic error of ln v_c that each input has on its own, because they disagree.
+    excess : (radius, errors)
+        A further systematic error of ln v_c for each sample and then the curve, because they disagree.
     """
 
     def __init__(
@@ -116,7 +116,8 @@ class JointFit:
         self.samples, self.curve, self.sun = samples, curve, sun
         self.constrained = span(samples, curve)
         self.radius = rules.radii_of(rules.log_grid(*rules.reported_range(self.constrained))[::2])
-        self._basis, self._excess = SplineBasis(np.log(self.radius)), np.interp(self.radius, *excess)
+        self._basis = SplineBasis(np.log(self.radius))
+        self._excess = np.array([np.interp(self.radius, excess[0], each) for each in excess[1]])
         variances, axes = np.linalg.eigh(systematic_correlation(self.radius))
         modes = (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-4 * variances[-1]]
         self._modes = modes / np.linalg.norm(modes, axis=1, keepdims=True)
@@ -254,7 +255,7 @@ class JointFit:
         return (
             self._term("common", common[:, None] * self._modes, "systematic")
             + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * self._modes, "systematic")
-            + self._term(f"excess {index}", self._excess[:, None] * self._modes, "excess")
+            + self._term(f"excess {index}", self._excess[index, :, None] * self._modes, "excess")
         )
 
     def _add_tracers(self, index: int) -> None:
@@ -285,10 +286,9 @@ class JointFit:
     def _add_curve(self, curve: RotationCurve) -> None:
         """The curve was reduced with some speed of the Sun, and rises and falls with the true one."""
         value, error, shared, per_kms = curve.in_logarithms()
-        excess = self._term("excess of the curve", self._excess[:, None] * self._modes, "excess")
-        rows = self._basis(np.log(curve.radius)) @ (self._truth + excess) + self._term(
-            "curve", shared.T, "systematic"
-        )
+        excess = self._term("excess of the curve", self._excess[-1, :, None] * self._modes, "excess")
+        rows = self._basis(np.log(curve.radius)) @ (self._truth + excess)
+        rows += self._term("curve", shared.T, "systematic")
         sun = self._term("constant", np.array([self.sun.velocity[1:2]]))[0]
         if "sun_v" in self._parameters:
             sun = self._parameters["sun_v"] + self._term("drift", np.array([[HALO_DRIFT]]), "systematic")[0]

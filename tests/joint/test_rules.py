@@ -113,6 +113,14 @@ def test_a_curve_that_disagrees_widens_the_answer_too(galaxy, figures):
     assert np.all(figures(wrong)[2, :2] > 0.2) and np.all(figures(right)[2, :2] < 0.06)
 
 
+def test_a_far_disagreement_does_not_loosen_the_curve(galaxy, figures):
+    stars, curve = galaxy.fit(galaxy.observe(20_000)), galaxy.curve(outer=20, systematic=0.01)
+    fast = galaxy.fit(galaxy.observe(3000, (30, 80), factor=1.5), (30, 80))
+    before, after = (figures(combine(given, rotation_curve=curve)) for given in ([stars], [fast, stars]))
+    assert after[0, :2] == approx(before[0, :2], rel=0.03) and np.all(after[2, :2] < 1.5 * before[2, :2])
+    assert after[2, 2] > 2 * before[2, 2]
+
+
 def test_the_order_does_not_matter(galaxy, figures):
     fits = [
         galaxy.fit(galaxy.observe(count, scale=scale))
