@@ -16,7 +16,7 @@ from nimble_lib import __version__
 from nimble_lib import fit_arguments as given
 from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import Catalogue, Particles
-from nimble_lib.core.errors import InputError
+from nimble_lib.core.errors import InputError, TooLittleInformation
 from nimble_lib.core.findings import Finding, ranked
 from nimble_lib.core.frames import angles
 from nimble_lib.core.units import Array
@@ -186,6 +186,8 @@ def fit_sample(
             formal, comparisons, misfits = _estimate(kept, settings, seed, chain, start)
         except np.linalg.LinAlgError as error:
             raise InputError(UNDETERMINED) from error
+        if np.sum(~formal.profile.extrapolated) < 2:
+            raise TooLittleInformation(f"These {len(stars):,} stars constrain no range of radii. Add stars.")
         estimate = with_error_budget(formal, sample.method, sample.kind, found)
         if cross_check and sample.method == "direct":
             from nimble_lib.diagnostics.cross_check import check_against_df

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nimble_lib
-from nimble_lib import InputError
+from nimble_lib import InputError, fitting
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import G
 
@@ -50,3 +50,10 @@ def test_a_files_name_stays_text(clean, tmp_path):
     )
     named.save(tmp_path)
     assert "&lt;script&gt;" in named._repr_html_() and (tmp_path / "mass_profile.png").stat().st_size
+
+
+def test_a_fit_that_constrains_no_radius_is_refused(clean, stars, monkeypatch):
+    narrow = replace(clean.estimate, profile=replace(clean.profile, constrained=(21.0, 21.0)))
+    monkeypatch.setattr(fitting, "_estimate", lambda *_: (narrow, [], []))
+    with pytest.raises(InputError, match="no range of radii"):
+        nimble_lib.fit(stars, keep_clumps=True)
