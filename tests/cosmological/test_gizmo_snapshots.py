@@ -90,7 +90,7 @@ def test_a_bad_file_is_named(files, tmp_path, spoil, cause):
 def test_a_bad_folder_is_explained(files, tmp_path):
     with pytest.raises(InputError, match=re.escape(str(tmp_path / "m12f"))):
         read_galaxy(tmp_path, "m12f")
-    with pytest.raises(InputError, match=r"could not be placed.*m12i_res7100_center\.txt"):
+    with pytest.raises(InputError, match=r"could not be located.*m12i_res7100_center\.txt"):
         read_galaxy(tmp_path, "m12i")
     shutil.copy(files[0], files[0].with_name("snapshot_600.2.hdf5"))
     with pytest.raises(InputError, match=r"Remove .*600\.2\.hdf5"):
