@@ -179,6 +179,7 @@ def test_rotation(halo, observed, shift):
 
 
 @pytest.mark.parametrize("dim", [False, True])
+@pytest.mark.usefixtures("no_chain")
 def test_outliers(stars, shift, dim, rng):
     spoilt, wrong = perturb.misplace_stars(stars, DESI, rng, dim=dim)
     plain, result = (fit(spoilt, survey="desi", outliers=flag) for flag in (False, True))
