@@ -140,8 +140,8 @@ plt.show()
 # slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. And each spline $y$
 # pays for bending, by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior. Few knots would
 # smooth too, but would claim a certainty that the data lack. So the knots are generous, and $\tau$, the bend
-# that is allowed, is raised if the data favour more, as judged by the Bayesian evidence. Here are both methods
-# on one mock survey.
+# that is allowed, is raised if the data favour more, as judged by the Bayesian evidence. Here are both
+# methods on one mock survey.
 
 # %%
 catalogue = survey_mock(halo, 2_500 if quick else 25_000, work.rng("one survey"))

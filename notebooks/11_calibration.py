@@ -216,7 +216,7 @@ Before the spatial jackknife widens them, the 68% intervals hold the truth {form
 
 ## Averaged from 15 to 100 kpc
 
-A fit "falls" if its median or its 68% interval does so at any reported radius. The mocks hold no substructure.
+A fit "falls" if its median or its 68% interval does so at any reported radius. The mocks are smooth.
 
 {by_group}"""
 write_report(work.figures / "calibration.md", "Calibration on smooth halos", report, "11", quick)
