@@ -104,6 +104,13 @@ class Scores(Table):
         """The values in a column, each once, in the order in which they first appear."""
         return list(dict.fromkeys(self[name].tolist()))
 
+    def balanced(self, group: str, part: str) -> Array:
+        """(F,): weights that sum to 1, in which each `group` counts once, and so does each `part` of one."""
+        same = [np.equal.outer(self[name].data, self[name].data) for name in (group, part)]
+        weight = 1 / (same[0] & same[1]).sum(axis=1)
+        weight /= same[0] @ weight
+        return weight / weight.sum()
+
     def between(self, inner: float, outer: float) -> "Scores":
         """The same fits, at the radii from `inner` to `outer` kpc. All must share their radii."""
         keep = (self["radius"][0] > 0.999 * inner) & (self["radius"][0] < 1.001 * outer)

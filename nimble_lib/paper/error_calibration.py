@@ -1,8 +1,9 @@
 """From scores of many galaxies to the table of systematic errors, and whether that table is still true.
 
 Scores are those of `calibration.score`, with the labels "galaxy", "sample", "method" and "kind", and with
-NaN wherever the stars did not constrain the mass. Their "correlation", (R, R), is that of a fit's own draws.
-F is the number of fits, and R that of radii.
+NaN wherever the stars did not constrain the mass. Their "correlation", (R, R), is that of a fit's own draws,
+and "other", if they have it, is the part of its systematic error that does not come from the table. F is the
+number of fits, and R that of radii.
 """
 
 from itertools import combinations
@@ -20,34 +21,37 @@ from nimble_lib.paper.calibration import Scores
 from nimble_lib.results.systematics import systematic_correlation
 
 COVERAGE = 0.68
-LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's bands, so none is claimed
+LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's scatter, so none is claimed
 PIVOT = 20.0  # kpc
 # A weak prior on the parabola in ln(r / PIVOT) that ln f follows: its constant, linear and square terms.
 PRIOR_MEAN, PRIOR_WIDTH = np.array([np.log(0.1), 0, 0]), np.array([1.0, 0.5, 0.25])
 RADII_PER_TRIAL = 3  # neighbouring radii err together, so about this many count as one
 SOFTNESS = 0.1  # in ln f: the scale over which a score passes from missed to covered
 RESAMPLES = 200
-WILD = 3.0  # errors of more than this many σ count as this many in a correlation
+CLIP = 3.0  # errors of more than this many σ count as this many in a correlation
 # A table is stale if a value moves by more than both of these: roughly its uncertainty from 30 galaxies.
 LEAST_MOVE, LEAST_RELATIVE_MOVE = 0.02, 0.2
-PROBE_MOVE = 0.25  # or if a probe's median or band moves by this share of the band's half-width
+PROBE_MOVE = 0.25  # or if a probe's percentiles move by this share of its statistical error
 
 
 def needed_systematic(scores: Scores) -> Array:
-    """The least systematic error with which each band would hold the truth.
+    """The least systematic error with which each interval would hold the truth.
 
     Returns
     -------
     ndarray, shape (F, R)
-        As a fraction of the fitted mass. It is 0 where the band holds the truth already, and NaN where
+        As a fraction of the fitted mass. It is 0 where the interval holds the truth already, and NaN where
         there is no score.
     """
     error = scores.array("error")
     side = np.where(error > 0, error - scores.array("low"), scores.array("high") - error)
-    return np.sqrt(np.maximum(error**2 - side**2, 0)) / np.maximum(np.abs(1 + error), 1e-6)
+    other = scores.array("other") if "other" in scores.colnames else 0.0
+    return np.sqrt(np.maximum((error**2 - side**2) / np.maximum((1 + error) ** 2, 1e-12) - other**2, 0))
 
 
-def measure_systematics(scores: Scores, rng: np.random.Generator) -> dict[str, Any]:
+def measure_systematics(
+    scores: Scores, rng: np.random.Generator, outside: Scores | None = None
+) -> dict[str, Any]:
     """The table that `systematic_fraction` reads, less its probes.
 
     Parameters
@@ -56,18 +60,21 @@ def measure_systematics(scores: Scores, rng: np.random.Generator) -> dict[str, A
         Fits of several galaxies, all scored at the same radii.
     rng : numpy.random.Generator
         It resamples the galaxies. Each correlation is its mean over the resamples.
+    outside : Scores, optional
+        Fits of galaxies that the project did not make, with a row for each radius. They set the floor.
 
     Returns
     -------
     dict
         "radius" (R,) in kpc; "fraction", by method and kind, (R,); "correlation_length" in ln r; "shared",
         by the kind of pair; "uncertainty", the 1σ errors of those correlations; and "galaxies", their number.
+        With `outside`: "floor" by method, and "floor_without", by method and by the galaxy left out.
     """
     radius, galaxies = scores.array("radius")[0], scores.distinct("galaxy")
     fraction: dict[str, dict[str, list[float]]] = {}
     for method in sorted(scores.distinct("method")):
         for kind in sorted(scores.where(method=method).distinct("kind"), key=lambda k: k != "particles"):
-            # Wide bands can hide an error that a sharper fit reveals: the direct method's, which solves the
+            # Wide intervals can hide an error that a sharper fit reveals: the direct method's, which solves the
             # paper's equation, or the same method's fit of error-free particles.
             sharper = ("direct", kind) if method == "paper" else (method, "particles")
             least = fraction.get(sharper[0], {}).get(sharper[1], LEAST)
@@ -83,7 +90,8 @@ def measure_systematics(scores: Scores, rng: np.random.Generator) -> dict[str, A
     counts = rng.multinomial(len(galaxies), np.full(len(galaxies), 1 / len(galaxies)), RESAMPLES)
     weights = counts[:, [galaxies.index(name) for name in fits["galaxy"].tolist()]]
     lengths, shared = _correlation_lengths(fits, errors, weights), _shared(fits, errors, weights)
-    return {
+    floors = {} if outside is None else _floors(outside, radius, fraction)
+    return floors | {
         "galaxies": len(galaxies),
         "radius": radius.tolist(),
         "fraction": fraction,
@@ -96,10 +104,30 @@ def measure_systematics(scores: Scores, rng: np.random.Generator) -> dict[str, A
     }
 
 
+def _floors(outside: Scores, radius: Array, fraction: dict) -> dict[str, Any]:
+    """For each method, the least error that, where the ensemble's is smaller, gives COVERAGE of `outside`.
+
+    Each galaxy counts once, and so does each of its samples within it.
+    """
+    found: dict[str, Any] = {"floor": {}, "floor_without": {}}
+    for method in fraction:
+        fits = outside.where(method=method)
+        usual = [np.interp(np.log(f["radius"]), np.log(radius), fraction[method][f["kind"]]) for f in fits]
+        needed = needed_systematic(fits)
+        order = np.argsort(needed := np.where(needed > usual, needed, 0.0))
+        weight, galaxy = fits.balanced("galaxy", "sample")[order], fits["galaxy"][order]
+        floors = {}
+        for name in ["", *fits.distinct("galaxy")]:
+            share = np.cumsum(weight * (galaxy != name))
+            floors[name] = round(float(needed[order][np.searchsorted(share, COVERAGE * share[-1])]), 3)
+        found["floor"][method], found["floor_without"][method] = floors.pop(""), floors
+    return found
+
+
 def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
     """(R,): a smooth curve, nowhere below `least`, that suffices for COVERAGE of the scores.
 
-    This is quantile regression, so a wild fit counts for no more than any other miss.
+    This is quantile regression, so an outlying fit counts for no more than any other miss.
     """
     scored = np.isfinite(needed)
     at, log_needed = np.nonzero(scored)[1], np.log(np.maximum(needed[scored], 1e-9))
@@ -122,18 +150,18 @@ def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
 def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> Array:
     """For each resample, the length that best explains how the errors correlate between radii.
 
-    `errors` (3, F, R) holds each error of ln M, its band and its systematic error, and `weights` (resamples,
-    F) how often each fit is drawn. What the bands' own correlation explains is not systematic. A bias is, so
+    `errors` (3, F, R) holds each error of ln M, its statistical and its systematic error, and `weights` (resamples,
+    F) how often each fit is drawn. What the draws' own correlation explains is not systematic. A bias is, so
     no mean is taken out.
     """
-    pull, own, systematic = np.nan_to_num(errors / np.hypot(errors[1], errors[2]))
-    pull, scored = np.clip(pull, -WILD, WILD), (systematic > 0).astype(float)
+    residual, own, systematic = np.nan_to_num(errors / np.hypot(errors[1], errors[2]))
+    residual, scored = np.clip(residual, -CLIP, CLIP), (systematic > 0).astype(float)
 
     def total(first: Array, second: Array, factor: Array | float = 1.0) -> Array:
         return np.tensordot(weights, first[:, :, None] * second[:, None] * factor, 1)
 
-    power, pairs = total(pull**2, scored), total(scored, scored)
-    measured = pairs * total(pull, pull) / np.maximum(np.sqrt(power * power.swapaxes(1, 2)), 1e-12)
+    power, pairs = total(residual**2, scored), total(scored, scored)
+    measured = pairs * total(residual, residual) / np.maximum(np.sqrt(power * power.swapaxes(1, 2)), 1e-12)
     left = measured - total(own, own, np.nan_to_num(fits.array("correlation")))
     lengths, radius, share = (
         np.geomspace(0.1, 5, 100),
@@ -151,7 +179,7 @@ def _shared(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> dict[str
     """For each resample, the correlation with which two samples of a galaxy agree COVERAGE of the time.
 
     Their difference has the variance σ₁² + σ₂² + f₁² + f₂² − 2 ρ f₁ f₂, by which `combine` judges it. Both
-    see the same lumps, which are in both bands. So ρ can pass 1, and is cut there.
+    see the same substructure, which is in both intervals. So ρ can pass 1, and is cut there.
     """
     error, own, systematic = errors
     found: dict[str, list[tuple[float, int]]] = {}
@@ -185,9 +213,9 @@ def probe_fits() -> dict[str, list[list[float]]]:
     galaxy = lumpy_galaxy(rng)
     particles, stars = galaxy.particles(3000, rng), galaxy.survey(2000, rng, "bhb")
     results = {
-        "direct, particles": fit(particles),
+        "direct, particles": fit(particles, cross_check=False),
         "paper, particles": fit(particles, method="paper"),
-        "direct, density": fit(stars, density="broken:-2.3,-4.2,25"),
+        "direct, density": fit(stars, density="broken:-2.3,-4.2,25", cross_check=False),
         "df, sky": fit(stars, method="df"),
     }
     truth = galaxy.enclosed_mass(radius)
@@ -223,6 +251,8 @@ def stale_entries(stored: dict[str, Any], measured: dict[str, Any]) -> list[str]
     entries = {"the correlation length": (stored["correlation_length"], measured["correlation_length"])}
     for name, now in measured["shared"].items():
         entries[f"shared, {name}"] = (stored["shared"].get(name, np.nan), now)
+    for method, now in measured.get("floor", {}).items():
+        entries[f"{method}, floor"] = (stored["floor"].get(method, np.nan), now)
     for method, kinds in measured["fraction"].items():
         for kind, now in kinds.items():
             entries[f"{method}, {kind}"] = (stored["fraction"].get(method, {}).get(kind, np.nan), now)

@@ -1,14 +1,17 @@
 """A folder of simulated galaxies of known mass, on which anyone can score the methods."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
+from scipy.spatial.transform import Rotation
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.units import Array
+from nimble_lib.core.units import Array, modulus_from_distance
+from nimble_lib.mocks.observation import observe
 from nimble_lib.survey.selection import Survey
 from nimble_lib.tables.read import read_sample
 from nimble_lib.tables.survey_file import read_survey
@@ -25,6 +28,23 @@ class SimulationCase:
     survey: Survey | None
     radius: Array  # (R,), kpc, rising
     mass: Array  # (R,), Msun
+    galaxy: str = ""  # the first case that has the same true mass
+
+    def views(self, suns: int, most: int, rng: np.random.Generator) -> Iterator[tuple[Catalogue, Survey]]:
+        """Error-free particles as surveys from `suns` positions round the z axis would see them.
+
+        Each has at most `most` stars, beyond 20° of latitude, with errors of 0.1 mag, 5 km/s and Gaia DR3's.
+        It reaches G = 19 at the last true mass, since the particles may end soon after.
+        """
+        bright = 19 - float(modulus_from_distance(self.radius[-1]))
+        survey = Survey(abs_b_min=20.0, magnitude_max=19.0, absolute_magnitude=bright, scatter=0.1)
+        if not isinstance(self.stars, Particles):
+            return
+        for angle in 2 * np.pi * (np.arange(suns) + rng.random()) / suns:
+            turn = Rotation.from_euler("z", angle).as_matrix()
+            turned = Particles(self.stars.position @ turn, self.stars.velocity @ turn)
+            seen = observe(turned, survey, rng, radial_velocity_error=5.0)
+            yield seen.select(rng.permutation(len(seen))[:most]), survey
 
 
 def read_cases(folder: str | Path) -> list[SimulationCase]:
@@ -39,6 +59,7 @@ def read_cases(folder: str | Path) -> list[SimulationCase]:
     Returns
     -------
     list of SimulationCase
+        Cases that have the same true mass count as one `galaxy`.
     """
     folder = Path(folder).expanduser()
     if not folder.is_dir():
@@ -48,13 +69,21 @@ def read_cases(folder: str | Path) -> list[SimulationCase]:
     paths = sorted(path for path in folder.iterdir() if path.is_dir() and not path.name.startswith("."))
     if not paths:
         raise InputError(f"{folder} holds no cases. {FORM}")
-    cases = []
+    cases: list[SimulationCase] = []
     for path in paths:
         try:
-            cases.append(_read_case(path))
+            case = _read_case(path)
         except InputError as error:
             raise InputError(f"In the case {path}: {error}") from error
+        cases.append(replace(case, galaxy=next(one for one in (*cases, case) if _alike(one, case)).name))
     return cases
+
+
+def _alike(one: SimulationCase, other: SimulationCase) -> bool:
+    """Whether two cases have one true mass, to 3%, at all the radii that both span."""
+    log_mass = np.interp(np.log(other.radius), np.log(one.radius), np.log(one.mass), np.nan, np.nan)
+    gaps = np.abs(log_mass - np.log(other.mass))
+    return bool(np.isfinite(gaps).any() and not np.any(gaps > 0.03))
 
 
 def _read_case(path: Path) -> SimulationCase:
@@ -81,7 +110,7 @@ def _read_truth(path: Path) -> tuple[Array, Array]:
         ) from error
     if not (len(radius) and np.all(np.isfinite([radius, mass]) & (radius > 0) & (mass > 0))):
         raise InputError(
-            "truth.csv needs at least one row, and a positive r and mass in each. Mend or remove the rest."
+            "truth.csv needs at least one row, and a positive r and mass in each. Correct or remove the rest."
         )
     order = np.argsort(radius)
     radius, mass = radius[order], mass[order]

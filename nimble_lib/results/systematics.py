@@ -1,6 +1,7 @@
-"""The systematic error of a mass: what a lumpy, triaxial halo adds to the statistical band.
+"""The systematic error of a mass: what substructure and a triaxial halo add to the statistical one.
 
-One galaxy cannot reveal it, so notebook 15 measures it on an ensemble and writes the table beside this file.
+One galaxy cannot reveal it, so notebook 15 measures it on an ensemble of mocks, lets other people's
+simulations set its floor, and writes the table beside this file.
 """
 
 import json
@@ -32,7 +33,7 @@ def systematics_table() -> dict[str, Any]:
 def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     """The 1σ systematic error of M(<r), as a fraction of the fitted mass.
 
-    Added in quadrature to the statistical band, it makes the band hold the truth 68% of the time.
+    Added in quadrature to the statistical error, it gives an interval that holds the truth 68% of the time.
 
     Parameters
     ----------
@@ -53,7 +54,8 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     if kind not in table["fraction"].get(method, {}):
         known = "; ".join(f"{name} with {', '.join(kinds)}" for name, kinds in table["fraction"].items())
         raise InputError(f"No systematic error is known for {method!r} with {kind!r}. Choose {known}.")
-    return np.interp(_log(radius), np.log(table["radius"]), table["fraction"][method][kind])
+    ensemble = np.interp(_log(radius), np.log(table["radius"]), table["fraction"][method][kind])
+    return np.maximum(ensemble, table["floor"][method])
 
 
 def systematic_correlation(radius: ArrayLike, length: float | None = None) -> Array:

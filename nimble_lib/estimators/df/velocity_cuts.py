@@ -46,15 +46,15 @@ class VelocityCut:
         return np.linalg.norm((measured - stars.observer[:, None]) * lever - centre[:, None], axis=0)
 
 
-def declared_cut(table: Stars, limit: float) -> VelocityCut:
-    """The cut of `--speed-limit`. It raises InputError if the table plainly was not cut there."""
+def declared_cut(table: Stars, limit: float) -> VelocityCut | None:
+    """The cut of `--speed-limit`, if finite. It raises InputError if the table plainly was not cut there."""
     cut = VelocityCut("top speed", limit)
     if (beyond := 1 - cut.passes(table, table.seen.velocity[:, None]).mean()) > MOST_BEYOND:
         raise InputError(
             f"--speed-limit says that the table was cut at {limit:g} km/s, but {beyond:.0%} of its stars "
             f'are faster. Give the limit that was used, or make the cut with --where "v_gc < {limit:g}".'
         )
-    return cut
+    return cut if np.isfinite(limit) else None
 
 
 def find_cut(table: Stars) -> VelocityCut | None:
