@@ -13,14 +13,15 @@
 # Jeans equation needs one. Can the velocities alone weigh a galaxy, how well, and when do they fail?
 #
 # **Reads** nothing. **Writes** `evidence/no_selection_<batch>.ecsv`, the figures `distribution_function` and
-# `no_selection`, and `no_selection.md`. **Takes** about a minute for each batch at full size. The evidence
+# `no_selection`, and `no_selection.md`. **Takes** over a minute for each batch at full size. The evidence
 # itself, from `python run_all.py --calibrate`, is in [figures/no_selection.md](../figures/no_selection.md).
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
-quick = True  # two galaxies with small samples; False is five to a batch, at full size
+quick = True  # one galaxy with small samples; False is five to a batch, at full size
 batch = 0  # which galaxies Part 1 makes
 batches = 1  # how many batches Part 2 reads
+borrowed = "broken:-2.05,-4.47,18"  # a published density: the Milky Way's RR Lyrae (Medina et al. 2024)
 
 # %%
 import numpy as np
@@ -32,7 +33,6 @@ from nimble_lib.pipeline import Workspace
 work = Workspace(out_dir, quick)
 RADII = np.array([10.0, 15, 20, 30, 50])
 STARS, FEW = (2_000, 1_000) if quick else (5_000, 1_000)
-BORROWED = "broken:-2.05,-4.47,18"  # the Milky Way's RR Lyrae stars (Medina et al. 2024)
 
 # %% [markdown]
 # ## Why the Jeans equation needs a density
@@ -49,15 +49,16 @@ BORROWED = "broken:-2.05,-4.47,18"  # the Milky Way's RR Lyrae stars (Medina et 
 # %% tags=["illustration"]
 import matplotlib.pyplot as plt
 
-from nimble_lib.core import Sun, to_galactocentric
-from nimble_lib.plots import label_origin, log_radius_axis, use_style
+from nimble_lib.core import to_galactocentric
+from nimble_lib.plots import log_radius_axis, use_style
+from nimble_lib.survey import DESI
 
 use_style()
 rng = work.rng("one galaxy, seen twice")
 galaxy, edges = smooth_galaxy(rng), np.geomspace(10, 70, 9)
 seen = {"all stars": galaxy.particles(20_000, rng)}
 for tracer, name in {"bhb": "a survey of BHB stars", "giants": "a survey of giants"}.items():
-    seen[name] = to_galactocentric(galaxy.survey(5_000, rng, tracer), Sun())
+    seen[name] = to_galactocentric(galaxy.survey(5_000, rng, tracer), DESI.sun)
 figure, (counts, speeds) = plt.subplots(1, 2, figsize=(10, 3.8))
 for name, stars in seen.items():
     shell, middle = np.digitize(stars.radius, edges), np.sqrt(edges[1:] * edges[:-1])
@@ -67,26 +68,29 @@ for name, stars in seen.items():
     speeds.plot(middle, [np.median(np.abs(v)) for v in each], "o-")
 counts.set(ylabel="counted density over the true one [scaled]", ylim=(0, None))
 speeds.set(ylabel="median $|v_r|$ [km/s]", ylim=(0, None))
-counts.legend()
+counts.legend(title="one mock galaxy")
 for axes in (counts, speeds):
     log_radius_axis(axes, (10, 70))
-label_origin(figure, "one mock galaxy in equilibrium")
 plt.show()
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: fits of random galaxies
 #
 # In equilibrium the stars follow a distribution function $f(E, L)$, with $E = \Phi(r) + v^2/2$. The
-# velocities at a given place,
+# velocities at a given position,
 #
 # $$ p(\mathbf{v} \mid \mathbf{x}) = \frac{f(E, L)}{\int f \, d^3v}, $$
 #
-# do not depend on which places were observed. `df` makes $\ln f$ and $\ln v_c$ splines, and finds the pair
+# do not depend on which positions were observed. `df` makes $\ln f$ and $\ln v_c$ splines, and finds the pair
 # that best explains every star's velocity, with its errors. Part 2 shows why that fixes $\Phi$.
 #
 # Our galaxies' stars follow orbits round a disc: a flattened old halo, and the radial debris of one merger.
-# Each is seen through a patchy selection that no fit is told. `direct` is run on the same stars, once with
-# the galaxy's true density, which nobody has, and once with a published one.
+# The slope of the rotation curve at 25 kpc is anything from −0.25 to +0.1, the halo spins, and its outskirts
+# have a reflex. Each is seen through a patchy selection that no fit is told, and its catalogue has a real
+# one's faults: distances wrong by 5%, the Sun by 6 km/s, and proper-motion errors by up to 25%.
+#
+# `direct` is run on the same stars, once with the galaxy's true density, which nobody has, and once with a
+# published one. Two galaxies of each batch are also seen through another selection, and with fewer stars.
 
 # %%
 from pathlib import Path
@@ -98,29 +102,32 @@ from nimble_lib.paper import Scores, score
 rows, refusals = [], []
 
 
-def trial(name, number, stars, true_mass, **options):
+def trial(name, number, galaxy, stars, calibration=None, **options):
     try:
-        result = fit(stars, **options)
+        result = fit(stars, cross_check=False, **options)
     except InputError as refusal:
         refusals.append({"trial": name, "galaxy": number, "reason": str(refusal).split(":")[0]})
-    else:
-        refusals.append({"trial": name, "galaxy": number, "reason": "accepted"})
-        scored = score(result.profile, true_mass, RADII, result.warnings)
-        rows.append({"trial": name, "galaxy": number} | scored)
+        return
+    refusals.append({"trial": name, "galaxy": number, "reason": "accepted"})
+    scale = result.draws()["distance_scale"] / calibration["distance_scale"] if calibration else [np.nan]
+    scored = score(result.profile, galaxy.enclosed_mass, RADII, result.warnings)
+    scored |= {"scale_error": np.median(scale) - 1, "scale_rank": np.mean(np.less(scale, 1))}
+    rows.append({"trial": name, "galaxy": number} | scored)
 
 
-numbers = range(5 * batch, 5 * batch + (2 if quick else 5))
+numbers = range(5 * batch, 5 * batch + (1 if quick else 5))
 for number in numbers:
-    rng = work.rng(f"no selection: galaxy {number} of {STARS} stars")
-    galaxy = smooth_galaxy(rng)
-    stars, truth = galaxy.survey(STARS, rng), galaxy.enclosed_mass
-    trial("df", number, stars, truth)
-    trial("direct, borrowed density", number, stars, truth, density=BORROWED)
+    rng = work.rng(f"no selection: wide galaxy {number} of {STARS} stars")
+    galaxy = smooth_galaxy(rng, wide=True)
+    stars, calibration = galaxy.faulty_survey(STARS, rng)
+    trial("df", number, galaxy, stars, calibration)
+    trial("direct, borrowed density", number, galaxy, stars, density=borrowed)
     with TemporaryDirectory() as folder:
         density = galaxy.save_density(Path(folder) / "density.csv")
-        trial("direct, true density", number, stars, truth, density=density, slope_error=0.0)
-    trial("df, another selection", number, galaxy.survey(STARS, rng), truth)
-    trial("df, few stars", number, galaxy.survey(FEW, rng), truth)
+        trial("direct, true density", number, galaxy, stars, density=density, slope_error=0.0)
+    if number in numbers[:2]:
+        trial("df, another selection", number, galaxy, *galaxy.faulty_survey(STARS, rng))
+        trial("df, few stars", number, galaxy, *galaxy.faulty_survey(FEW, rng))
 
 # %% [markdown]
 # **Where it must fail.** If the velocities are Gaussian, $f \propto e^{-E/\sigma^2}$ factors into a part in
@@ -129,12 +136,12 @@ for number in numbers:
 # unless it beats them clearly. The spherical mocks of notebook 11 are Gaussian, and must all be refused.
 
 # %%
-for number in numbers:
+for number in numbers[:2]:
     rng = work.rng(f"no selection: Gaussian halo {number} of {STARS} stars")
     halo = random_halo(rng)
     for count in (FEW // 2, STARS):
-        trial("Gaussian", number, survey_mock(halo, count, rng), halo.enclosed_mass)
-    trial("Gaussian", number, halo.sample(STARS, rng), halo.enclosed_mass, method="df")
+        trial("Gaussian", number, halo, survey_mock(halo, count, rng))
+    trial("Gaussian", number, halo, halo.sample(STARS, rng), method="df")
 Scores(rows).save(work.product(f"evidence/no_selection_{batch}.ecsv"))
 Scores(refusals).save(work.product(f"evidence/no_selection_refusals_{batch}.ecsv"))
 
@@ -145,9 +152,9 @@ Scores(refusals).save(work.product(f"evidence/no_selection_refusals_{batch}.ecsv
 #
 # Take the stars of one galaxy that are on nearly radial orbits, in a shell at 12 kpc and in one at 24 kpc.
 # At fixed $L$, the density of stars in velocity is $f$ itself. Against $v^2/2$ (left) the two shells show one
-# curve, with the same bends, at two places. The gap between them is $\Delta\Phi$, the energy that a star
+# curve, with the same bends, at two speeds. The gap between them is $\Delta\Phi$, the energy that a star
 # spends in climbing from one shell to the other. Add the true potential and they meet (middle), and that is
-# what the fit looks for, among all radii and all $L$ at once. Their heights, which depend on the selection,
+# what the fit looks for, among all radii and all $L$ at once. Their levels, which depend on the selection,
 # are never used: a straight line could slide along itself, so only the bends count.
 
 # %%
@@ -186,8 +193,8 @@ for key in "AB":
     panels[key].yaxis.set_major_locator(plt.LogLocator(subs=(1, 2, 5)))
 
 stars = galaxy.survey(STARS, rng, "bhb")
-example = fit(stars)
-for name, result, colour in (("df", example, "C2"), ("borrowed density", fit(stars, density=BORROWED), "C3")):
+example, direct = fit(stars), fit(stars, density=borrowed, cross_check=False)
+for name, result, colour in (("df", example, "C2"), ("borrowed density", direct, "C3")):
     draw_mass(panels["C"], panels["D"], result.profile, galaxy.enclosed_mass, (8, 60), colour, name, "k")
 for axes in (panels["C"], panels["D"]):
     log_radius_axis(axes, (8, 60))
@@ -211,7 +218,7 @@ except InputError as refusal:
 # %% [markdown]
 # ### Accuracy, beside `direct` with a right and a wrong density
 #
-# Each faint line is one galaxy. The bands here are the statistical ones alone, since these halos are smooth.
+# Each faint line is one galaxy. The errors here are the statistical ones alone, since these halos are smooth.
 
 # %%
 from nimble_lib.paper import Scores, markdown_table, mean_and_error, write_report
@@ -231,7 +238,7 @@ for axes, (name, colour) in zip(panels, METHODS.items(), strict=True):
     axes.set_title(name)
 panels[0].set_ylabel("error in $M(<r)$ [%], with mean and scatter")
 galaxies = len(outcomes.where(trial="df"))
-origin = f"{galaxies} random galaxies in equilibrium, each with {STARS:,} stars and a hidden selection"
+origin = f"{galaxies} random galaxies, each with {STARS:,} miscalibrated stars and a hidden selection"
 work.figure(figure, "no_selection", origin=origin)
 plt.show()
 
@@ -247,41 +254,44 @@ for name in [*METHODS, "df, another selection", "df, few stars"]:
     rows.append(
         [label, len(fits), *(f"{rms:.1%} ({bias:+.1%})" for rms, bias in both), coverage, fits.warned()]
     )
-header = ["RMS error (mean error)", "fits", *(f"{r:g} kpc" for r in RADII), "68% band covers", "warned"]
+header = ["RMS error (mean error)", "fits", *(f"{r:g} kpc" for r in RADII), "68% interval covers", "warned"]
 accuracy = markdown_table(header, rows)
 Markdown(accuracy)
 
 # %% [markdown]
 # ### The goals
 #
-# They are set for 30 galaxies at full size. Two selections of one galaxy should differ by about their errors,
+# They are set for 40 galaxies at full size. Two selections of one galaxy should differ by about their errors,
 # so the RMS of their difference, in units of its error, should be near 1.
 
 # %% tags=["nbval-ignore-output"]
 first, second = scores.where(trial="df"), scores.where(trial="df, another selection")
 paired = np.intersect1d(first["galaxy"], second["galaxy"])
 one, other = (fits[np.isin(fits["galaxy"], paired)] for fits in (first, second))
-pulls = (one.array("error") - other.array("error")) / np.hypot(one.half_width(), other.half_width())
-pull, pull_error = np.sqrt(np.mean(pulls**2)), 1 / np.sqrt(2 * len(paired))
+residuals = (one.array("error") - other.array("error")) / np.hypot(one.half_width(), other.half_width())
+spread, noise = np.sqrt(np.mean(residuals**2)), 1 / np.sqrt(2 * len(paired))
 inner, outer = first.between(10, 30).rms_error().mean(), first.rms_error()[-1]
 covered, covered_error = mean_and_error(first.holds_truth(0.68))
 gaussian = outcomes.where(trial="Gaussian")["reason"] != "accepted"
 accepted = outcomes[np.char.startswith(outcomes["trial"], "df")]["reason"] == "accepted"
+bias = np.abs(first.array("error").mean(axis=0)).max()
+scale_rms, scale_covered = (
+    np.sqrt(np.mean(first["scale_error"] ** 2)),
+    np.mean(abs(first["scale_rank"] - 0.5) < 0.34),
+)
 goals = [
-    ("RMS error of at most 8%, averaged from 10 to 30 kpc", f"{inner:.1%}", inner <= 0.08),
-    ("RMS error of at most 17% at 50 kpc", f"{outer:.1%}", outer <= 0.17),
-    ("the 68% bands cover 60 to 80%", f"{covered:.0%} ± {covered_error:.0%}", 0.6 <= covered <= 0.8),
+    ("RMS error of at most 9%, averaged from 10 to 30 kpc", f"{inner:.1%}", inner <= 0.09),
+    ("RMS error of at most 16% at 50 kpc", f"{outer:.1%}", outer <= 0.16),
+    ("bias under 4% at every radius", f"at most {bias:.1%}", bias < 0.04),
     (
-        "two selections differ by no more than their errors allow",
-        f"{pull:.2f}σ RMS",
-        pull < 1 + 2 * pull_error,
+        "the mass's 68% intervals cover 60 to 80%",
+        f"{covered:.0%} ± {covered_error:.0%}",
+        0.6 <= covered <= 0.8,
     ),
+    ("so do the distance scale's", f"{scale_covered:.0%}; RMS {scale_rms:.1%}", 0.6 <= scale_covered <= 0.8),
+    ("two selections differ as their errors allow", f"{spread:.2f}σ RMS", spread < 1 + 2 * noise),
     ("every Gaussian mock is refused", f"{gaussian.sum()} of {len(gaussian)}", gaussian.all()),
-    (
-        "95% of the mocks in equilibrium are accepted",
-        f"{accepted.sum()} of {len(accepted)}",
-        accepted.mean() >= 0.95,
-    ),
+    ("95% of the others are accepted", f"{accepted.sum()} of {len(accepted)}", accepted.mean() >= 0.95),
 ]
 rows = [(goal, text, "met" if met else "**missed**") for goal, text, met in goals]
 by_goal = markdown_table(["goal for `df`", "measured", "verdict"], rows)
@@ -299,14 +309,15 @@ Markdown(by_goal)
 # ### A check
 #
 # A missed goal is reported above, and does not stop the run. A broken method does. The error may be at most
-# twice the goal, which is scaled up for a small sample as $1/\sqrt{N}$, and no more than the bands allow.
+# twice the goal, which is scaled up for a small sample as $1/\sqrt{N}$, and no more than the credible intervals allow.
 
 # %%
 assert gaussian.all(), "A Gaussian mock was given a mass."
 assert accepted.mean() > 0.8, "Halos in equilibrium are refused."
-assert inner < 2 * 0.08 * np.sqrt(5_000 / STARS), f"The RMS error from 10 to 30 kpc is {inner:.0%}."
-assert np.sqrt(np.mean((first.array("error") / first.half_width()) ** 2)) < 1 + 4 * pull_error
-assert pull < 1 + 3 * pull_error, "The mass depends on the selection."
+assert inner < 2 * 0.09 * np.sqrt(5_000 / STARS), f"The RMS error from 10 to 30 kpc is {inner:.0%}."
+assert np.sqrt(np.mean((first.array("error") / first.half_width()) ** 2)) < 1 + 4 * noise
+assert scale_rms < 0.025 * np.sqrt(5_000 / STARS), "The distance scale is not found."
+assert spread < 1 + 3 * noise, "The mass depends on the selection."
 
 # %% [markdown]
 # ## Which method to use
@@ -315,3 +326,9 @@ assert pull < 1 + 3 * pull_error, "The mass depends on the selection."
 # the velocities. If you do not, use `df`, and do not borrow a density. It is weakest far out, where stars
 # are few and their proper motions poor, and there it leans on its prior for the slope of $v_c$. Notebook 15
 # tries it on halos that are not in equilibrium.
+#
+# ## Things to try
+#
+# - Set `borrowed = "broken:-2.3,-4.6,27"`, the density of horizontal-branch stars. How far does `direct` move?
+# - Set `quick = False`. Which falls faster with more stars, the error of `df` or that of a borrowed density?
+# - Set `batch = 1` and `batches = 2`, for another galaxy beside the first.

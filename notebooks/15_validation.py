@@ -230,7 +230,7 @@ print(f"batch {batch}: {len(rows)} fits of mock galaxies, and {len(outside)} of 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the systematic error
 #
-# A fit with median $M$, whose credible interval reaches $\sigma$ from it towards the truth, holds the truth if
+# A fit with median $M$, whose credible interval reaches $\sigma$ towards the truth, holds the truth if
 #
 # $$ (M - M_\mathrm{true})^2 \le \sigma^2 + (f M)^2. $$
 #
@@ -408,7 +408,9 @@ if outside:
         axes.remove()
     keys = {method: plt.Line2D([], [], color=METHODS[method]) for method in ("direct", "df")}
     figure.legend(keys.values(), keys, loc="outside upper center", ncols=2)
-    work.figure(figure, "validation_simulations", origin="outside simulations, credited in docs/validation.md")
+    work.figure(
+        figure, "validation_simulations", origin="outside simulations, credited in docs/validation.md"
+    )
     plt.show()
 
 # %% [markdown]

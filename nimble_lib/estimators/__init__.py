@@ -5,6 +5,7 @@ from nimble_lib.core.released import attach
 __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
+        "df.estimator": ["DFFit"],
         "jeans.deconvolution": ["Deconvolution"],
         "jeans.error_free": ["ErrorFreeFit"],
         "estimate": ["Settings"],

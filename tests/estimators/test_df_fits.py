@@ -104,7 +104,8 @@ def test_error_free_particles_give_the_mass_the_dispersion_and_the_anisotropy(ga
 def test_the_mass_scales_as_speed_squared(galaxy, rng):
     particles = galaxy.particles(3000, rng)
     slow, fast = (
-        quickly(Particles(particles.position, factor * particles.velocity), method="df") for factor in (1, 1.5)
+        quickly(Particles(particles.position, factor * particles.velocity), method="df")
+        for factor in (1, 1.5)
     )
     assert median(fast) == pytest.approx(2.25 * median(slow), rel=0.01)
 

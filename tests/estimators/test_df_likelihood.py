@@ -45,7 +45,9 @@ def problem(request, galaxy, stars):
             getattr(sample, name)[1::3] = np.nan
     likelihood = df_problem(sample)[0]
     if request.param == "cut":
-        likelihood = DFLikelihood(likelihood.calibration, SETTINGS, VelocityCut("top speed", 380.0), refine=0.25)
+        likelihood = DFLikelihood(
+            likelihood.calibration, SETTINGS, VelocityCut("top speed", 380.0), refine=0.25
+        )
     posterior = DFPosterior(likelihood, SETTINGS)
     spread = np.minimum(np.diag(posterior.precision) ** -0.5, 1)
     spread[likelihood.slices["calibration"]] = posterior.priors["calibration"].spread

@@ -10,7 +10,7 @@ from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError, TooLittleInformation
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.splines import SplineBasis
-from nimble_lib.core.units import Array
+from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.df.calibration import FACTORS, HELD, Calibration, calibration_prior, usual_slope
 from nimble_lib.estimators.df.draws import Block, draw_blocks
@@ -82,13 +82,18 @@ class DFFit:
         with tqdm(desc="fitting f(E, L)", bar_format=shape, delay=5, leave=False, disable=None) as bar:
             converged = self._search(start, bar)
             self.each = self.likelihood.evaluate(self.best)
-            outer = self.posterior.outer_hessian(self.best, self.each.scores)
             self._require_halo()
-            self._require_gain(outer)
+            self._require_gain()
             if not converged:
                 raise self._refusal("The search for the best distribution function did not settle")
-            self.mean, self.covariance = self.posterior.gaussian(self.best, outer)
+            self.mean, self.covariance = self.posterior.gaussian(self.best, self.each.scores)
         self.constrained = self._constrained()
+
+    def mass(self, radius: Array) -> Array:
+        """The 16th, 50th and 84th percentiles (3, R) of the mass in Msun, with the formal error alone."""
+        design, speed = self.likelihood.basis(np.log(radius)), self.posterior.speed
+        error = np.sqrt((design @ self.covariance[speed, speed] * design).sum(axis=1))
+        return radius * np.exp(2 * (design @ self.mean[speed] + np.outer([-1, 0, 1], error))) / G
 
     def block(self, name: str) -> Array:
         """The MAP estimate of one block of the parameters."""
@@ -115,7 +120,7 @@ class DFFit:
             point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
             self.best, _, converged = posterior.maximum(point, TOLERANCE if number else 1.0)
             self._slope, start, before = self._density_slope(), self.solution(), calibration
-            # A steeper density shortens the distances, which lowers the mass. So a whole step would overshoot.
+            # A steeper density shortens the distances, which lowers the mass. A whole step would overshoot.
             slope += 0.7 * (self._slope - slope)
             calibration = Calibration(self.table, self.block("calibration"), slope)
             moved = np.abs(calibration.anchor - before.anchor)[: len(FACTORS)]
@@ -180,10 +185,11 @@ class DFFit:
                 "the distances, the velocities' frame and the units."
             )
 
-    def _require_gain(self, hessian: Array) -> None:
+    def _require_gain(self) -> None:
         """Compare with Gaussians by Akaike's criterion, and refuse a fit that has run away."""
         self.null, count = Gaussians(self.likelihood, self.best, self.each), self.table.weight.sum()
         self.gain, freedom = self.null.loss(1)
+        hessian = self.posterior.outer_hessian(self.best, self.each.scores)
         used = 1 - np.diag(np.linalg.solve(hessian, self.posterior.precision))
         own = used[: self.likelihood.slices["latitude"].stop].sum()  # the null model shares the other blocks
         self.gain_needed = float(max(own - freedom, 0) + max(LEAST_GAIN, LEAST_GAIN_PER_STAR * count))
@@ -207,9 +213,8 @@ class DFFit:
         span = rules.constrained_range(
             self.likelihood.stars.radius[self.each.membership[0] > 0.5], self.settings.knots
         )
-        s, speed = np.log(np.geomspace(*span, 200)), self.posterior.speed
-        design, share = self.likelihood.basis(s), self.prior_share(s)
-        error = 2 * np.sqrt((design @ self.covariance[speed, speed] * design).sum(axis=1))
+        s = np.log(np.geomspace(*span, 200))
+        error, share = np.diff(np.log(self.mass(np.exp(s))), axis=0)[0], self.prior_share(s)
         if error[best := error.argmin()] > WORST_ERROR:
             raise self._refusal(f"The mass is uncertain by {error[best]:.0%} at best")
         edges = np.flatnonzero((error > WORST_ERROR) | (share > max(MOST_PRIOR, share[best])))

@@ -14,9 +14,9 @@ from nimble_lib.estimators.estimate import HALO_RADII, Settings
 from nimble_lib.estimators.jeans.halo_model import FALL_SPREAD
 from nimble_lib.estimators.priors import SPEED_BEND, Prior, joint, speed_prior, with_slope_prior
 
-# The precision of the differences of ln f, by their order in energy and in circularity. These were chosen on
-# random galaxies like those of notebook 14, and on none of those that it scores.
-ROUGHNESS = {(2, 0): 2.5, (3, 0): 15.0, (0, 2): 0.1, (1, 1): 6.0}
+# The precision of the differences of ln f, by their order in energy and in circularity. A smoother f biases
+# the mass, and a rougher one adds noise. These were chosen on random galaxies that no notebook scores.
+ROUGHNESS = {(2, 0): 0.5, (3, 0): 7.0, (0, 2): 0.1, (1, 1): 0.6}
 LATITUDE_SPREAD = 1.0
 SPIN_SPREAD = np.array([1.5, 1.0, 0.7, 1.0])  # the first allows a mean rotation of about 30 km/s
 TOLERANCE = 3e-3  # in ln p: the maximum is then found to 5% of a standard deviation
@@ -142,27 +142,23 @@ class DFPosterior:
         held = maximize(self, self.outer_hessian, start, free, 10.0, longest)[0]
         return maximize(self, self.outer_hessian, held, tolerance=tolerance, longest=longest)
 
-    def gaussian(self, best: Array, outer: Array) -> tuple[Array, Array]:
-        """The posterior's mean and covariance, from its maximum and the `outer_hessian` there.
+    def gaussian(self, best: Array, scores: Array) -> tuple[Array, Array]:
+        """The posterior's mean and covariance, from its maximum and the stars' scores there.
 
-        Both are corrected along the valleys in which f follows the potential or the distance scale, by a look
-        one standard deviation each way. The outer product is too steep there, since it counts the fitted noise
-        in f as features that fix Φ, so a block BFGS update takes in the true change of the gradient. And the
-        valleys widen one way, which moves the mean (Laplace's −½ ln det): a small sample's maximum lies low.
+        In the valleys along which f follows the potential, the posterior widens one way, so a small sample's
+        maximum lies low. Laplace's term, −½ ln det of the other parameters' Hessian, corrects that. Its
+        gradient, and the valleys' own steepness, come from a look one standard deviation each way.
         """
-        along = np.isin(np.arange(len(best)), [*range(self.speed.stop), self.likelihood.slices["calibration"].start])
-        response = np.linalg.inv(outer)[:, along]
-        valleys = response @ np.linalg.inv(np.linalg.cholesky(response[along])).T
+        covariance, speed = np.linalg.inv(self.outer_hessian(best, scores)).astype(float), self.speed
+        valleys = np.linalg.solve(np.linalg.cholesky(covariance[speed, speed]), covariance[speed])
 
         def look(point: Array) -> Array:
-            scores = self.likelihood.evaluate(point).scores
-            volume = -np.linalg.slogdet(self.outer_hessian(point, scores)[~along][:, ~along])[1] / 2
-            return np.append(scores.sum(axis=0) + self._log_prior(point)[1], volume)
+            scores, rest = self.likelihood.evaluate(point).scores, slice(speed.stop, None)
+            log_volume = -np.linalg.slogdet(self.outer_hessian(point, scores)[rest, rest])[1] / 2
+            return np.append(valleys @ (scores.sum(axis=0) + self._log_prior(point)[1]), log_volume)
 
-        differences = np.array([look(best + step) - look(best - step) for step in valleys.T]).T / 2
-        change, widening = -differences[:-1], differences[-1]
-        measured = (valleys.T @ change + change.T @ valleys) / 2
-        if not np.isfinite(differences).all() or np.linalg.eigvalsh(measured)[0] < 0.05:
-            return best, np.linalg.inv(outer).astype(float)
-        hessian = outer - outer @ valleys @ valleys.T @ outer + change @ np.linalg.solve(measured, change.T)
-        return best + valleys @ np.linalg.solve(measured, widening), np.linalg.inv(hessian).astype(float)
+        change = np.array([look(best + step) - look(best - step) for step in valleys]) / 2
+        steepness, widening = -(change[:, :-1] + change[:, :-1].T) / 2, change[:, -1]
+        if not np.isfinite(change).all() or np.linalg.eigvalsh(steepness)[0] < 0.05:
+            return best, covariance
+        return best + np.linalg.solve(steepness, widening) @ valleys, covariance
