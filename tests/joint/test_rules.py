@@ -210,3 +210,34 @@ def test_a_curves_shared_error_leaves_its_slope_uncertain(galaxy):
     curve = RotationCurve("", *galaxy.curve(systematic=0.03).values())
     slopes = np.polyfit(np.log(curve.radius), curve.in_logarithms()[2].T, 1)[0]
     assert np.linalg.norm(slopes) == approx(0.03, rel=0.15)
+
+
+def test_an_exact_curve_keeps_the_error_of_the_suns_speed(galaxy, figures):
+    curve = galaxy.curve(error=0, systematic=0.002)
+    joint = combine([galaxy.fit(galaxy.observe(20_000))], rotation_curve=curve)
+    # 3.5 km/s is 3.3% in mass at 20 kpc, and the stars alone have 12%. The discs' mass adds under 1%.
+    assert 0.025 < figures(joint)[2, 1] < 0.04
+
+
+def test_rows_that_belie_their_errors_get_larger_ones(galaxy):
+    radius, speed, error, systematic = galaxy.curve(error=0.005).values()
+    curve = RotationCurve("", radius, speed * (1 + 0.03 * (-1) ** radius), error, systematic)
+    assert curve.in_logarithms()[1] == approx(0.033, rel=0.15)
+
+
+def test_a_widened_likelihood_keeps_its_response_to_the_smoothing(galaxy):
+    likelihood = galaxy.fit(galaxy.observe(3000)).estimate.likelihood
+    wider = replace(likelihood, unsmoothing=likelihood.information @ np.ones(9)).widened(0.01 * np.eye(6))
+    assert wider.unsmoothing == approx(wider.information @ np.ones(9))
+
+
+def test_scales_that_cannot_be_tied_and_two_suns_are_named(galaxy):
+    stars = galaxy.catalogue(1000)
+    one, other = (
+        galaxy.fit(galaxy.observe(800), stars=remeasured(stars.select(part), galaxy.rng, scale))
+        for part, scale in ((slice(600), 1), (slice(400, None), 1.06))
+    )
+    assert codes(combine([one, other])) == []
+    fixed = replace(other.estimate, calibration=(), likelihood=None)
+    other = replace(other, estimate=fixed, settings=other.settings | {"sun": {"distance": 8.5}})
+    assert codes(combine([one, other])) == ["untied_scales", "two_suns"]

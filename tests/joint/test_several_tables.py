@@ -106,8 +106,10 @@ def test_a_bad_list_is_refused(folder, text, cause):
         fit(folder / "bad.toml")
 
 
-def test_a_tables_own_error_may_be_a_number(folder):
-    joint = fit([{"source": folder / "few.csv", "columns": {"radial_velocity_error": 7}}])
+def test_a_table_gets_the_common_sun_and_its_own_constant_error(folder):
+    table = {"source": folder / "a.csv", "where": "random < 0.7", "columns": {"radial_velocity_error": 7}}
+    joint = fit([table], sun=(8.3, 11, 240, 7))
+    assert joint.settings["sun"]["distance"] == 8.3
     assert np.all(joint.stars.radial_velocity_error == 7)
 
 
