@@ -192,8 +192,8 @@ for effect, (catalogue, survey, flags) in effects.items():
 # mass, and includes noise.
 #
 # Over whole spheres, flattening costs only the small bias of notebook 01. But DESI sees only high latitudes,
-# where a flattened halo's density and dispersions are not the sphere's average. No flag corrects that. To show
-# that the footprint is to blame, we also fit the whole sky, without errors.
+# where a flattened halo's density and dispersions are not the sphere's average. No flag corrects that. To
+# show that the footprint is to blame, we also fit the whole sky, without errors.
 
 # %%
 from nimble_lib.mocks import load_mock, observe

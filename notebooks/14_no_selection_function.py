@@ -309,7 +309,8 @@ Markdown(by_goal)
 # ### A check
 #
 # A missed goal is reported above, and does not stop the run. A broken method does. The error may be at most
-# twice the goal, which is scaled up for a small sample as $1/\sqrt{N}$, and no more than the credible intervals allow.
+# twice the goal, which is scaled up for a small sample as $1/\sqrt{N}$, and no more than the intervals
+# allow.
 
 # %%
 assert gaussian.all(), "A Gaussian mock was given a mass."
@@ -329,6 +330,6 @@ assert spread < 1 + 3 * noise, "The mass depends on the selection."
 #
 # ## Things to try
 #
-# - Set `borrowed = "broken:-2.3,-4.6,27"`, the density of horizontal-branch stars. How far does `direct` move?
+# - Set `borrowed = "broken:-2.3,-4.6,27"`, the density of horizontal-branch stars. What does `direct` do?
 # - Set `quick = False`. Which falls faster with more stars, the error of `df` or that of a borrowed density?
 # - Set `batch = 1` and `batches = 2`, for another galaxy beside the first.

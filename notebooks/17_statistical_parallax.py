@@ -213,8 +213,8 @@ if real:
     header = ["table", "distance scale", "disc", "wrong distance", "× 0.9", "× 1.1", "older Sun"]
     report = (
         f"{markdown_table(header, rows)}\n\nThe last three columns are the largest shift of the mass from 10 "
-        f"to 50 kpc. The two scales put SDSS's distances at {ratio:.3f} ± {ratio_error:.3f} times DESI's. The "
-        f"median of the {len(desi)} shared stars is {shared:.3f}."
+        f"to 50 kpc. The two scales put SDSS's distances at {ratio:.3f} ± {ratio_error:.3f} times DESI's. "
+        f"The median of the {len(desi)} shared stars is {shared:.3f}."
     )
     page = f"![The shared stars, and the stretched tables](statistical_parallax_milky_way.png)\n\n{report}"
     write_report(work.figures / "statistical_parallax.md", "Statistical parallax", page, "17", False)

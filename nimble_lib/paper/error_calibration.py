@@ -74,8 +74,8 @@ def measure_systematics(
     fraction: dict[str, dict[str, list[float]]] = {}
     for method in sorted(scores.distinct("method")):
         for kind in sorted(scores.where(method=method).distinct("kind"), key=lambda k: k != "particles"):
-            # Wide intervals can hide an error that a sharper fit reveals: the direct method's, which solves the
-            # paper's equation, or the same method's fit of error-free particles.
+            # Wide intervals can hide an error that a sharper fit reveals: the direct method's, which solves
+            # the paper's equation, or the same method's fit of error-free particles.
             sharper = ("direct", kind) if method == "paper" else (method, "particles")
             least = fraction.get(sharper[0], {}).get(sharper[1], LEAST)
             needed = needed_systematic(scores.where(method=method, kind=kind))
@@ -150,9 +150,9 @@ def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
 def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> Array:
     """For each resample, the length that best explains how the errors correlate between radii.
 
-    `errors` (3, F, R) holds each error of ln M, its statistical and its systematic error, and `weights` (resamples,
-    F) how often each fit is drawn. What the draws' own correlation explains is not systematic. A bias is, so
-    no mean is taken out.
+    `errors` (3, F, R) holds each error of ln M, its statistical and its systematic error, and `weights`
+    (resamples, F) how often each fit is drawn. What the draws' own correlation explains is not systematic. A
+    bias is, so no mean is taken out.
     """
     residual, own, systematic = np.nan_to_num(errors / np.hypot(errors[1], errors[2]))
     residual, scored = np.clip(residual, -CLIP, CLIP), (systematic > 0).astype(float)

@@ -229,7 +229,8 @@ def test_the_reflex_and_the_rotation_are_measured(galaxy, rng):
     result = quickly(stars)
     assert np.all(np.abs(median(result) - galaxy.enclosed_mass(RADII)) < 2.5 * width(result))
     assert [found(result, f"reflex_{axis}") for axis in "xyz"] == pytest.approx([0, 0, 60], abs=15)
-    (x, y, _), (u, v, _) = (part.T for part in (particles.position, particles.velocity))
+    seen = to_galactocentric(stars, Sun())
+    (x, y, _), (u, v, _) = seen.position.T, seen.velocity.T
     assert found(result, "rotation") == pytest.approx(np.mean((y * u - x * v) / np.hypot(x, y)), abs=6)
     assert found(result, "rotation") > 12
 

@@ -21,6 +21,7 @@ DRAW_RULE = ((1e-4, 1), (0.15, 16), (0.4, 32), (5.0, 64), (np.inf, 128))
 MOST_DRAWS = 6_000_000  # of all the stars together; beyond it each gets fewer, down to LEAST_DRAWS
 LEAST_DRAWS, BLOCK_DRAWS, BLOCK_STARS = 8, 40_000, 2000
 KRONECKER = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # steps that fill a cube evenly (Roberts 2018)
+SCRAMBLE = 1e3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23], [29, 31, 37]]) ** 3
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,15 @@ def draw_blocks(stars: Stars, axes: Axes, counts: NDArray[np.intp], replicas: bo
     They sample the true velocity, given the measured one. As `replicas` they sample both afresh.
     Weighted by f they are then what the model predicts at the star's position.
     """
-    bands, shifts, blocks = band_of(stars), np.random.default_rng(int(replicas)), []
+    bands, afresh, blocks = band_of(stars), np.random.default_rng(1) if replicas else None, []
     for count, band in sorted(set(zip(counts[counts > 0].tolist(), bands[counts > 0].tolist(), strict=True))):
         alike, size = (
             np.flatnonzero((counts == count) & (bands == band)),
             min(BLOCK_DRAWS // count, BLOCK_STARS),
         )
         for members in np.split(alike, range(size, len(alike), size)):
-            some, deviates = stars.select(members), _deviates(count, len(members), shifts)
-            draws = _draws(some, axes, *deviates, shifts if replicas else None)
+            deviates = _deviates(count, some := stars.select(members))
+            draws = _draws(some, axes, *deviates, afresh)
             blocks.append(Block(members, band, draws, deviates[0].ravel(), _columns(some, axes, replicas)))
     return blocks
 
@@ -86,18 +87,19 @@ def _columns(stars: Stars, axes: Axes, replicas: bool) -> Array:
     return np.ascontiguousarray(np.column_stack(columns))
 
 
-def _deviates(count: int, stars: int, shifts: np.random.Generator) -> tuple[Array, Array, Array]:
+def _deviates(count: int, stars: Stars) -> tuple[Array, Array, Array]:
     """Mirrored pairs of normal deviates for the modulus (count, 1) and the velocity (3, count, stars), and
     uniform ones (count, stars) that choose among the Gaussians.
 
-    Each star's are shifted at random, so that the errors of the stars' integrals do not add up.
+    Each star's are shifted by the far digits of its direction. So the errors of the stars' integrals do not
+    add up, and a star has the same ones in every fit, whatever the calibration and the other stars.
     """
     if count == 1:
-        return np.zeros((1, 1)), np.zeros((3, 1, stars)), np.zeros((1, stars))
+        return np.zeros((1, 1)), np.zeros((3, 1, len(stars))), np.zeros((1, len(stars)))
     half = np.arange(count // 2)[:, None]
     modulus = ndtri((half + 0.5) / count)
     modulus /= np.sqrt(np.mean(modulus**2))
-    cube = KRONECKER[:, None, None] * half + shifts.random((4, 1, stars))
+    cube = KRONECKER[:, None, None] * half + (SCRAMBLE @ stars.frames.basis[:, 0].T)[:, None]
     cube -= np.floor(cube)
     velocity = ndtri(np.maximum(cube[:3], 1e-9))
     return (
