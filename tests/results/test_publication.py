@@ -1,8 +1,10 @@
 """The figures, the LaTeX and the methods paragraph."""
 
+import os
 import re
 import shutil
 import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import nimble_lib
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import SAGITTARIUS_POLE
 from nimble_lib.results import files
+from nimble_lib.results.files.figures import _on_two_cores
 from nimble_lib.results.files.methods import published_masses
 from nimble_lib.results.fit_file import Outcome, RemovedStars
 
@@ -62,6 +65,21 @@ def test_each_figure_is_a_pdf_and_a_png_at_a_journals_width(folder):
         assert points / 72 == pytest.approx(7 if name in ("model_checks", "robustness") else 3.35)
         with Image.open(folder / f"{name}.png") as picture:
             assert picture.width == round(200 * points / 72) and np.asarray(picture).std() > 20
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_the_command_draws_in_a_second_process_and_takes_over_if_that_fails(monkeypatch):
+    own = os.getpid()
+
+    def drawers(second):
+        return _on_two_cores(lambda: {"first": os.getpid()}, lambda: {"second": second()})
+
+    assert drawers(os.getpid) == {"first": own, "second": own}
+    monkeypatch.setattr(sys.modules["__main__"], "__package__", "nimble_lib")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    assert drawers(os.getpid)["second"] != own
+    assert drawers(lambda: 1 / (os.getpid() == own)) == {"first": own, "second": 1}
 
 
 def test_the_figures_show_the_result(result):

@@ -1,12 +1,17 @@
 """Which figures a result has, and their files. Only drawing imports this, since matplotlib loads slowly."""
 
 import io
+import os
+import pickle
+import sys
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
 
 import matplotlib.style
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -20,6 +25,8 @@ from nimble_lib.results.files.methods import published_masses
 from nimble_lib.results.fit_file import FitRecord
 
 DPI = 200
+HALVES = (("mass", "model_checks"), ("corner", "anisotropy", "sky", "robustness"))  # of the time to draw
+Drawn = dict[str, tuple[bytes, bytes, Image.Image]]  # by name: the PDF, the PNG and its pixels
 CORNER = {"distance_scale": "distance scale", "sun_v": r"$V_\odot$ [km s$^{-1}$]"}
 
 
@@ -41,16 +48,51 @@ def paper_figures(result: FitRecord, names: Collection[str] = FIGURES) -> dict[s
 
 def figure_files(result: FitRecord) -> dict[str, bytes]:
     """Each figure as PDF and PNG, and the overview. The same result gives the same bytes."""
-    files: dict[str, bytes] = {}
-    pictures = {}
     with matplotlib.style.context(publication.PAPER), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a file's name may be in any script
-        for name, figure in paper_figures(result).items():
-            pictures[name] = _picture(figure, DPI)
-            figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=300, metadata={"CreationDate": None})
-            files |= {f"{name}.pdf": pdf.getvalue(), f"{name}.png": _png(pictures[name])}
-        overview = _picture(profiles(result), 110) if "inputs" in result.diagnostics else _overview(pictures)
-    return files | {"mass_profile.png": _png(overview)}
+        drawn = _on_two_cores(*(partial(_draw, result, names) for names in HALVES))
+        overview = _picture(profiles(result), 110) if "inputs" in result.diagnostics else _overview(drawn)
+    files = {"mass_profile.png": _png(overview)}
+    for name, (pdf, png, _) in drawn.items():
+        files |= {f"{name}.pdf": pdf, f"{name}.png": png}
+    return files
+
+
+def _draw(result: FitRecord, names: Collection[str]) -> Drawn:
+    drawn = {}
+    for name, figure in paper_figures(result, names).items():
+        picture, pdf = _picture(figure, DPI), io.BytesIO()
+        FigureCanvasPdf(figure).print_figure(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+        drawn[name] = pdf.getvalue(), _png(picture), picture
+    return drawn
+
+
+def _on_two_cores(first: Callable[[], Drawn], second: Callable[[], Drawn]) -> Drawn:
+    """Drawing is a quarter of a small fit. Only the command forks for it: a user's process may hold locks.
+
+    A pool's worker would outlive a fit that is killed. This one ends at its broken pipe.
+    """
+    command = getattr(sys.modules["__main__"], "__package__", None) == "nimble_lib"
+    if not (command and sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1):
+        return first() | second()
+    warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)  # those threads are idle
+    ends = os.pipe()
+    with open(ends[0], "rb") as reader, open(ends[1], "wb") as writer:
+        try:
+            child = os.fork()
+        except OSError:
+            return first() | second()
+        if child == 0:
+            try:
+                reader.close()
+                pickle.dump(second(), writer)
+                writer.close()
+                os._exit(0)
+            finally:
+                os._exit(1)
+        writer.close()
+        drawn, sent = first(), reader.read()
+    return drawn | (second() if os.waitpid(child, 0)[1] else pickle.loads(sent))  # an error is raised here
 
 
 def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
@@ -100,8 +142,9 @@ def _png(picture: Image.Image) -> bytes:
     return png.getvalue()
 
 
-def _overview(pictures: dict[str, Image.Image]) -> Image.Image:
+def _overview(drawn: Drawn) -> Image.Image:
     """The figures side by side on one sheet, which spares drawing them again."""
+    pictures = {name: picture for name, (*_, picture) in drawn.items()}
     right, bottom = int(DPI * (publication.PAGE - publication.COLUMN)), pictures["mass"].height
     below = pictures["anisotropy"].height if "anisotropy" in pictures else 0
     corners = {"mass": (0, 0), "anisotropy": (right, 0), "sky": (right, below), "model_checks": (0, bottom)}
