@@ -191,5 +191,8 @@ def check_everything() -> int:
 if __name__ == "__main__":
     command, *notebooks = sys.argv[1:]
     if command == "inputs":
-        sys.exit(exit_status(lambda: int(not make_inputs(notebooks))))
+        from warm_jobs import warm_jobs
+
+        with warm_jobs():
+            sys.exit(exit_status(lambda: int(not make_inputs(notebooks))))
     sys.exit(exit_status(check_everything if command == "test" else lambda: store_notebooks(notebooks)))

@@ -154,7 +154,12 @@ def declared(*extras):
 
 
 def outside(names):
-    packages = {name.split(".")[0] for name in names} - {*sys.stdlib_module_names, "nimble_lib", "run_checks"}
+    packages = {name.split(".")[0] for name in names} - {
+        *sys.stdlib_module_names,
+        "nimble_lib",
+        "run_checks",
+        "warm_jobs",
+    }
     return {DISTRIBUTIONS.get(name, name) for name in packages}
 
 
