@@ -28,7 +28,7 @@ POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
 DENSE, BOUND = 100.0, 1000.0
 # The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
 SPARED, SPARED_IN_SURVEY = 0.15, 0.5
-LIKE_ORBITS = 30  # the neighbours, in energy and angular momentum, that judge an orbit
+LIKE_ORBITS = 100  # the neighbours, in energy and angular momentum, that judge an orbit; few share its phase
 
 
 def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool = False) -> NDArray[np.intp]:
