@@ -27,8 +27,6 @@ class SpeedLikelihood:
     # Further parameters that follow the K knots in `a`, so that the information is (K + C, K + C). Those in
     # `calibration.SHARED` are without their prior, like the knots. The table's own keep theirs.
     names: tuple[str, ...] = ()
-    # (K + C,): what `pull` gains for each e-fold by which the prior on a distribution function is weakened.
-    unsmoothing: Array | None = None
 
     @classmethod
     def of_posterior(
@@ -57,9 +55,6 @@ class SpeedLikelihood:
     def widened(self, covariance: Array) -> "SpeedLikelihood":
         """The same measurement, with a further Gaussian error on `a` that has this covariance (K, K)."""
         dilution = np.eye(len(self.pull)) + self.information @ np.pad(covariance, (0, len(self.names)))
-        inverse: Array = np.linalg.inv(dilution).astype(float)
-        information = inverse @ self.information
-        gain = None if self.unsmoothing is None else inverse @ self.unsmoothing
-        return replace(
-            self, information=(information + information.T) / 2, pull=inverse @ self.pull, unsmoothing=gain
-        )
+        information = np.linalg.solve(dilution, self.information)
+        pull: Array = np.linalg.solve(dilution, self.pull).astype(float)
+        return replace(self, information=(information + information.T) / 2, pull=pull)

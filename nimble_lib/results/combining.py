@@ -180,7 +180,7 @@ def _as_tracers(name: str, fit: Result) -> Tracers:
     """A density that stands in for an unknown one is each table's own."""
     settings = fit.settings
     density = name if settings.get("density_marginalised") else json.dumps(settings.get("density"))
-    return Tracers(fit.estimate, settings["method"], settings.get("kind", ""), density, settings["stars"])
+    return Tracers(fit.estimate, settings["method"], settings.get("kind", ""), density)
 
 
 def _find_shared(fits: dict[str, Result], order: list[int]) -> tuple[list[dict[str, Any]], Array]:

@@ -28,7 +28,6 @@ FADING = 0.1  # of ln v_c for each e-fold: how fast a fit stops counting as the 
 # km/s: the systematic error of the Sun's V as halo stars measure it, for they drift and spin in ways that the
 # model lacks. It was measured on galaxies like those of notebook 16, and on none of those that it scores.
 HALO_DRIFT = 3.5
-LEAST_SMOOTHING = 0.1  # the least part of its prior on f that a table keeps
 VAGUE = 100  # a table's own parameter has its prior in its likelihood, so here it gets this many of its σ
 
 
@@ -40,7 +39,6 @@ class Tracers:
     method: str
     kind: str = ""  # fits of one method and kind share all their systematic error
     density: str = ""  # fits that were given the same density share the errors of its slopes
-    stars: int = 1
     weight: float = 1.0  # below 1 if earlier inputs hold some of its stars
 
     def log_vcirc(self, radius: Array) -> Array:
@@ -132,7 +130,7 @@ class JointFit:
         self._parameters: dict[str, Array] = {}  # (Z,) each
         self._seen = self._start()
         self._truth = self._seen - self._errors(0)
-        for index in range(len(samples)):
+        for index in range(1, len(samples)):
             self._add_tracers(index)
         for tie in ties:
             one, other = (self._parameters.get(self._key(tie.parameter, table)) for table in tie.tables)
@@ -259,15 +257,8 @@ class JointFit:
         )
 
     def _add_tracers(self, index: int) -> None:
-        """Multiply by a fit's likelihood, which the first fit's draws hold already.
-
-        The prior that smooths f lowers the mass, and each table's would do so again. So the tables share
-        one such prior in proportion to their stars, to first order in the logarithm of each one's part.
-        """
         sample = self.samples[index]
         likelihood, alone = sample.likelihood, sample.calibration
-        if not index and likelihood.unsmoothing is None:
-            return
         rows = self._basis(np.log(likelihood.knots)) @ (self._truth + self._errors(index))
         responses = () if likelihood.slope_errors is None else likelihood.slope_errors.T
         for number, response in enumerate(responses):
@@ -275,13 +266,8 @@ class JointFit:
         priors = {name: (draws.mean(), VAGUE * draws.std()) for name, draws in alone.items()}
         priors |= dict(zip(SHARED, np.transpose(shared_prior(self.sun)), strict=True))
         rows = np.vstack([rows, *(self._parameter(name, index, *priors[name]) for name in likelihood.names)])
-        if index:
-            self._precision += sample.weight * rows.T @ likelihood.information @ rows
-            self._precision[:, 0] -= sample.weight * rows.T @ likelihood.pull
-        if likelihood.unsmoothing is not None:
-            pooled = sum(each.weight * each.stars for each in self.samples if each.method == "df")
-            efolds = -np.log(np.clip(sample.stars / pooled, LEAST_SMOOTHING, 1))
-            self._precision[:, 0] -= sample.weight * efolds * rows.T @ likelihood.unsmoothing
+        self._precision += sample.weight * rows.T @ likelihood.information @ rows
+        self._precision[:, 0] -= sample.weight * rows.T @ likelihood.pull
 
     def _add_curve(self, curve: RotationCurve) -> None:
         """The curve was reduced with some speed of the Sun, and rises and falls with the true one."""

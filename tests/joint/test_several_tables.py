@@ -9,7 +9,6 @@ from astropy.table import Table
 
 from nimble_lib import InputError, combine, fit, load
 from nimble_lib.cli import main
-from nimble_lib.estimators.df import posterior
 from nimble_lib.joint_fit import is_several
 from nimble_lib.mocks import smooth_galaxy
 from nimble_lib.survey.selection import DESI
@@ -52,19 +51,6 @@ def test_the_command(folder, capsys):
     assert np.bincount(joint.star_table).tolist() == [
         each["stars"] for each in joint.settings["inputs"].values()
     ]
-
-
-def test_df_knows_how_its_prior_on_f_moves_the_mass(monkeypatch):
-    rng = np.random.default_rng(1)
-    stars = smooth_galaxy(rng).survey(1200, rng, "bhb")
-    before = fit(stars, keep_clumps=True).estimate
-    monkeypatch.setattr(posterior, "ROUGHNESS", {key: w / 2 for key, w in posterior.ROUGHNESS.items()})
-    after, speed = fit(stars, keep_clumps=True).estimate, before.parameters["speed"]
-    draws = np.column_stack([speed, *(before.calibration[0][name] for name in before.likelihood.names)])
-    best = speed.std(axis=0).argmin()
-    predicted = np.log(2) * np.cov(draws.T)[best] @ before.likelihood.unsmoothing
-    moved = after.parameters["speed"][:, best].mean() - speed[:, best].mean()
-    assert predicted > 0.005 and moved == pytest.approx(predicted, rel=0.5)  # it is only of first order
 
 
 def test_a_toml_list_gives_each_table_its_options_and_the_result_of_combine(folder):

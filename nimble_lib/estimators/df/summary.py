@@ -1,7 +1,6 @@
 """What a fitted distribution function says: draws of the mass, the tracers' profiles and the calibration."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -167,10 +166,7 @@ def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
         fit.covariance[square] * np.outer(lever, lever),
     )
     prior = fit.posterior.centre[index], fit.posterior.precision[square]
-    alone = SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
-    f = likelihood.slices["log_f"]
-    shift = lever * (fit.covariance[index, f] @ fit.posterior.precision[f, f] @ fit.best[f])
-    return replace(alone, unsmoothing=np.linalg.solve(covariance, shift).astype(float))
+    return SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
 
 
 def _rotation_vector(fit: DFFit, s: Array, rng: np.random.Generator) -> Array:
