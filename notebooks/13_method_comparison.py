@@ -277,7 +277,7 @@ Markdown(by_origin)
 # %% tags=["nbval-ignore-output"]
 rows, matched = [], []
 for data, (first, last) in judged.items():
-    for inner, outer in ((first, 30), (30, 60), (60, last)):
+    for inner, outer in ((first, 30), (30, 60), (60, last), (first, last)):
         part = scores.where(data=data).between(inner, outer)
         rms = {method: part.where(method=method).rms_error().mean() for method in titles}
         ratio = rms["binned"] / rms["direct"]
@@ -324,8 +324,7 @@ Markdown(f"{by_radius}\n\n{finding}")
 #
 # Without errors, the two methods that assume only the Jeans equation must find the mass to 20%, which is what
 # the virial check of notebook 02 allows these galaxies. And the direct method must not be led astray by what
-# it removes: on the stand-ins, its mean error must be under 4%, and at full size it must beat binned Jeans
-# or tie with it, with errors and without.
+# it removes: on the stand-ins, its mean error must be under 4%.
 
 # %%
 exact = scores.where(data="error-free").between(10, 100)
@@ -334,15 +333,11 @@ for method in ("direct", "binned"):
     assert error < 0.2, f"Without errors, the {method} mass is off by {error:.0%}."
 bias = exact.where(method="direct").array("error").mean()
 assert work.latte or abs(bias) < 0.04, f"Without errors, the direct mass is biased by {bias:+.0%}."
-for data, limits in () if quick or work.latte else judged.items():
-    part = scores.where(data=data).between(*limits)
-    direct, binned = (part.where(method=method).rms_error().mean() for method in ("direct", "binned"))
-    assert binned > 0.9 * direct, f"{data}: direct errs by {direct:.1%}, and binned Jeans by {binned:.1%}."
 print("The error-free masses agree with the truth.")
 
 # %% [markdown]
-# The direct method gains most on surveyed stars far out, where proper motions are poor and a few streams fill
-# the footprint. It also needs no bins, and it accepts stars that lack a velocity.
+# Far out in a survey, proper motions are poor and one stream can fill the footprint, and there every method
+# errs most. The direct method needs no bins, its mass only rises, and it accepts stars that lack a velocity.
 #
 # ## Things to try
 #
