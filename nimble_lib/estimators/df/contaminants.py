@@ -4,9 +4,13 @@ Each kind has fixed Gaussian velocities, which say nothing of the mass or the ca
 fitted, by log odds that change with the height above the plane (disc) or with distance (wrong distances).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
+from scipy.special import ndtri
 
 from nimble_lib.core.units import Array
+from nimble_lib.estimators.df.draws import KRONECKER
 from nimble_lib.estimators.df.stars import PER_MAGNITUDE, Stars
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.jeans.nodes import UNMEASURED
@@ -20,23 +24,35 @@ THICK = (180, 67, 50, 40)  # all three together, for a dwarf that was taken for 
 DEBRIS, ROUND, OUTLIER = (1.4, 0.4), (1.15, 0.95), (3.3, 3.3)
 # How many times too far the table puts a star, and the scatter of ln of that: blue stragglers taken for
 # horizontal-branch stars, dwarfs taken for giants, and the reverse mistakes.
-MISPLACED = (((1.9, 2.5, 3.3), 0.1), ((5, 10, 22), 0.3), ((0.4, 0.1), 0.2))
+STRAGGLERS, STRAGGLER_SCATTER = (1.9, 2.5, 3.3), 0.1
+MISPLACED = (*(((each,), STRAGGLER_SCATTER) for each in STRAGGLERS), ((5, 10, 22), 0.3), ((0.4, 0.1), 0.2))
 LOG_ODDS = (-6.0, 2.0)  # the prior of each kind
 # The prior of its change with |z| in kpc, since the thick disc's scale height is about 1 kpc, and of its
-# change with ln D and the square of that.
-TRENDS = ((-1.0, 0.7), (0.0, 1.0), (0.0, 0.3))
-TRIALS = 16  # draws with which a kind's chance of passing a velocity cut is measured
+# change with ln D, the square of that, and ln of the proper motion's error, which tells a star's brightness.
+TRENDS = ((-1.0, 0.7), (0.0, 1.0), (0.0, 0.3), (0.0, 1.0))
+TRIALS = 64  # draws with which a kind's chance of passing a velocity cut is measured
+DEVIATES = ndtri((0.5 + KRONECKER[:3, None] * np.arange(TRIALS // 2)) % 1)
+DEVIATES = np.hstack([DEVIATES, -DEVIATES]) / DEVIATES.std(axis=1, keepdims=True)
 Gaussian = tuple[Array, list[Array]]  # a mean (3, N), and vectors whose outer products sum to the covariance
 
 
 class Contaminants:
     """The mixture of the halo with the other populations, for these stars.
 
-    Its parameters are the log odds of each kind against the halo, and then the TRENDS.
+    Its parameters are the log odds of each kind against the halo, and then the TRENDS. `nearer` may hold, for
+    each factor of the STRAGGLERS, the stars' ln L (N,) as halo stars that many times nearer. It then takes
+    the place of the Gaussians, whose misfit f would otherwise take for distant stars on round orbits.
     """
 
-    def __init__(self, stars: Stars, dispersion: float, cut: VelocityCut | None, absent: set[str]) -> None:
-        self._stars, self._dispersion, self._cut = stars, dispersion, cut
+    def __init__(
+        self,
+        stars: Stars,
+        dispersion: float,
+        cut: VelocityCut | None,
+        absent: set[str],
+        nearer: Mapping[float, Array],
+    ) -> None:
+        self._stars, self._dispersion, self._cut, self._nearer = stars, dispersion, cut, nearer
         here, near = self._geometry(1.0), np.ones(len(stars))
         kinds = [("outlier", [(near, self._halo(here, OUTLIER), 1.0, 0.0)])]
         if stars.on_sky:
@@ -49,13 +65,19 @@ class Contaminants:
         self._present = np.array([name not in absent for name, _ in kinds])
         height, log_distance = stars.radius * stars.height, np.log(stars.seen.distance)
         log_distance = log_distance - np.median(log_distance)
-        self._features = np.array([height - np.quantile(height, 0.1), log_distance, log_distance**2])
-        self._applies = self.population[:, None] == np.array(["disc", "wrong_distance", "wrong_distance"])
+        moving = stars.frames.known[:, 1]
+        log_error = np.log(stars.frames.variance[:, 1:].sum(axis=1) + 1e-12) / 2
+        log_error = np.where(moving, log_error - np.median(log_error[moving]), 0)
+        self._features = np.array(
+            [height - np.quantile(height, 0.1), log_distance, log_distance**2, log_error]
+        )
+        self._applies = self.population[:, None] == np.array(["disc", *["wrong_distance"] * 3])
         self.centre, self.spread = np.array([LOG_ODDS] * len(kinds) + list(TRENDS)).T
 
     def shares(self, parameters: Array) -> Array:
         """(1 + kinds, N): the chance of the halo and of each kind, before a star's velocity is known."""
-        log_odds = parameters[:-3, None] + self._applies * parameters[-3:] @ self._features
+        levels, trends = np.split(parameters, [len(self.population)])
+        log_odds = levels[:, None] + self._applies * trends @ self._features
         odds = np.vstack(
             [np.ones(len(self._stars)), np.exp(np.minimum(log_odds, 30)) * self._present[:, None]]
         )
@@ -113,8 +135,10 @@ class Contaminants:
 
     def _log_density(self, parts: list[tuple[Array, Gaussian, float, float]]) -> Array:
         """ln p of the measurements, for a sum of Gaussians: (share, Gaussian, times too far, its scatter)."""
-        stars, known, rng = self._stars, self._stars.frames.known.T, np.random.default_rng(0)
+        stars, known = self._stars, self._stars.frames.known.T
         sky, logs, passing = np.array([[0], [1], [1]]), [], np.zeros(len(stars))
+        # The density is of the table's own velocities, and of only those that it has.
+        unit = (~known).sum(axis=0) * np.log(2 * np.pi * UNMEASURED) / 2 + 2 * known[1] * stars.log_stretch
         for share, (mean, vectors), factor, scatter in parts:
             lever, blur = factor**sky, np.hypot(scatter, PER_MAGNITUDE * stars.frames.modulus_error)
             relative = lever * (mean - stars.observer)
@@ -122,17 +146,19 @@ class Contaminants:
             covariance = stars.seen.variance * np.eye(3)[..., None]
             for vector in vectors:
                 covariance += vector * vector[:, None]
-            offset = known * (stars.seen.velocity - stars.observer - relative)
-            logs.append(np.log(share + 1e-300) + _log_gaussian(offset, covariance))
+            if factor in self._nearer and not mean.any():
+                log_part = self._nearer[factor]
+            else:
+                offset = known * (stars.seen.velocity - stars.observer - relative)
+                log_part = _log_gaussian(offset, covariance) + unit
+            logs.append(np.log(share + 1e-300) + log_part)
             if self._cut is not None:
-                trials = np.sqrt(stars.seen.variance)[:, None] * rng.standard_normal((3, TRIALS, 1))
-                trials += sum(vector[:, None] * rng.standard_normal((TRIALS, 1)) for vector in vectors)
+                trials = (np.linalg.cholesky(covariance.T) @ DEVIATES).transpose(1, 2, 0)
                 passing += share * self._cut.passes(
                     stars, trials + (stars.observer + relative)[:, None]
                 ).mean(axis=0)
-        log_density = np.logaddexp.reduce(logs) + (~known).sum(axis=0) * np.log(2 * np.pi * UNMEASURED) / 2
-        log_density += 2 * known[1] * stars.log_stretch  # the density is of the table's own velocities
-        return log_density if self._cut is None else log_density - np.log(np.maximum(passing, 1 / TRIALS))
+        log_density = np.logaddexp.reduce(logs)
+        return log_density if self._cut is None else log_density - np.log(passing + (1 - passing) / TRIALS)
 
 
 def _log_gaussian(offset: Array, covariance: Array) -> Array:

@@ -31,6 +31,7 @@ WORST_ERROR, MOST_PRIOR = 0.35, 0.5
 # The draws are made again, up to MOST_PASSES times, until ln of each of the FACTORS moves by less than this.
 SETTLED, MOST_PASSES = np.array([0.025, 0.4, 0.15]), 5
 SETTLED_SHIFT = 0.003  # and until the stars' distances, apart from their scale, move by less than this
+MANY_MISPLACED = 0.025  # with a larger share at wrong distances, they follow f too, and one more pass is made
 RUNAWAY_SLOPE = -7.0  # d ln ρ / d ln r at the median star: no halo is so steep
 REPLICAS = 32  # draws with which the model's prediction for a star is sampled
 SKY_REMEDY = (
@@ -111,10 +112,10 @@ class DFFit:
             self.evaluations += 1
             bar.update()
 
-        calibration = Calibration(self.table, anchor, slope)
+        calibration, nearer = Calibration(self.table, anchor, slope), {}
         for number in range(MOST_PASSES):
             self.likelihood = DFLikelihood(
-                calibration, self.settings, self.cut, halo, 1.0 if number else 0.25
+                calibration, self.settings, self.cut, halo, 1.0 if number else 0.25, nearer
             )
             self.posterior = posterior = DFPosterior(self.likelihood, self.settings, count)
             point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
@@ -125,8 +126,11 @@ class DFFit:
             calibration = Calibration(self.table, self.block("calibration"), slope)
             moved = np.abs(calibration.anchor - before.anchor)[: len(FACTORS)]
             shift = np.std(calibration.stars.log_stretch - before.stars.log_stretch)
-            if number and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
+            misplaced = self.likelihood.contaminants.share("wrong_distance", self.block("contaminants"))[0]
+            many = misplaced > MANY_MISPLACED and self.cut is None  # a cut is normalised for Gaussians
+            if number > many and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
                 break
+            nearer = self.likelihood.nearer(self.best) if many else {}
             halo = self.likelihood.evaluate(self.best, summed=True).membership[0] > 0.5
             if halo.sum() < LEAST_STARS / 4:
                 break

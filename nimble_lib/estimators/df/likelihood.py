@@ -7,7 +7,8 @@ For a halo star with the measured modulus μᵢ and motion yᵢ,
 divided by the chance of passing a velocity cut, if there was one. `contaminants` mixes the other stars in.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import NAMES, Calibration
-from nimble_lib.estimators.df.contaminants import POPULATIONS, Contaminants
+from nimble_lib.estimators.df.contaminants import POPULATIONS, STRAGGLER_SCATTER, STRAGGLERS, Contaminants
 from nimble_lib.estimators.df.draws import Block, draw_blocks, draw_counts
 from nimble_lib.estimators.df.points import HEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.df.potential import Potential
+from nimble_lib.estimators.df.stars import PER_MAGNITUDE
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.estimate import STEP, Settings, log_knots, speed_knot_count, trimmed_range
 
@@ -65,6 +67,8 @@ class DFLikelihood:
         The stars that set the scales. By default, all.
     refine : float
         It multiplies the number of draws.
+    nearer : dict, optional
+        What `nearer` gave for an earlier fit.
     """
 
     def __init__(
@@ -74,6 +78,7 @@ class DFLikelihood:
         cut: VelocityCut | None = None,
         halo: NDArray[np.bool_] | slice = slice(None),
         refine: float = 1.0,
+        nearer: Mapping[float, Array] = {},
     ) -> None:
         self.calibration, self.cut, self.stars = calibration, cut, calibration.stars
         stars, members = self.stars, self.stars.select(halo)
@@ -85,7 +90,7 @@ class DFLikelihood:
         self.axes = axes = Axes.of(members, SHAPE)
         self.potential = Potential(axes, self.basis, stars.on_sky)
         absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
-        self.contaminants = Contaminants(stars, axes.dispersion, cut, absent)
+        self.contaminants = Contaminants(stars, axes.dispersion, cut, absent, nearer)
         self.blocks, self.sides = draw_blocks(stars, axes, draw_counts(stars, axes, refine)), []
         if cut is not None:
             count = max(32, int(REPLICAS * min(refine, 25_000 / len(stars))) // 2 * 2)
@@ -141,6 +146,19 @@ class DFLikelihood:
         return Evaluation(
             log_each, membership, passing, np.hstack([s.sum(axis=0) for s in scores] if summed else scores)
         )
+
+    def nearer(self, parameters: Array) -> dict[float, Array]:
+        """Each star's ln L as a halo star of this model, were it nearer by each factor of the STRAGGLERS."""
+        model, table, logs = self.model(parameters), self.calibration.table, {}
+        model, values = replace(model, changes=0 * model.changes), parameters[self.slices["calibration"]]
+        error = np.hypot(table.frames.modulus_error, STRAGGLER_SCATTER / PER_MAGNITUDE / np.exp(values[1]))
+        table = replace(table, frames=replace(table.frames, modulus_error=error))
+        for factor in STRAGGLERS:
+            stars = Calibration(table, values - np.log(factor) * np.eye(len(values))[0], -3.0).stars
+            logs[factor] = np.empty(len(stars))
+            for block in draw_blocks(stars, self.axes, draw_counts(stars, self.axes, 0.5)):
+                logs[factor][block.members] = self.integrate(block, model)[0]
+        return logs
 
     def model(self, parameters: Array) -> Model:
         shells, line, coefficients = self._tables(parameters)

@@ -130,7 +130,7 @@ class DFPosterior:
         start[self.speed] += np.log(factor)
         fall = 1 / (likelihood.potential(start[self.speed])[1][0, 0] * likelihood.axes.dispersion**2)
         start[likelihood.slices["log_f"]] = np.repeat(-fall * (np.arange(rows) - rows / 2), columns)
-        start[likelihood.slices["contaminants"]][:-3] += 2
+        start[likelihood.slices["contaminants"]][: len(likelihood.contaminants.population)] += 2
         return start
 
     def maximum(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, float, bool]:

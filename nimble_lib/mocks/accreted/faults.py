@@ -62,7 +62,16 @@ def with_disc(stars: Catalogue, share: float, rng: np.random.Generator) -> Catal
 
 
 def with_stragglers(stars: Catalogue, share: float, rng: np.random.Generator) -> Catalogue:
-    """A share of the stars are put about two magnitudes too far: 1.7 to 2.3 on average, scattered by 0.3."""
+    """A share of the stars are put about two magnitudes too far: 1.7 to 2.3 on average, scattered by 0.3.
+
+    They are that much fainter too, so their proper motions become as poor as those of other such stars.
+    """
     chosen = rng.permutation(len(stars)) < share * len(stars)
-    error = rng.normal(rng.uniform(1.7, 2.3), 0.3, len(stars))
-    return replace(stars, distance_modulus=stars.distance_modulus + chosen * error)
+    modulus = stars.distance_modulus + chosen * rng.normal(rng.uniform(1.7, 2.3), 0.3, len(stars))
+    order, changes = np.argsort(stars.distance_modulus), {"distance_modulus": modulus}
+    for name in ("pml", "pmb"):
+        error = getattr(stars, f"{name}_error")
+        poorer = np.maximum(error, chosen * np.interp(modulus, stars.distance_modulus[order], error[order]))
+        changes[name] = rng.normal(getattr(stars, name), np.sqrt(poorer**2 - error**2))
+        changes[f"{name}_error"] = poorer
+    return replace(stars, **changes)
