@@ -122,7 +122,7 @@ class Satellite:
         infall = self.infall / GYR_PER_TIME_UNIT
         now = infall if elapsed is None else elapsed / GYR_PER_TIME_UNIT
         period = 3 * self.apocentre / speed  # 2.5 to 4.4 for a flat rotation curve
-        times = np.linspace(0, min(3 * period, 0.8 * infall), STRIPPINGS)
+        times = np.linspace(0, np.minimum(3 * period, 0.8 * infall), STRIPPINGS)
         starts = np.tile(start, (STRIPPINGS, 1))
         pericentre = np.linalg.norm(follow(host, starts, times)[:, :3], axis=1).min()
         lost = np.minimum(times, now)
