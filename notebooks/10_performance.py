@@ -227,15 +227,13 @@ scratch.cleanup()
 import os
 import platform
 
-from nimble_lib.core import replacing
-
 machine = (
     f"{os.cpu_count()} {platform.machine()} cores, {platform.system()}, Python {platform.python_version()}"
 )
 measured = {"machine": machine, "stars": len(stars), "disagreement": disagreement}
 measured |= {"likelihood": likelihood, "samplers": samplers, "runs": runs, "scaling": scaling}
-with replacing(work.product("benchmark.json")) as temporary:
-    temporary.write_text(json.dumps(measured, indent=1), encoding="utf-8")
+work.product("benchmark.json").write_text(json.dumps(measured, indent=1), encoding="utf-8")
+print("The timings are saved.")
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: the results

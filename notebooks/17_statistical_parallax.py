@@ -42,7 +42,7 @@ def stretched(stars, factor):
     return replace(stars, distance_modulus=stars.distance_modulus + 5 * np.log10(factor))
 
 
-# %% [markdown]
+# %% [markdown] tags=["gather"]
 # ## One solar motion, measured twice
 #
 # The halo hardly rotates, so from the Sun it seems to stream past at about 245 km/s. We see that stream in

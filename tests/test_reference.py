@@ -10,8 +10,8 @@ from nimble_lib.pipeline.settings import checkout
 PAGE = checkout() / "docs" / "reference.md"
 HEAD = """# Reference
 
-The public names of `nimble_lib`. [python.md](python.md) has examples. `python tests/test_reference.py` makes this page
-from the docstrings."""
+The public names of `nimble_lib`. [python.md](python.md) has examples. `python tests/test_reference.py`
+makes this page from the docstrings."""
 
 
 def section(title, body):
