@@ -246,7 +246,7 @@ work.figure(figure, "milky_way", origin=ORIGIN)
 # Within 20 kpc the inputs agree. **Farther out there is tension**: the two samples of stars give a falling
 # circular velocity, and the satellites a far higher one. Either side may be at fault. `df` is weakest far
 # out. The satellites fell in lately, and are found more easily near their pericentres, where they move
-# fastest. The joint profile lies between, and its systematic error is widened until the inputs agree.
+# fastest. The joint profile lies between, and its systematic error grows if the inputs need that to agree.
 #
 # ### What the choices cost
 #
