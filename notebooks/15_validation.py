@@ -87,27 +87,31 @@ plt.show()
 # selection. A fit that is refused is counted, and has no score.
 
 # %%
+from contextlib import suppress
+
 from nimble_lib import InputError, combine, fit
 from nimble_lib.paper import WeightedStars, binned_jeans, score
 from nimble_lib.results import density_spread
 
 
+def baseline(stars, survey, limits):
+    weighted = WeightedStars.of_catalogue(stars, survey) if survey else WeightedStars.of_particles(stars)
+    with np.errstate(invalid="ignore"):  # less its errors, a bin's variance can be negative
+        return binned_jeans(weighted, limits, work.rng("bootstrap"))
+
+
 def fits_of(stars, survey=None, methods=METHODS, limits=(10.0, 70.0), **density):
     """For each method: the kind of input, the mass profile and the result. Both are None if it refuses."""
     kind = "particles" if hasattr(stars, "position") else "survey" if survey else "density"
-    for method in methods:
-        if method != "binned Jeans":
-            given = density if kind == "density" and method != "df" else {}
-            try:
+    for method in (each for each in methods if (each, kind) != ("binned Jeans", "density")):
+        given, profile, result = density if kind == "density" and method != "df" else {}, None, None
+        with suppress(InputError):
+            if method == "binned Jeans":
+                profile = baseline(stars, survey, limits)
+            else:
                 result = fit(stars, method=method, survey=survey, cross_check=False, **given)
-            except InputError:
-                result = None
-            own = "sky" if method == "df" and kind != "particles" else kind
-            yield method, own, result and result.profile, result
-        elif kind != "density":
-            each = WeightedStars.of_catalogue(stars, survey) if survey else WeightedStars.of_particles(stars)
-            with np.errstate(invalid="ignore"):  # less its errors, a bin's variance can be negative
-                yield method, kind, binned_jeans(each, limits, work.rng("bootstrap")), None
+                profile = result.profile
+        yield method, "sky" if method == "df" and kind != "particles" else kind, profile, result
 
 
 # %% [markdown]

@@ -21,7 +21,7 @@ out_dir = ""  # where data/ and figures/ go; empty means the project's own folde
 quick = True  # 2,000 mock stars; False is 5,000
 catalogues = ""  # folder of public tables; empty means the environment variable NIMBLE_CATALOGUES
 stretch = 1.08  # we multiply and divide the distances by this
-rotation = 0.0  # km/s: a spin that is added to the mock halo in the first step
+tracer = "bhb"  # of the mock: "bhb", "rr_lyrae" or "giants", with distances good to 5, 7 or 14%
 
 # %%
 import os
@@ -60,11 +60,11 @@ from nimble_lib.mocks import smooth_galaxy
 
 rng = work.rng("statistical parallax")
 galaxy = smooth_galaxy(rng)
-mock = galaxy.survey(2_000 if quick else 5_000, rng, "bhb")
+mock = galaxy.survey(2_000 if quick else 5_000, rng, tracer)
 
 l, b = np.radians([mock.l, mock.b])
 ahead = np.array([np.sin(l) * np.cos(b), np.cos(l), -np.sin(l) * np.sin(b)])  # the Sun's path: los, l and b
-seen = np.array([mock.radial_velocity, *(4.74047 * mock.distance * [mock.pml, mock.pmb])]) + rotation * ahead
+seen = np.array([mock.radial_velocity, *(4.74047 * mock.distance * [mock.pml, mock.pmb])])
 along, across = (-np.sum((seen * ahead)[axes]) / np.sum(ahead[axes] ** 2) for axes in (0, slice(1, 3)))
 
 factors = np.linspace(0.85, 1.15, 7)
@@ -74,11 +74,13 @@ axes.plot(factors, across * factors, label="from proper motions")
 axes.set(xlabel="the distances are multiplied by", ylabel="the halo streams past at [km/s]")
 axes.legend(title="one mock catalogue")
 plt.show()
-print(f"The two agree if the distances are multiplied by {along / across:.2f}.")
+noise = np.std(seen[0]) / np.linalg.norm(ahead[0]) / across
+print(f"The two agree if the distances are multiplied by {along / across:.2f} +- {noise:.2f}.")
 
 # %% [markdown]
-# The lines cross near 1, to the 2 or 3% that these means allow. The widths of the velocity distribution
-# hold more: one velocity ellipsoid must be seen along the line of sight and across it.
+# Two means are a blunt tool. Chance moves the crossing by several per cent, and so does the slight spin that
+# this halo has. The whole velocity distribution holds far more: one velocity ellipsoid, with its narrow core
+# of radial orbits, must be seen both along the line of sight and across it.
 #
 # ## Why the mass is so sensitive
 #
@@ -242,7 +244,6 @@ print("The stars calibrate their own distances.")
 #
 # ## Things to try
 #
-# - Set `rotation = 20`. Both lines of the first picture drop together. Why does a real spin, whose direction
-#   changes round the Galaxy, not cancel so neatly?
+# - Set `tracer = "giants"`. Does a star's own distance error matter much to the scale of thousands?
 # - Set `stretch = 1.25`. The prior on the scale is ± 6%: how far can the stars overrule it?
 # - Set `quick = False`, and compare the scale's error with $1/\sqrt{N}$.

@@ -1,5 +1,7 @@
 """A folder of outside simulations is read whole, or refused with the case and the remedy."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,16 @@ def test_a_case_is_read_and_other_files_are_passed_over(case):
     assert (read.name, len(read.stars), read.survey) == ("halo", 200, None)
     assert isinstance(read.stars, Particles)
     assert (read.radius.tolist(), read.mass.tolist()) == ([10, 50], [1e11, 4e11])
+
+
+def test_cases_of_one_true_mass_are_one_galaxy_and_particles_are_seen_from_several_suns(case, rng):
+    for name, truth in {"other": "10,2e11\n50,4e11", "twin": "22.36,2e11\n90,6e11"}.items():
+        (shutil.copytree(case, case.parent / name) / "truth.csv").write_text(f"r,mass\n{truth}\n")
+    cases = read_cases(case.parent)
+    assert [each.galaxy for each in cases] == ["halo", "other", "halo"]
+    (first, _), (second, survey) = cases[0].views(2, 60, rng)
+    assert len(first) == len(second) == 60 and not np.isin(first.l, second.l).any()
+    assert survey.covers(second.l, second.b).all() and 35 < second.distance.max() <= 50
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,8 @@ def test_the_table_is_interpolated_and_held_beyond_its_ends(method, kind):
     radius, stored = systematics_table()["radius"], systematics_table()["fraction"][method][kind]
     asked = [0.01, *radius, 1e4, np.sqrt(radius[2] * radius[3])]
     expected = [stored[0], *stored, stored[-1], (stored[2] + stored[3]) / 2]
-    np.testing.assert_allclose(systematic_fraction(method, kind, asked), expected, atol=1e-12)
+    floor = systematics_table()["floor"][method]
+    np.testing.assert_allclose(systematic_fraction(method, kind, asked), np.maximum(expected, floor))
     assert LEAST <= min(stored) <= max(stored) < 1
 
 
@@ -101,7 +102,7 @@ def test_samples_that_differ_only_by_chance_share_nearly_all():
     assert list(table["shared"]) == ["same selection"] and table["shared"]["same selection"] > 0.9
 
 
-def test_wide_bands_do_not_hide_the_systematic_error():
+def test_wide_intervals_do_not_hide_the_systematic_error():
     wide = [("paper", "survey"), ("direct", "survey"), ("df", "sky")]
     scores = vstack([invented_scores(30, 0.1, 0.03, 0.5, *pair) for pair in wide])
     scores["low"], scores["high"] = scores["low"] - 1, scores["high"] + 1
@@ -111,7 +112,7 @@ def test_wide_bands_do_not_hide_the_systematic_error():
         np.testing.assert_allclose(fraction[method]["survey"], fraction["direct"]["particles"], atol=0.01)
 
 
-def test_a_wild_fit_counts_as_any_other_miss():
+def test_an_outlying_fit_counts_as_any_other_miss():
     curves = []
     for shift in (0.6, 30):
         scores = invented_scores(30, 0.1, 0.03, 0.5)
@@ -119,6 +120,20 @@ def test_a_wild_fit_counts_as_any_other_miss():
             scores[name][0] += shift
         curves.append(measured(scores)["fraction"]["df"]["sky"])
     np.testing.assert_allclose(*curves, atol=0.0011)  # the table's last digit
+
+
+def test_outside_galaxies_set_the_floor_and_each_counts_once():
+    """One galaxy errs by a half in 90 fits, and four others by 5 to 20% in one fit each."""
+    labels = {"method": "df", "kind": "sky", "radius": 20.0, "other": 0.0}
+    errors = {"a": [0.5] * 90, "b": [0.2], "c": [0.15], "d": [0.1], "e": [0.05]}
+    rows = [
+        labels | {"galaxy": name, "sample": i % 3} | dict.fromkeys(("error", "low", "high"), x / (1 - x))
+        for name, each in errors.items()
+        for i, x in enumerate(each)
+    ]
+    table = measure_systematics(invented_scores(30, 0.04, 0.03, 0.5), np.random.default_rng(1), Scores(rows))
+    assert table["floor"] == {"df": 0.2}
+    assert table["floor_without"]["df"] == {"a": 0.15, "b": 0.15, "c": 0.2, "d": 0.2, "e": 0.2}
 
 
 def test_a_changed_table_is_stale():

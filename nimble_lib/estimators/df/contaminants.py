@@ -1,6 +1,6 @@
 """Stars that are not halo stars where the table puts them: the disc's, those at a wrong distance, outliers.
 
-Each kind has fixed Gaussian velocities, which say nothing of the mass or the calibration. Only its share is
+Each kind's velocities are fixed during a search, and say nothing of the mass or the calibration. Its share is
 fitted, by log odds that change with the height above the plane (disc) or with distance (wrong distances).
 """
 
@@ -15,7 +15,7 @@ from nimble_lib.estimators.df.stars import PER_MAGNITUDE, Stars
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.jeans.nodes import UNMEASURED
 
-POPULATIONS = ("outlier", "disc", "wrong_distance")
+POPULATIONS = ("disc", "wrong_distance", "outlier")
 # The mean rotation and the dispersions in R, φ and z, in km/s: the thin disc of Bensby et al. (2003), and the
 # thick and metal-weak thick discs of Carollo et al. (2010).
 DISCS = ((220, 35, 20, 16), (182, 53, 51, 35), (125, 59, 40, 44))

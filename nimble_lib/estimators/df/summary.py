@@ -143,7 +143,7 @@ def _mean_rotation(fit: DFFit, offsets: Array) -> Array:
 def _membership(fit: DFFit) -> dict[str, Array]:
     """Each star's chance of each population, in the sample's order. One with no velocity has none."""
     population, chances = np.r_[["halo"], fit.likelihood.contaminants.population], {}
-    for name in ("halo", "disc", "wrong_distance", "outlier"):
+    for name in ("halo", *POPULATIONS):
         chances[name] = np.zeros(fit.rows)
         chances[name][fit.table.row] = (population == name) @ fit.each.membership
     return chances
