@@ -112,7 +112,8 @@ class DFFit:
             self.evaluations += 1
             bar.update()
 
-        calibration, nearer = Calibration(self.table, anchor, slope), {}
+        calibration = Calibration(self.table, anchor, slope)
+        nearer: dict[float, Array] = {}
         for number in range(MOST_PASSES):
             self.likelihood = DFLikelihood(
                 calibration, self.settings, self.cut, halo, 1.0 if number else 0.25, nearer

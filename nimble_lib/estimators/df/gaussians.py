@@ -7,6 +7,7 @@ a ring and still say nothing of the mass, so each may have a hole: v_t² follows
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.special import digamma, gammaln, log_softmax
 
@@ -19,6 +20,7 @@ from nimble_lib.estimators.df.posterior import maximize
 MOST_STARS = 10_000  # evenly thinned to about this many
 # Where the search begins: ⟨v_r²⟩ and ⟨v_t²⟩ of each population, over those of an isotropic one.
 STARTS = {1: [(1.0, 1.0)], 2: [(1.3, 0.2), (1.0, 1.2)]}
+Parts = list[tuple[NDArray[np.intp], Array, Array]]
 
 
 class Gaussians:
@@ -35,7 +37,7 @@ class Gaussians:
         chosen[stars.thinned(MOST_STARS)] = True
         self._floor, self._knots = 1e-6 * likelihood.axes.dispersion**2, basis.size
 
-        def flattened(blocks: list[Block]) -> list[tuple[Array, Array, Array]]:
+        def flattened(blocks: list[Block]) -> Parts:
             """For each block: its chosen stars; v_r², v_t², ln v_t² and 1; and ln of the weights."""
             parts = []
             for block in blocks:
@@ -74,9 +76,8 @@ class Gaussians:
         def hessian(_: Array) -> Array:
             return latest[0][1].T @ latest[0][1] + precision
 
-        best = maximize(log_posterior, hessian, centre + np.concatenate(shifts), tolerance=0.5, longest=1.0)[
-            0
-        ]
+        start = centre + np.concatenate(shifts)
+        best = maximize(log_posterior, hessian, start, tolerance=0.5, longest=1.0)[0]
         freedom = len(best) - float(np.trace(np.linalg.solve(hessian(best), precision)))
         # A part of the sample is fitted more closely than the whole would be.
         return -self._scale * latest[0][0] + (self._scale - 1) * freedom / 2, freedom
@@ -91,7 +92,7 @@ class Gaussians:
         scale = shapes * np.log(per_across) - gammaln(shapes) + log_share + np.log(per_radial / np.pi**3) / 2
         factors = np.stack(np.broadcast_arrays(-per_radial, -per_across, roots**2, scale)).T  # (N, kinds, 4)
 
-        def moments(parts: list[tuple[Array, Array, Array]]) -> Array:
+        def moments(parts: Parts) -> Array:
             """(4, kinds, N): the sums over each star's draws of the density, times each of the four terms."""
             sums = np.zeros(factors.shape)
             for index, terms, log_weight in parts:

@@ -94,7 +94,7 @@ class DFLikelihood:
         self.blocks, self.sides = draw_blocks(stars, axes, draw_counts(stars, axes, refine)), []
         if cut is not None:
             count = max(32, int(REPLICAS * min(refine, 25_000 / len(stars))) // 2 * 2)
-            for block in draw_blocks(stars, axes, count * stars.frames.known.all(axis=1), replicas=True):
+            for block in draw_blocks(stars, axes, count * stars.whole, replicas=True):
                 passes = cut.passes(stars.select(block.members), block.measured)
                 self.sides.append((block.keeping(passes), block.keeping(~passes)))
         sizes = {

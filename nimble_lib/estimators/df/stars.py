@@ -57,12 +57,17 @@ class Stars:
         return len(self.row)
 
     def select(self, keep: NDArray | slice) -> "Stars":
-        columns = (self.weight, self.row, self.drift, self.log_stretch)
-        return Stars(self.frames.select(keep), *(column[keep] for column in columns))
+        columns = (self.weight[keep], self.row[keep], self.drift[keep], self.log_stretch[keep])
+        return Stars(self.frames.select(keep), *columns)
 
     def thinned(self, most: int) -> slice:
         """At most this many of the stars, spread evenly in radius."""
         return slice(None, None, -(-len(self) // most))
+
+    @property
+    def whole(self) -> NDArray[np.bool_]:
+        """Which stars have all three velocities."""
+        return self.frames.known[:, 0] & self.frames.known[:, 1]
 
     @property
     def on_sky(self) -> bool:

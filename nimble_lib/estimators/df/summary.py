@@ -151,7 +151,7 @@ def _membership(fit: DFFit) -> dict[str, Array]:
 
 def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
     """The posterior of ln v_c and of what tables share or can compare, without the shared priors."""
-    likelihood, free = fit.likelihood, fit.posterior.priors["calibration"].spread > HELD
+    likelihood, free = fit.likelihood, np.ravel(fit.posterior.priors["calibration"].spread) > HELD
     names = [
         n for n in (*SHARED, "distance_scale", "vlos_zero_point") if free[NAMES.index(n)] and fit.table.on_sky
     ]
@@ -179,6 +179,5 @@ def _rotation_vector(fit: DFFit, s: Array, rng: np.random.Generator) -> Array:
     )
     weight = stars.weight / (fit.likelihood.axes.dispersion**2 + at.variance[1:].mean(axis=0))
     motion = fit_mean_motion(Particles(position, velocity, weight), ["rotation"])
-    return motion.vectors(rng.multivariate_normal(motion.coefficients, motion.covariance, DRAWS), s)[
-        "rotation"
-    ]
+    draws = rng.multivariate_normal(motion.coefficients, motion.covariance, DRAWS)
+    return motion.vectors(draws, s)["rotation"]

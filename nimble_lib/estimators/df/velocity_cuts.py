@@ -33,7 +33,7 @@ class VelocityCut:
         """Whether `stars` would be in the table, had they these values (3, J, N) of `seen.velocity`."""
         speed = self.speeds(stars, measured)
         inside = speed < self.speed
-        return (inside if self.kind == "top speed" else ~inside) | ~stars.frames.known.all(axis=1)
+        return (inside if self.kind == "top speed" else ~inside) | ~stars.whole
 
     def speeds(self, stars: Stars, measured: Array) -> Array:
         """(J, N): the distance from the sphere's centre, with the stars' calibration undone."""
@@ -62,7 +62,7 @@ def find_cut(table: Stars) -> VelocityCut | None:
 
     In a smooth tail, the gap after the i-th most extreme star, times i, has a steady mean (Rényi 1953).
     """
-    whole = table.select(table.frames.known.all(axis=1))
+    whole = table.select(table.whole)
     nearest, best, found = int(np.clip(len(whole) / 100, 12, 60)), SHARP, None
     if len(whole) < 20 * nearest or not table.on_sky:
         return None
