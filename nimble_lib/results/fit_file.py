@@ -21,7 +21,7 @@ from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.estimators.estimate import Estimate
 from nimble_lib.results.virial import NFWFit, fit_nfw
 
-SIGNIFICANT = 3.3  # σ: among some fifty shifts, chance exceeds this in one report of twenty
+SIGNIFICANT = 3.3  # σ: one report in twenty exceeds this, if it holds some fifty Gaussian shifts
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def main(seed=2100):
             score = middle / truth - 1, miss < error, miss < np.hypot(error, systematic)
             scores.setdefault(name, []).append(score)
     for name, each in scores.items():
-        bias, statistical, total = np.mean(each, axis=0)
+        bias, statistical, total = np.nanmean(each, axis=0)  # what is withheld has no bias, and is a miss
         print(f"{name}: bias {bias:+.1%}; covered {statistical:.0%}, or {total:.0%} by the total uncertainty")
 
 
