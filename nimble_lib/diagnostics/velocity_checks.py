@@ -1,7 +1,6 @@
 """Posterior predictive checks of a Jeans fit: the stars' positions and errors, with model velocities."""
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 from scipy.special import ndtr, pdtrc
@@ -46,13 +45,12 @@ def check_velocities(
     simulated = residuals(predicted, halo, likelihood.grid)[0].reshape(3, copies, -1) / spread[:, None]
     judged = np.where(_resolved(frames, at), spread, np.inf)  # which gives the others no weight
     excess = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
-    panels, findings = zip(
+    checks = (
         _dispersions(seen, simulated, spread, frames, at),
         check_motions(excess, judged, frames.basis, at.radial, at.s, settings, on_sky=True),
         _tails(seen, simulated, settings),
-        strict=True,
     )
-    return [*chain(*panels)], [*chain(*findings)]
+    return [each for check in checks for each in check[0]], [each for check in checks for each in check[1]]
 
 
 def _mean_velocity(frames: StarFrames, at: Placement, halo: Halo, grid: Array) -> Array:

@@ -1,5 +1,7 @@
 """The Jeans equation, both ways round, and both error-free fits, on spheres whose solution is known."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import G
 from nimble_lib.estimators import equation
 
+fit = partial(nimble_lib.fit, cross_check=False)  # these velocities are Gaussian, which df refuses
 MASS, SCALE, SPEED = 1e12, 20.0, 200.0
 
 
@@ -60,7 +63,7 @@ def test_the_equation_gives_the_mass_and_the_dispersion(sphere):
 @each_method
 @each_sphere
 def test_a_fit_finds_the_mass_and_the_anisotropy(sphere, method, rng):
-    result = nimble_lib.fit(sample(sphere, 200_000, rng), method=method)
+    result = fit(sample(sphere, 200_000, rng), method=method)
     radius = np.geomspace(8, 50, 7)
     # The noise is under 1.5% at these radii. A wrong sign or factor in any term moves the mass by over 20%.
     assert result.mass(radius)[1].value == pytest.approx(sphere(radius)[0], rel=0.05)
@@ -78,19 +81,14 @@ def test_weights_undo_a_thinning(method, rng):
     keep = rng.random(len(particles)) < chance
     thinned = particles.select(keep)
     weighted = Particles(thinned.position, thinned.velocity, 1 / chance[keep])
-    ratios = [
-        nimble_lib.fit(each, method=method).mass(40)[1].value / hernquist(40)[0]
-        for each in (weighted, thinned)
-    ]
+    ratios = [fit(each, method=method).mass(40)[1].value / hernquist(40)[0] for each in (weighted, thinned)]
     assert ratios[0] == pytest.approx(1, abs=0.05) and ratios[1] > 1.15
 
 
 @each_method
 def test_the_bands_hold_the_truth_two_times_in_three(method, rng):
     radius = np.array([10.0, 20.0, 40.0])
-    bands = np.array(
-        [nimble_lib.fit(sample(hernquist, 4000, rng), method=method).mass(radius) for _ in range(30)]
-    )
+    bands = np.array([fit(sample(hernquist, 4000, rng), method=method).mass(radius) for _ in range(30)])
     held = np.mean((bands[:, 0] < hernquist(radius)[0]) & (hernquist(radius)[0] < bands[:, 2]))
     assert 0.5 < held < 0.88  # three standard errors of 68%, for about 60 independent trials
 
@@ -99,7 +97,7 @@ def test_a_negative_mass_is_shown_as_it_is_and_the_direct_mass_still_rises(rng):
     particles = sample(isothermal, 50_000, rng)
     heating = 1 + 6 / (1 + (20 / particles.radius) ** 8)  # the pressure rises outward near 20 kpc
     hot = Particles(particles.position, particles.velocity * heating[:, None])
-    paper, direct = (nimble_lib.fit(hot, method=method, knots=(5, 80, 8)) for method in ("paper", "direct"))
+    paper, direct = (fit(hot, method=method, knots=(5, 80, 8)) for method in ("paper", "direct"))
     assert paper.mass(18)[1].value < 0 and any("negative" in warning for warning in paper.warnings)
     assert np.all(np.diff(direct.profile.mass) > 0)
     assert any("test of equilibrium" in warning for warning in direct.warnings)
@@ -108,12 +106,12 @@ def test_a_negative_mass_is_shown_as_it_is_and_the_direct_mass_still_rises(rng):
 def test_a_shell_of_stars_is_refused(rng):
     particles = sample(plummer, 5000, rng)
     with pytest.raises(InputError, match="too narrow"):
-        nimble_lib.fit(particles.select(np.abs(particles.radius - 20) < 1))
+        fit(particles.select(np.abs(particles.radius - 20) < 1))
 
 
 def test_a_gap_in_radius_is_noticed(rng):
     particles = sample(hernquist, 2000, rng)
-    result = nimble_lib.fit(particles.select(np.abs(particles.radius - 25) > 5))
+    result = fit(particles.select(np.abs(particles.radius - 25) > 5))
     assert any("gap near 2" in warning for warning in result.warnings)
 
 
@@ -122,4 +120,4 @@ def test_the_smallest_sample_is_checked_for_mistakes_too(factors, cause, rng):
     particles = sample(hernquist, 30, rng)
     columns = np.hstack([particles.position, particles.velocity * factors]).T
     with pytest.raises(InputError, match=cause):
-        nimble_lib.fit(dict(zip(("x", "y", "z", "vx", "vy", "vz"), columns, strict=True)))
+        fit(dict(zip(("x", "y", "z", "vx", "vy", "vz"), columns, strict=True)))

@@ -159,7 +159,8 @@ class Deconvolution:
         steps = SCORE_STEP * np.where(spread > 50, spread, 1.0)
         points, information = np.vstack([point, point + np.diag(steps)]), self._prior.copy()
         each = self.likelihood.per_star(self.model.halo(points))
-        for part in (*np.split(each, range(50_000, each.shape[1], 50_000), axis=1), self.model.falls(points)):
+        parts: list[np.ndarray] = np.split(each, range(50_000, each.shape[1], 50_000), axis=1)
+        for part in (*parts, self.model.falls(points)):
             scores = np.nan_to_num(part[1:] - part[0], posinf=0, neginf=0) / steps[:, None]
             information += scores @ scores.T
         return information
@@ -182,7 +183,7 @@ class Deconvolution:
         def by_patch(points: Array) -> Array:
             halo = self.model.halo(points)
             each = likelihood.per_star(halo)
-            sums = np.array([np.bincount(likelihood.patch, row, PATCHES) for row in each])
+            sums = np.array([np.bincount(likelihood.patch, row, PATCHES) for row in each], float)
             if likelihood.selection is None:
                 return sums
             odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)

@@ -47,7 +47,9 @@ def where_stars_decide(
     """The prior's share of ln v_c at s, and the part of `span` around its least, where it is minor."""
     radius = np.geomspace(*span, 200)
     share = prior_share(basis(np.log(radius)), covariance, prior.precision)
-    best, vague = share.argmin(), np.flatnonzero(share > max(MOST_PRIOR, 1.1 * share.min()))
+    best = share.argmin()
+    apart = np.abs(np.log(radius / radius[best])) > 4 * STEP  # a narrow dip still keeps two reported radii
+    vague = np.flatnonzero(apart & (share > max(MOST_PRIOR, 1.1 * share.min())))
     first, last = vague[vague < best].max(initial=0), vague[vague > best].min(initial=len(radius) - 1)
     return prior_share(basis(s), covariance, prior.precision), (float(radius[first]), float(radius[last]))
 
