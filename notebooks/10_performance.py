@@ -65,7 +65,7 @@ work = Workspace(out_dir, quick)
 # %%
 from nimble_lib.estimators import Deconvolution, Settings
 from nimble_lib.mocks import SphericalHalo, survey_mock
-from nimble_lib.paper import CORRECTED, LiteralRecipe
+from nimble_lib.paper import LiteralRecipe
 from nimble_lib.survey import DESI
 
 halo, rng = SphericalHalo(), work.rng("benchmark")
@@ -105,7 +105,7 @@ problem.likelihood.threads = threads
 # fit, so the two must differ by a constant.
 
 # %%
-exact = LiteralRecipe(stars, DESI, rng, **CORRECTED | {"samples": 5})
+exact = LiteralRecipe(stars, DESI, rng, samples=5, jacobian=True, full_covariance=True, quadrature=True)
 models = problem.model.halo(points[:16])
 slow = [exact.log_likelihood(row) for row in exact.parameters_of(models, problem.model.grid)]
 disagreement = np.ptp(problem.likelihood(models) - slow)

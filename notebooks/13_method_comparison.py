@@ -109,9 +109,9 @@ print(f"{mock.name}: {len(rows)} estimates")
 # %%
 from dataclasses import replace
 
-from nimble_lib.core import Sun
 from nimble_lib.mocks import lumpy_galaxy
 from nimble_lib.substructure import find_substructure
+from nimble_lib.survey import DESI
 
 withheld = {
     "survey": (),
@@ -128,7 +128,7 @@ for number in range(1 if quick else 4):
     for label, columns in withheld.items():
         samples[label] = replace(seen, **{column: np.full(len(seen), np.nan) for column in columns}), origin
     for label, (stars, origin) in samples.items():
-        found, kinds = find_substructure(stars, Sun()) > 0, np.char.partition(origin, " ")[:, 0]
+        found, kinds = find_substructure(stars, DESI.sun) > 0, np.char.partition(origin, " ")[:, 0]
         kinds = np.where(np.isin(kinds, ["satellite", "stream", "shell"]), kinds, "smooth")
         for kind in np.unique(kinds):
             own = found[kinds == kind]

@@ -33,12 +33,20 @@ import numpy as np
 
 from nimble_lib.paper import Scores
 from nimble_lib.pipeline import Workspace
-from nimble_lib.results import systematic_fraction
+from nimble_lib.results import systematics_table
 
 work = Workspace(out_dir, quick)
 radius = np.array([5.0, 7, 10, 15, 20, 30, 50, 70, 100])  # where the galaxies of the ensemble are scored
 particle_count, star_count = (3_000, 1_500) if quick else (10_000, 5_000)
 METHODS = {"binned Jeans": "0.5", "paper": "C1", "direct": "C0", "df": "C2"}  # and their colours
+library = systematics_table()  # the systematic errors that `fit` quotes today
+
+
+def table_error(method, kind, at, floor=None):
+    """The library's fractional error, with its own floor or another. Binned and joint fits have none."""
+    curve = np.interp(np.log(at), np.log(radius), library["fraction"].get(method, {}).get(kind, 0 * radius))
+    return np.maximum(curve, library["floor"].get(method, 0) if floor is None else floor)
+
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: galaxies that break the assumptions
@@ -127,8 +135,7 @@ def scored(method, kind, profile, truth, radius, extrapolate=False, true_density
     if profile is not None:
         full = score(profile, lambda _: truth, radius)
         squared = np.nan_to_num(profile.systematic_at(radius) / (truth * (1 + full["error"]))) ** 2
-        if method in ("paper", "direct", "df"):
-            squared -= systematic_fraction(method, kind, radius) ** 2
+        squared -= table_error(method, kind, radius) ** 2
         if true_density and kind == "density":
             squared -= np.interp(radius, profile.radius, density_spread(profile)) ** 2
         full["other"] = np.sqrt(np.maximum(squared, 0))
@@ -214,7 +221,6 @@ Scores(rows).save(work.product(f"evidence/validation_{batch}.ecsv"))
 # method shows up.
 
 # %%
-from nimble_lib.core import replacing
 from nimble_lib.paper import probe_fits
 
 outside = []
@@ -227,8 +233,7 @@ for case in cases:
             outside.append(labels | scored(*fitted, case.mass, case.radius, extrapolate=view == 0))
 
 record = {"outside": outside, "probes": probe_fits() if batch == 0 else {}}
-with replacing(work.product(f"evidence/validation_{batch}.json")) as temporary:
-    temporary.write_text(json.dumps(record, default=np.ndarray.tolist), encoding="utf-8")
+work.write(f"evidence/validation_{batch}.json", json.dumps(record, default=np.ndarray.tolist))
 print(f"batch {batch}: {len(rows)} fits of mock galaxies, and {len(outside)} of outside ones")
 
 # %% [markdown] tags=["gather"]
@@ -267,17 +272,14 @@ outside = Scores(points) if points else None
 # until the table is settled. Without outside galaxies, the floors stay as they are.
 
 # %%
-from nimble_lib.core import replacing
-from nimble_lib.paper import measure_systematics, needed_systematic, stale_entries
-from nimble_lib.results import systematics_table
+from nimble_lib.paper import measure_systematics, stale_entries
 
 own = np.isin(scores["method"], ["paper", "direct", "df"]) & (scores["sample"] != "streams")
-library, calibration = systematics_table(), scores[own & (scores["group"] != "held-out")]
+calibration = scores[own & (scores["group"] != "held-out")]
 measured = {"floor": library["floor"]} | measure_systematics(calibration, work.rng("resamples"), outside)
 left_out, measured["probes"] = measured.pop("floor_without", {}), records[0]["probes"]
-with replacing(work.product("evidence/systematics.json")) as temporary:
-    entries = ",\n".join(f" {json.dumps(name)}: {json.dumps(entry)}" for name, entry in measured.items())
-    temporary.write_text(f"{{\n{entries}\n}}\n", encoding="utf-8")
+entries = ",\n".join(f" {json.dumps(name)}: {json.dumps(entry)}" for name, entry in measured.items())
+work.write("evidence/systematics.json", f"{{\n{entries}\n}}")
 
 complete = not quick and measured["galaxies"] >= library["galaxies"]
 stale = stale_entries(library, measured if complete else {"probes": measured["probes"]})
@@ -301,16 +303,10 @@ group = "held-out" if "held-out" in scores["group"] else scores["group"][0]
 tested = scores.where(group=group)
 
 
-def ensemble_error(method, kind, at):
-    """The ensemble's f(r). Binned Jeans has none, and a joint fit's is all in `other`."""
-    curve = library["fraction"].get(method, {}).get(kind, 0 * radius)
-    return np.interp(np.log(at), np.log(radius), curve)
-
-
 def covers(fits, floor=0.0):
     """(fits, radii): 1 where the total uncertainty holds the truth, masked where there is no score."""
-    systematic = np.maximum(ensemble_error(fits["method"][0], fits["kind"][0], radius), floor)
-    return (np.ma.masked_invalid(needed_systematic(fits)) <= systematic).astype(float)
+    systematic = table_error(fits["method"][0], fits["kind"][0], radius, floor)
+    return (np.ma.masked_invalid(fits.needed_systematic()) <= systematic).astype(float)
 
 
 def coverage(covered):
@@ -371,7 +367,7 @@ for sample, title in (titles | {"both": "both surveys", "streams": "15% in strea
         fits = tested.where(sample=sample, method=method)
         errors, each = np.ma.masked_invalid(fits.array("error")), rms(fits).filled(np.nan)
         sizes = (np.ma.median(abs(errors)), each[2:6].mean(), each[6:8].mean())
-        shares = (coverage(covers(fits, floor)) for floor in (0, library["floor"].get(method, 0)))
+        shares = (coverage(covers(fits, floor)) for floor in (0, None))
         row = [title, method, sum(fits["refused"]), f"{np.ma.filled(np.ma.median(errors), np.nan):+.0%}"]
         row += [f"{np.ma.filled(size, np.nan):.0%}" for size in sizes]
         rows.append(row + ["{:.0%} ± {:.0%}".format(*share) for share in shares])
@@ -391,9 +387,9 @@ Markdown(by_method)
 # %%
 if outside:
     floors = [left_out.get(row["method"], {}).get(row["galaxy"], 0) for row in outside]
-    table = np.maximum([ensemble_error(row["method"], row["kind"], row["radius"]) for row in outside], floors)
+    table = np.array([*map(table_error, outside["method"], outside["kind"], outside["radius"], floors)])
     error, mass = outside.array("error"), np.abs(1 + outside.array("error"))
-    outside["covered"] = needed_systematic(outside) <= table
+    outside["covered"] = outside.needed_systematic() <= table
     outside["total"] = np.hypot(outside.half_width() / mass, np.hypot(table, outside.array("other")))
     names = sorted(outside.where(view=0).distinct("sample"))
     lines = -(-len(names) // 3)
@@ -457,7 +453,7 @@ Markdown(f"{by_case}\n\n{by_outside}")
 
 # %%
 rows = [
-    [method, kind, *(f"{value:.0%}" for value in systematic_fraction(method, kind, radius))]
+    [method, kind, *(f"{value:.0%}" for value in table_error(method, kind, radius))]
     for method, kinds in library["fraction"].items()
     for kind in kinds
 ]

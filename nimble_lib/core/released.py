@@ -31,6 +31,7 @@ METHODS = {
     "mocks.make_mock": ("mocks.cosmological.galaxy.Galaxy.to_mock", "galaxy"),
     "mocks.save_mock": ("mocks.mock.Mock.save", "mock"),
     "mocks.tracers_below": ("mocks.mock.Mock.tracers_below", "mock"),
+    "paper.needed_systematic": ("paper.calibration.Scores.needed_systematic", "scores"),
 }
 # By class: from a released attribute to today's.
 ATTRIBUTES = {

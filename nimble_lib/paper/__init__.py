@@ -8,7 +8,7 @@ __getattr__, __dir__, __all__ = attach(
         "baselines": ["WeightedStars", "binned_jeans", "tracer_mass"],
         "calibration": ["Scores", "mean_and_error", "score"],
         "df_oracle": ["df_problem", "numpy_df_likelihood"],
-        "error_calibration": ["measure_systematics", "needed_systematic", "probe_fits", "stale_entries"],
+        "error_calibration": ["measure_systematics", "probe_fits", "stale_entries"],
         "literal_recipe": ["CORRECTED", "LiteralRecipe", "compare_with_paper", "sample_as_printed"],
         "reports": ["markdown_table", "write_report"],
         "public_catalogues": ["download_catalogues", "what_is_needed"],

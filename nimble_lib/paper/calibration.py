@@ -132,6 +132,20 @@ class Scores(Table):
         """(F, R): 1 where the central interval of probability `level` holds the truth, and otherwise 0."""
         return (np.abs(self.array("rank") - 0.5) <= level / 2).astype(float)
 
+    def needed_systematic(self) -> Array:
+        """The least systematic error with which each interval would hold the truth.
+
+        Returns
+        -------
+        ndarray, shape (F, R)
+            As a fraction of the fitted mass. It is 0 where the interval holds the truth already, and NaN
+            where there is no score. A column "other" is a systematic error that the fits have already.
+        """
+        error = self.array("error")
+        side = np.where(error > 0, error - self.array("low"), self.array("high") - error)
+        other = self.array("other") if "other" in self.colnames else 0.0
+        return np.sqrt(np.maximum((error**2 - side**2) / np.maximum((1 + error) ** 2, 1e-12) - other**2, 0))
+
     def warned(self, about: str = "") -> int:
         """The number of fits that gave a warning, or one that holds the text `about`."""
         return sum(text != "none" and about in text for text in self["warnings"])

@@ -34,21 +34,6 @@ LEAST_MOVE, LEAST_RELATIVE_MOVE = 0.02, 0.2
 PROBE_MOVE = 0.25  # or if a probe's percentiles move by this share of its statistical error
 
 
-def needed_systematic(scores: Scores) -> Array:
-    """The least systematic error with which each interval would hold the truth.
-
-    Returns
-    -------
-    ndarray, shape (F, R)
-        As a fraction of the fitted mass. It is 0 where the interval holds the truth already, and NaN where
-        there is no score.
-    """
-    error = scores.array("error")
-    side = np.where(error > 0, error - scores.array("low"), scores.array("high") - error)
-    other = scores.array("other") if "other" in scores.colnames else 0.0
-    return np.sqrt(np.maximum((error**2 - side**2) / np.maximum((1 + error) ** 2, 1e-12) - other**2, 0))
-
-
 def measure_systematics(
     scores: Scores, rng: np.random.Generator, outside: Scores | None = None
 ) -> dict[str, Any]:
@@ -78,7 +63,7 @@ def measure_systematics(
             # the paper's equation, or the same method's fit of error-free particles.
             sharper = ("direct", kind) if method == "paper" else (method, "particles")
             least = fraction.get(sharper[0], {}).get(sharper[1], LEAST)
-            needed = needed_systematic(scores.where(method=method, kind=kind))
+            needed = scores.where(method=method, kind=kind).needed_systematic()
             curve = _covering_curve(needed, radius, np.array(least))
             fraction.setdefault(method, {})[kind] = curve.round(3).tolist()
 
@@ -113,7 +98,7 @@ def _floors(outside: Scores, radius: Array, fraction: dict) -> dict[str, Any]:
     for method in fraction:
         fits = outside.where(method=method)
         usual = [np.interp(np.log(f["radius"]), np.log(radius), fraction[method][f["kind"]]) for f in fits]
-        needed = needed_systematic(fits)
+        needed = fits.needed_systematic()
         order = np.argsort(needed := np.where(needed > usual, needed, 0.0))
         weight, galaxy = fits.balanced("galaxy", "sample")[order], fits["galaxy"][order]
         floors = {}

@@ -60,6 +60,11 @@ class Workspace(Settings):
             journal.note(path)
         return path
 
+    def write(self, name: str, text: str) -> None:
+        """Save a text as a product, whole or not at all."""
+        with replacing(self.product(name)) as temporary:
+            temporary.write_text(text + "\n", encoding="utf-8", newline="\n")
+
     def need(self, name: str) -> Path:
         """A product to read. If it is missing, damaged or stale, its notebook makes it first."""
         path = self.data / name

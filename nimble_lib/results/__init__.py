@@ -8,6 +8,6 @@ __getattr__, __dir__, __all__ = attach(
         "error_budget": ["density_spread"],
         "files.methods": ["published_masses"],
         "shared_stars": ["match_stars"],
-        "systematics": ["systematic_fraction", "systematics_table"],
+        "systematics": ["systematics_table"],
     },
 )

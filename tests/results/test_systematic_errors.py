@@ -11,7 +11,6 @@ from nimble_lib.paper.calibration import Scores
 from nimble_lib.paper.error_calibration import (
     LEAST,
     measure_systematics,
-    needed_systematic,
     probe_fits,
     stale_entries,
 )
@@ -61,7 +60,7 @@ def test_bad_requests_are_refused(arguments, words):
 
 def test_the_side_of_the_band_that_faces_the_truth_counts():
     scores = Scores({"error": [[0.25, -0.2, 0.1]], "low": [[0.1, -0.9, -0.1]], "high": [[0.9, -0.08, 0.2]]})
-    np.testing.assert_allclose(needed_systematic(scores), [[0.2 / 1.25, 0.16 / 0.8, 0]])
+    np.testing.assert_allclose(scores.needed_systematic(), [[0.2 / 1.25, 0.16 / 0.8, 0]])
 
 
 def invented_scores(galaxies, systematic, band, shared, method="df", kind="sky", band_length=0.7):
