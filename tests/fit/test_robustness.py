@@ -53,10 +53,15 @@ def test_a_distance_error_in_one_hemisphere_is_named(result, table):
     assert "random half" not in named and named[:40] in " ".join(table.meta["warnings"])
 
 
-def test_the_halves_make_up_the_whole(result, table):
-    for pair in (("north", "south"), ("near", "far"), ("random half 1", "random half 2")):
+def test_the_halves_make_up_the_whole(result, table, stars):
+    sample, first = prepare(stars), replace(result, clumps=None)
+    for by in ("latitude", "radius", "random"):
+        halves = [Variation(first, part=(by, upper)).apply(sample, Settings())[0] for upper in (False, True)]
+        assert sorted([*halves[0].rows, *halves[1].rows]) == [*range(len(stars))]
+        assert by == "latitude" or len(halves[0].rows) == len(halves[1].rows)
+    for pair in (("north", "south"), ("random half 1", "random half 2")):
         assert sum(rows(table, name)["stars"][0] for name in pair) == result.settings["stars"]
-    assert {"calibration fixed", "another Sun", "slope prior doubled", "two more knots"} <= {
+    assert {"near", "far", "calibration fixed", "another Sun", "slope prior doubled", "two more knots"} <= {
         *table["variation"],
         *table.meta["refused"],
     }
