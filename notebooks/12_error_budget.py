@@ -326,10 +326,10 @@ flags = {effect: remedy for effect, _, remedy in cases if remedy.startswith("--"
 rows, listed = [], (20, 30, 50, 70, 100)
 for (effect, shape, remedy), fits in cases.items():
     name = effect if shape == "sphere" else f"{effect}, {shape}"
-    shifts = [f"{x:+.1%}" for x in np.interp(listed, radius, fits.array("shift").mean(axis=0))]
+    cells = [f"{x:+.1%}" for x in np.interp(listed, radius, fits.array("shift").mean(axis=0))]
     named = fits.warned(flags[effect]) if remedy == "none" and effect in flags else ""
     remedy = f"`{remedy}`" if remedy.startswith("--") else remedy
-    rows.append([name, remedy, len(fits), *shifts, fits.warned(), named])
+    rows.append([name, remedy, len(fits), *cells, fits.warned(), named])
 header = ["effect", "remedy", "fits", *(f"{r} kpc" for r in listed), "that warn", "naming the flag"]
 by_effect = markdown_table(header, rows)
 Markdown(by_effect)

@@ -148,8 +148,9 @@ for factor in STYLES:
     print(f"distances times {factor:.2f}: the fit multiplies them by {value:.2f} +- {error:.2f}")
 
 # %% [markdown]
-# With the scale held, the mass follows the distances several times over, though the Sun's velocity is still
-# free and takes up part of the error. With it fitted, the three tables give one mass.
+# With the scale held, the mass follows the distances. It would do so several times over, were the Sun's
+# velocity held too (notebook 12), but that takes up most of the error. With the scale fitted, the three
+# tables give one mass.
 #
 # ## DESI and SDSS
 #
