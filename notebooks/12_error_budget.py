@@ -377,12 +377,13 @@ write_report(work.figures / "error_budget.md", "The error budget", report, "12",
 # ### The check
 #
 # These must hold at any size. With `df`, no fault may shift the mass by more than its statistical error on
-# average, and each contaminant's share must be found to a third of itself. With `direct`, modelling the
-# reflex must remove most of what it adds in the outer halo.
+# average, or twice that for the one galaxy of a quick run. Each contaminant's share must be found to a third
+# of itself. With `direct`, modelling the reflex must remove most of what it adds in the outer halo.
 
 # %%
 for fault in faults:
-    allowed = by_df.where(fault=fault).half_width().mean(axis=0) * (2 if quick else 1)  # one galaxy is noisy
+    fits = by_df.where(fault=fault)
+    allowed = (fits.half_width() / (1 + fits.array("error"))).mean(axis=0) * (2 if quick else 1)
     assert np.all(np.abs(shifts(fault)[1].mean(axis=0)) < allowed), f"df does not cope with: {fault}."
 for fault, name in {"thick disc": "disc_share", "blue stragglers": "wrong_distance_share"}.items():
     assert abs(np.mean(by_df.where(fault=fault)[name]) - share) < max(share / 3, 0.02), f"{name} is wrong."
