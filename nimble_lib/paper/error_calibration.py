@@ -69,9 +69,8 @@ def measure_systematics(
 
     fits = scores[scores["method"] != "paper"]  # the others' masses are positive, so they have a logarithm
     mass = 1 + fits.array("error")
-    errors = np.array(
-        [np.log(mass), fits.half_width() / mass, [fraction[f["method"]][f["kind"]] for f in fits]]
-    )
+    own = np.hypot(fits.half_width() / mass, fits.array("other") if "other" in fits.colnames else 0.0)
+    errors = np.array([np.log(mass), own, [fraction[f["method"]][f["kind"]] for f in fits]])
     counts = rng.multinomial(len(galaxies), np.full(len(galaxies), 1 / len(galaxies)), RESAMPLES)
     weights = counts[:, [galaxies.index(name) for name in fits["galaxy"].tolist()]]
     lengths, shared = _correlation_lengths(fits, errors, weights), _shared(fits, errors, weights)
@@ -135,7 +134,7 @@ def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
 def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> Array:
     """For each resample, the length that best explains how the errors correlate between radii.
 
-    `errors` (3, F, R) holds each error of ln M, its statistical and its systematic error, and `weights`
+    `errors` (3, F, R) holds each error of ln M, the sample's own and the table's part of it, and `weights`
     (resamples, F) how often each fit is drawn. What the draws' own correlation explains is not systematic. A
     bias is, so no mean is taken out.
     """
