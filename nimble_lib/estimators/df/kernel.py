@@ -1,7 +1,7 @@
 """The compiled sums of f over points of phase space, and their gradients.
 
 `integrate_nodes` gives the density by quadrature, and `integrate_draws` each star's likelihood from draws of
-its errors. Draws are stored in single precision; all arithmetic is in double, on one thread.
+its errors. Draws are stored in single precision; all arithmetic is in double.
 """
 
 import numpy as np

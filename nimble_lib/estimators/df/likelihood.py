@@ -8,9 +8,11 @@ divided by the chance of passing a velocity cut, if there was one. `contaminants
 """
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
@@ -29,6 +31,7 @@ from nimble_lib.estimators.estimate import STEP, Settings, log_knots, speed_knot
 
 SHAPE = (12, 7)  # B-splines of ln f, in energy and in circularity
 REPLICAS = 128  # draws with which a star's chance of passing a velocity cut is measured
+THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)  # type: ignore[attr-defined]
 NO_RECORD = np.empty((0, 0, kernel.RECORDS))
 
 
@@ -122,13 +125,14 @@ class DFLikelihood:
             parameters[self.slices["contaminants"]],
         )
         log_halo, passing, parts = np.empty(count), np.ones(count), []
+        blocks = [*self.blocks, *(side for pair in self.sides for side in pair)]
+        with ThreadPoolExecutor(THREADS) as pool:  # each block's sums are its own, so threads change nothing
+            sums = pool.map(self.integrate, blocks, [model] * len(blocks))
         for block in self.blocks:
-            log_halo[block.members], gradient = self.integrate(block, model)
+            log_halo[block.members], gradient = next(sums)
             parts.append((block, gradient))
-        for passed, failed in self.sides:
-            (inside, by_inside), (outside, by_outside) = (
-                self.integrate(side, model) for side in (passed, failed)
-            )
+        for passed, _ in self.sides:
+            (inside, by_inside), (outside, by_outside) = next(sums), next(sums)
             chance = expit(inside - outside)
             passing[passed.members] = floored = chance + (1 - chance) / REPLICAS
             rate = chance * (1 - chance) * (1 - 1 / REPLICAS) / floored
