@@ -283,7 +283,7 @@ work.write("evidence/systematics.json", f"{{\n{entries}\n}}")
 
 complete = not quick and measured["galaxies"] >= library["galaxies"]
 stale = stale_entries(library, measured if complete else {"probes": measured["probes"]})
-assert not stale, f"The systematic errors are stale: {'; '.join(stale)}. DEVELOPERS.md says what to do."
+assert not stale, f"The systematic errors are stale: {'; '.join(stale)}. See docs/validation.md."
 print("The library's systematic errors are up to date.")
 
 # %% [markdown]
