@@ -149,9 +149,15 @@ def test_the_disc_deepens_the_potential_in_its_plane_and_adds_no_mass():
 
 def test_an_edge_in_the_velocities_is_found_and_a_tail_is_not(stars):
     table = Stars.of(stars, Sun())
+    velocity = table.seen.velocity[:, None]
     assert find_cut(table) is None
     for cut in (VelocityCut("top speed", 330.0), VelocityCut("Toomre", 210.0, 232.0, True)):
-        found = find_cut(table.select(cut.passes(table, table.seen.velocity[:, None])[0]))
-        # Stars show the sphere's retrograde side well, and its centre poorly.
+        kept = cut.passes(table, velocity)[0]
+        found = find_cut(table.select(kept))
         assert found.kind == cut.kind
-        assert found.forward - found.speed == pytest.approx(cut.forward - cut.speed, abs=5)
+        assert np.sum(found.passes(table, velocity)[0] != kept) < 0.1 * np.sum(~kept)
+        # Stars show a top speed's radius well and a Toomre cut's retrograde side, but neither's centre.
+        if cut.kind == "top speed":
+            assert found.speed == pytest.approx(cut.speed, abs=10)  # it scatters by 3.4 between samples
+        else:
+            assert found.forward - found.speed == pytest.approx(cut.forward - cut.speed, abs=5)
