@@ -95,3 +95,19 @@ def test_a_broken_example_is_noticed(text, error, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def unsupported(text):
+    """The measured figures that a table's row or a paragraph quotes, and the report it links to lacks."""
+    passages = [part for paragraph in text.split("\n\n") for part in re.split(r"\n(?=\|)", paragraph)]
+    for passage in passages:
+        if link := re.search(r"\]\((figures/\w+\.md)", passage):
+            report = (checkout() / link[1]).read_text(encoding="utf-8")
+            for figure in re.findall(r"\d+\.\d+(?: ± [\d.]*\d)*%?|\d+%|(?<=meet )\d+|\d+ are \w+", passage):
+                if not re.search(rf"(?<![\d.]){re.escape(figure)}(?!\d)", report):
+                    yield figure
+
+
+def test_the_readme_quotes_the_committed_reports():
+    assert list(unsupported(PAGES[0].read_text(encoding="utf-8"))) == []
+    assert list(unsupported("| [mocks](figures/calibration.md) | 12.34% |")) == ["12.34%"]
