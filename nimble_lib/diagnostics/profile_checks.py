@@ -61,9 +61,14 @@ def _shape(estimate: Estimate, on_sky: bool, settings: Settings) -> Iterator[Fin
     elif ((fall := np.maximum.accumulate(mass) - mass) > (high - low) / 2).any():
         yield near("falling_mass", "the mass falls with radius {}, which is unphysical.", fall, remedy)
     # Error-free particles often reach past all the mass, and have the test of equilibrium instead.
-    elif on_sky and settings.method == "direct" and (rise := slope(np.log(mass))).min() < LEVEL_MASS:
+    elif on_sky and settings.method != "paper" and (rise := slope(np.log(mass))).min() < LEVEL_MASS:
         what = "the mass stops rising {}. The stars would have it fall, so its errors are too small."
-        yield near("level_mass", what, -rise, "Remove known streams, and check the selection or the density.")
+        check = (
+            "distrust the profile's slope"
+            if settings.method == "df"
+            else "check the selection or the density"
+        )
+        yield near("level_mass", what, -rise, f"Remove known streams, and {check}.")
     if on_sky and settings.density is None and settings.method != "df":
         rise = slope(np.median(np.log(profile.tracer["density"][:, inside]), axis=0))
         if rise.min() < STEEPEST_DENSITY:

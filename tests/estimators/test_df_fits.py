@@ -270,3 +270,7 @@ def test_two_gaussian_populations_are_named(rng):
     except InputError as refusal:
         said = str(refusal)
     assert "two Gaussian populations" in said
+
+
+def test_a_mass_that_stops_rising_is_named(catalogue):
+    assert "level_mass" in codes(quickly(catalogue, slope_prior=(-0.5, 0.01)))
