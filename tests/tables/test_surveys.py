@@ -6,7 +6,7 @@ import shlex
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import FK5, SkyCoord
 from astropy.table import QTable
 
 from nimble_lib.core.errors import InputError
@@ -112,6 +112,23 @@ def test_a_skycoord_column(form, frame, with_distances, stars, tmp_path, assert_
     if form != "memory":
         table.write(table := tmp_path / f"stars.{form}")
     assert_same(read_sample(table).sample, stars, 1e-6)
+
+
+@pytest.mark.parametrize("form", ["ecsv", "fits", "hdf5", "parquet"])
+def test_a_saved_skycoord_of_another_equinox_is_refused(form, with_distances, stars, tmp_path, assert_same):
+    def read(sky):
+        table = QTable({name: with_distances[name] for name in with_distances.keys() - {"ra", "dec"}})
+        table["target"] = sky
+        options = {"path": "stars", "serialize_meta": True} if form == "hdf5" else {}
+        table.write(tmp_path / f"stars.{form}", overwrite=True, **options)
+        return read_sample(tmp_path / f"stars.{form}").sample
+
+    sky = SkyCoord(with_distances["ra"], with_distances["dec"], unit="deg")
+    for old in (sky.fk4, sky.transform_to(FK5(equinox="J1975"))):
+        with pytest.raises(InputError, match=r"'target.ra' is not of the equinox J2000.*\.icrs"):
+            read(old)
+    assert_same(read(sky.fk4.icrs), stars, 1e-4)  # it remembers the old equinox
+    assert read(sky.fk5).b == pytest.approx(stars.b, abs=1e-4)
 
 
 @pytest.mark.parametrize("saved", [False, True])

@@ -3,8 +3,9 @@
 import mmap
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,20 +14,41 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError, import_extra
 from nimble_lib.tables.formats.limits import check_shape, check_size
-from nimble_lib.tables.formats.raw import Field, RawTable, from_astropy, from_fields
+from nimble_lib.tables.formats.raw import Column, Field, RawTable, from_astropy, from_fields
 
 ASTROPY_HEADER = ".__table_column_meta__"
+# The same header in the comments of a FITS file. Other programs may garble it, so it is read only if need be.
+ASTROPY_COMMENTS = re.compile(r"(?s)SERIALIZED-COLUMNS--\n(.*\n {6}frame: (?:fk|tete|cirs).*)\n--END-ASTROPY")
 
 
 def parse_astropy_header(lines: Iterable[str]) -> dict[str, Any]:
     """The YAML with which astropy describes a table in ECSV, HDF5 and Parquet. All values stay text."""
     import yaml
 
-    return yaml.load("\n".join(lines), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    return yaml.load("\n".join(lines), getattr(yaml, "CBaseLoader", yaml.BaseLoader)) or {}
 
 
-def _header_units(lines: Iterable[str]) -> dict[str, str]:
-    return {column["name"]: column.get("unit", "") for column in parse_astropy_header(lines)["datatype"]}
+def _header_units(header: dict[str, Any]) -> dict[str, str]:
+    return {column["name"]: column.get("unit", "") for column in header.get("datatype", ())}
+
+
+def only_j2000(table: RawTable, header: dict[str, Any]) -> RawTable:
+    """The table, made to refuse the columns of a saved SkyCoord whose ra and dec are of another equinox."""
+    meta, precessed = header.get("meta") or [], set()
+    for entry in meta if isinstance(meta, list) else [meta]:
+        for name, saved in entry.get("__serialized_columns__", {}).items() if isinstance(entry, dict) else ():
+            frame, equinox = saved.get("frame", ""), saved.get("equinox", {"jd1": 2451545})
+            if re.match("fk4|tete|cirs", frame) or (frame == "fk5" and float(equinox["jd1"]) != 2451545):
+                precessed.add(f"{name}.ra")
+
+    def read(indices: Sequence[int]) -> list[Column]:
+        if wanted := precessed & {table.headings[index] for index in indices}:
+            raise InputError(
+                f"Column {min(wanted)!r} is not of the equinox J2000. Save the SkyCoord's .icrs."
+            )
+        return table.read(indices)
+
+    return replace(table, read=read) if precessed else table
 
 
 def _record_fields(records: Any, units: dict[str, str]) -> list[Field]:
@@ -58,9 +80,9 @@ def read_hdf5(path: Path, stack: ExitStack) -> list[RawTable]:
         if item.external or item.is_virtual:
             return
         if item.dtype.names:
-            header = file.get(name + ASTROPY_HEADER)
-            units = {} if header is None else _header_units(line.decode() for line in header[()])
-            tables.append(from_fields(f"HDF5, dataset {name!a}", _record_fields(item, units), name))
+            header = parse_astropy_header(line.decode() for line in file.get(name + ASTROPY_HEADER, ()))
+            fields = _record_fields(item, _header_units(header))
+            tables.append(only_j2000(from_fields(f"HDF5, dataset {name!a}", fields, name), header))
             return
         group, _, leaf = name.rpartition("/")
         unit = next((value for label, value in item.attrs.items() if label.lower() in ("unit", "units")), "")
@@ -99,7 +121,9 @@ def read_fits(path: Path, stack: ExitStack) -> list[RawTable]:
             ]
             unique = hdu.name and sum(other.name == hdu.name for other in file) == 1
             form = f"FITS, extension {number}" + f" {hdu.name!a}" * bool(hdu.name)
-            tables.append(from_fields(form, fields, hdu.name if unique else f"HDU{number}"))
+            table = from_fields(form, fields, hdu.name if unique else f"HDU{number}")
+            comments = "\n".join(hdu.header.get("COMMENT", ())).replace("\\\n", "")
+            tables.append(only_j2000(table, parse_astropy_header(ASTROPY_COMMENTS.findall(comments))))
     return tables
 
 
@@ -109,8 +133,8 @@ def read_parquet(path: Path, stack: ExitStack) -> list[RawTable]:
     rows, schema = file.metadata.num_rows, file.schema_arrow
     check_shape(rows, len(schema))
     check_size(sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)))
-    header = (schema.metadata or {}).get(b"table_meta_yaml")
-    units = _header_units([header.decode()]) if header else {}
+    header = parse_astropy_header([(schema.metadata or {}).get(b"table_meta_yaml", b"").decode()])
+    units = _header_units(header)
 
     def read(name: str, shape: tuple[int, ...]) -> Any:
         column = file.read([name], use_threads=False).column(name)
@@ -123,7 +147,7 @@ def read_parquet(path: Path, stack: ExitStack) -> list[RawTable]:
         unit = units.get(field.name) or (field.metadata or {}).get(b"unit", b"").decode()
         shape = (rows, field.type.list_size) if hasattr(field.type, "list_size") else (rows,)
         fields.append(Field(field.name, unit, shape, partial(read, field.name, shape)))
-    return [from_fields("Parquet", fields)]
+    return [only_j2000(from_fields("Parquet", fields), header)]
 
 
 def read_votable(path: Path, stack: ExitStack) -> list[RawTable]:

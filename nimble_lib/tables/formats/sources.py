@@ -190,7 +190,8 @@ def _read_ecsv(path: Path, head: list[str]) -> RawTable:
             "Make them agree, or remove the lines that start with #."
         )
     units = [column.get("unit", "") for column in header["datatype"]]
-    return from_text("ECSV", path, Layout(names, units, separator, start + 1), head[-1])
+    table = from_text("ECSV", path, Layout(names, units, separator, start + 1), head[-1])
+    return containers.only_j2000(table, header)
 
 
 def _through_astropy(path: Path, form: str, name: str, **options: Any) -> RawTable:
