@@ -152,6 +152,9 @@ def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], firs
         other = fit(**keywords)
     except InputError as error:
         return Outcome(name, refused=str(error))
+    for (source, now), was in zip(other.inputs.items(), first.inputs.values(), strict=False):
+        if now.get("density_marginalised") and not was.get("density_marginalised"):
+            return Outcome(name, refused=f"In {source}, the velocities alone then give no mass.")
     radius, (inner, outer) = _radii(first), other.profile.constrained
     outside = np.abs(np.log(np.clip(radius, inner, outer) / radius))
     radius = radius[outside == outside.min()]  # those that both constrain, or else the nearest

@@ -11,7 +11,7 @@ from nimble_lib import InputError
 from nimble_lib.core.data import half_band
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.mocks import smooth_galaxy
-from nimble_lib.robustness import Variation, _moved_priors
+from nimble_lib.robustness import Variation, _judge, _moved_priors
 from nimble_lib.samples import prepare
 from nimble_lib.tables.write import write_catalogue
 
@@ -120,3 +120,9 @@ def test_a_known_footprint_is_cut_with_the_stars(result, stars):
 def test_bad_variations_are_refused_before_any_fit(robustness):
     with pytest.raises(InputError, match="keywords of fit"):
         nimble_lib.fit("absent.csv", robustness=robustness)
+
+
+def test_a_joint_variation_that_df_refuses_does_not_pass_as_a_shift(result, stars):
+    few = stars.select(slice(150))
+    outcome = _judge(nimble_lib.fit, "few", {"source": [few], "cross_check": False}, result)
+    assert "the velocities alone then give no mass" in outcome.refused
