@@ -193,20 +193,22 @@ _ = fit(first), fit(stars.select(slice(500)), survey=DESI)
 # %% [markdown]
 # Each option is set against the plain command on the same table. To price the tables and the figures for a
 # paper, we also run a fit that writes nothing but its overview. A joint fit is set against the sum of its two
-# separate fits.
+# separate fits. One timing can be a fifth off, so a full run keeps the shortest of three.
 
 # %%
 bare = "import sys, nimble_lib; nimble_lib.fit(sys.argv[1]).plot().savefig(sys.argv[2])"
-runs = {
-    "df": run_fit(first),
-    "df, writing only its overview": run_python("-c", bare, first, folder / "overview.png"),
-    "direct": run_fit(first, "--survey", "desi"),
+commands = {
+    "df": lambda: run_fit(first),
+    "df, writing only its overview": lambda: run_python("-c", bare, first, folder / "overview.png"),
+    "direct": lambda: run_fit(first, "--survey", "desi"),
 }
 if not quick:
-    runs["df --keep-clumps"] = run_fit(first, "--keep-clumps")
-    runs["df --robustness"] = run_fit(first, "--robustness")
-    runs["df, the second table"] = run_fit(second)
-    runs["df, both tables"] = run_fit(first, second)
+    commands["df --keep-clumps"] = lambda: run_fit(first, "--keep-clumps")
+    commands["df --robustness"] = lambda: run_fit(first, "--robustness")
+    commands["df, the second table"] = lambda: run_fit(second)
+    commands["df, both tables"] = lambda: run_fit(first, second)
+rounds = [{name: command() for name, command in commands.items()} for _ in range(1 if quick else 3)]
+runs = {name: min((each[name] for each in rounds), key=lambda run: run["seconds"]) for name in commands}
 
 # %% [markdown]
 # ### More stars
