@@ -44,7 +44,6 @@ class Sample:
     findings: tuple[Finding, ...] = ()
     report: tuple[str, ...] = ()  # how the table was read
     metallicity: NDArray[np.float64] | None = None  # each star's [Fe/H] or NaN, if the table has it
-    identifier: tuple[str, NDArray[np.str_]] | None = None  # such a column's name, and each star's cell
 
     def select(self, keep: NDArray) -> "Sample":
         """The stars picked by a mask or an index array."""
@@ -53,7 +52,6 @@ class Sample:
             stars=self.stars.select(keep),
             rows=self.rows[keep],
             metallicity=None if self.metallicity is None else self.metallicity[keep],
-            identifier=self.identifier and (self.identifier[0], self.identifier[1][keep]),
         )
 
 
@@ -115,7 +113,7 @@ def prepare(
         "where": list(cuts),
         "complete": complete,
     }
-    account = reading.findings, reading.report, reading.metallicity, reading.identifier
+    account = reading.findings, reading.report, reading.metallicity
     return Sample(reading.sample, reading.rows, method, kind, observer, given, record, *account)
 
 

@@ -39,7 +39,6 @@ class Reading:
     report: tuple[str, ...] = ()  # what each column was taken to be, and the rows used and dropped
     findings: tuple[Finding, ...] = ()  # those that explain others come first
     metallicity: Array | None = None  # each star's, or NaN, if the table has it
-    identifier: tuple[str, NDArray[np.str_]] | None = None  # such a column's name, and each star's cell
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -126,9 +125,8 @@ def finish(draft: Draft) -> Reading:
             if count := np.isnan(values).sum():
                 report.append(f"  Kept {count:,} with no {name}.")
     metallicity = None if draft.metallicity is None else draft.metallicity[kept]
-    identifier = draft.identifier and (draft.identifier[0], draft.identifier[1][kept])
     findings = ranked({str(each): each for each in draft.findings}.values())
-    return Reading(stars, rows, tuple(report), findings, metallicity, identifier)
+    return Reading(stars, rows, tuple(report), findings, metallicity)
 
 
 def impose_selection(draft: Draft, survey: Survey | None) -> None:

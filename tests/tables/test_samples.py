@@ -11,6 +11,8 @@ import nimble_lib.tables
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun, sky_basis, to_galactocentric
 from nimble_lib.samples import prepare
+from nimble_lib.survey.selection import DESI
+from nimble_lib.tables.read import read_table
 from nimble_lib.tables.survey_file import read_survey, write_survey
 
 OLD_SUN = Sun(8.3, velocity=(11.1, 232.24, 7.25))
@@ -46,7 +48,8 @@ def test_metallicities_and_identifiers_follow_their_stars(with_distances, tmp_pa
         sample = prepare(source).select(np.array([0, 5]))
         assert sample.rows.tolist() == [0, 6] and len(sample.stars) == 2
         np.testing.assert_allclose(sample.metallicity, [np.nan, table["[Fe/H]"][6]])
-        assert sample.identifier[1].tolist() == ["4295806720123456789", "4295806720123456795"]
+        identifiers = read_table(source, None, DESI, ()).identifier[sample.rows]
+        assert identifiers.tolist() == ["4295806720123456789", "4295806720123456795"]
 
 
 def test_random_halves_are_harmless_and_make_the_whole(bare):

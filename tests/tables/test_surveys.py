@@ -13,7 +13,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.aliases import key
 from nimble_lib.tables.formats import text
-from nimble_lib.tables.known_surveys import FLAGS
+from nimble_lib.tables.known_surveys import FLAGS, SURVEYS
 from nimble_lib.tables.read import read_sample
 
 MARKED = np.arange(300) % 25 == 3
@@ -48,6 +48,10 @@ def codes(reading):
 
 def advised_cut(finding):
     return shlex.split(re.search("--where .*", finding.remedy)[0])[1]
+
+
+def test_no_survey_replaces_the_flag_of_another():
+    assert len(FLAGS) == sum(len(survey.flags) for survey in SURVEYS.values())
 
 
 def test_every_flag_is_tried():

@@ -63,7 +63,7 @@ class Draft:
         self.drops: list[str] = []
         self.findings: list[Finding] = []
         self.metallicity: Array | None = None
-        self.identifier: tuple[str, NDArray[np.str_]] | None = None
+        self.identifier: NDArray[np.str_] | None = None
 
     def warn(
         self, code: str, message: str, remedy: str, severity: Severity = "warning", **numbers: Any
@@ -202,5 +202,5 @@ def _read_labels(draft: Draft) -> None:
             break
     for index in found["identifier"]:
         if len(cells := table.labels(index)) == count and np.any(cells != cells[0]):
-            draft.identifier = table.names[index], cells
+            draft.identifier = cells
             break

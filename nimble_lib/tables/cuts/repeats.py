@@ -41,7 +41,7 @@ def merge_repeated_stars(draft: Draft, stars: Catalogue) -> None:
     towards = direction(stars.l, stars.b)
     pairs = _same_star(stars, _neighbours(towards, np.flatnonzero(draft.keep)))
     if draft.identifier is not None:
-        pairs = np.hstack([pairs, _same_identifier(stars, draft.identifier[1], towards, draft.keep)])
+        pairs = np.hstack([pairs, _same_identifier(stars, draft.identifier, towards, draft.keep)])
     if not pairs.size:
         return
     from scipy.sparse import coo_array
