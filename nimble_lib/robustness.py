@@ -41,6 +41,7 @@ class Variation:
     keywords: Mapping[str, Any] = field(default_factory=dict)  # of `fit`
     part: tuple[str, bool] | None = None  # what divides the stars, and whether the upper part is kept
     fixed: bool = False  # whether the calibration is held at the centres of its priors
+    any_density: bool = False  # whether "df" goes without its prior on the density
 
     def apply(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
         """The stars and the settings to fit. The substructure that the first fit removed stays out."""
@@ -56,6 +57,8 @@ class Variation:
             priors = [*self.first.inputs.values()][index].get("priors", {})
             held = {name: mean for name, (mean, _) in priors.items() if name != "slope"}
             settings = replace(settings, fixed=held, distance_scale=(settings.distance_scale[0], 0.0))
+        if self.any_density:
+            settings = replace(settings, density_prior=())
         return (sample if self.part is None else _part(sample, *self.part)), settings
 
 
@@ -133,6 +136,8 @@ def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
         yield "another Sun", Variation(first, {"sun": OLDER_SUN if usual else (Sun.distance, *Sun.velocity)})
     if slope := one.get("priors", {}).get("slope"):
         yield "slope prior doubled", Variation(first, {"slope_prior": (slope[0], min(2 * slope[1], 10))})
+    if on_sky and any(table["method"] == "df" for table in tables):
+        yield "density prior dropped", Variation(first, any_density=True)
     if knots := next(iter(first.diagnostics.get("knots", {}).values()), None):
         knots = first.diagnostics["knots"].get("speed", knots)
         yield "two more knots", Variation(first, {"knots": (knots[0], knots[-1], min(len(knots) + 2, 20))})

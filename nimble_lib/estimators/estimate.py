@@ -17,6 +17,8 @@ STEP = np.log(10) / 60  # of the grid in s = ln r on which models are tabulated
 DRAWS = 4000  # at most this many are kept
 LEAST_STARS = 30
 HALO_RADII = (5.0, 120.0)  # kpc: a profile of a halo covers at least these
+# At two radii, the slope of the Milky Way's stellar halo and its 1σ. docs/df.md lists the published values.
+DENSITY_PRIOR = ((10.0, -2.4, 0.5), (50.0, -4.2, 0.75))
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Settings:
         The table was cut at this measured Galactocentric speed, in km/s.
     fixed : dict
         Calibration parameters of "df" that are held at these values.
+    density_prior : tuple of (radius, mean, sigma)
+        Of d ln ρ / d ln r, for the density that "df" implies for a sky table.
     """
 
     method: str = "direct"
@@ -53,6 +57,7 @@ class Settings:
     distance_scale: tuple[float, float] = DISTANCE_SCALE
     speed_limit: float | None = None
     fixed: dict[str, float] = field(default_factory=dict)
+    density_prior: tuple[tuple[float, float, float], ...] = DENSITY_PRIOR
 
 
 @dataclass(frozen=True)

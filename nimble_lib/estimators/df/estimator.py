@@ -63,6 +63,8 @@ class DFFit:
     ----------
     best, mean, covariance : ndarray, (P,), (P,) and (P, P)
         The MAP estimate and the posterior of the parameters of `likelihood`.
+    any_density : (mean, covariance)
+        That posterior before the prior on the tracers' density. Like `best`, it is what the velocities say.
     each : Evaluation
         What that model says of each of `likelihood.stars`.
     null : Gaussians
@@ -87,7 +89,12 @@ class DFFit:
             self._require_gain()
             if not converged:
                 raise self._refusal("The search for the best distribution function did not settle")
-            self.mean, self.covariance = self.posterior.gaussian(self.best, self.each.scores)
+            self.any_density = self.posterior.gaussian(self.best, self.each.scores)
+        self._density_rows, misses = self.posterior.density_prior(self.best, settings)
+        mean, covariance = self.any_density
+        self.covariance = np.linalg.inv(np.linalg.inv(covariance) + self._density_rows.T @ self._density_rows)
+        misses += self._density_rows @ (mean - self.best)
+        self.mean = mean - self.covariance @ self._density_rows.T @ misses
         self.constrained = self._constrained()
 
     def mass(self, radius: Array) -> Array:
@@ -227,8 +234,11 @@ class DFFit:
         return float(np.exp(s[first])), float(np.exp(s[last]))
 
     def prior_share(self, s: Array) -> Array:
-        speed, prior = self.posterior.speed, self.posterior.priors["speed"]
-        return prior_share(self.likelihood.basis(s), self.covariance[speed, speed], prior.precision)
+        """That of the priors on ln v_c and on the tracers' density, together."""
+        speed, precision = self.posterior.speed, self._density_rows.T @ self._density_rows
+        precision[speed, speed] += self.posterior.priors["speed"].precision
+        design = self.likelihood.basis(s) @ np.eye(self.likelihood.size)[speed]
+        return prior_share(design, self.covariance, precision)
 
     @property
     def stars_cut(self) -> float:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 from nimble_lib.core.splines import SplineBasis
@@ -23,7 +24,7 @@ from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import NAMES, Calibration
 from nimble_lib.estimators.df.contaminants import POPULATIONS, STRAGGLER_SCATTER, STRAGGLERS, Contaminants
 from nimble_lib.estimators.df.draws import Block, draw_blocks, draw_counts
-from nimble_lib.estimators.df.points import HEIGHTS, STRIDE, Axes
+from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, HEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.df.potential import Potential
 from nimble_lib.estimators.df.stars import PER_MAGNITUDE
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
@@ -186,6 +187,13 @@ class DFLikelihood:
         gradient = gradient.reshape(*shells.shape[:2], -1)
         by_speed = gradient[..., -4:-1] @ line[:, 1:] + gradient[..., -1:] * shells[..., 1:]
         return logs.reshape(shells.shape[:2]), np.concatenate([by_speed, gradient[..., :-4]], axis=-1)
+
+    def profile(self, parameters: Array, factor: Array | float = 1.0) -> CubicSpline:
+        """ln ρ⟨factor⟩ and then its gradient, against ln r and averaged over latitude."""
+        nodes = self.axes.nodes + np.outer(np.log(factor), [0, 0, 1])
+        shells = HEIGHT_WEIGHTS @ np.dstack(self.moment(parameters, nodes)).swapaxes(0, 1)
+        shells = np.pad(shells, ((0, 0), (0, 1 + self.size - shells.shape[1])))
+        return CubicSpline(self.axes.grid[::STRIDE], shells)
 
     def integrate(self, block: Block, model: Model, record: Array = NO_RECORD) -> tuple[Array, Array]:
         """The kernel's sum over one block, and its gradient."""

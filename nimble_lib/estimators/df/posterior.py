@@ -21,6 +21,7 @@ LATITUDE_SPREAD = 1.0
 SPIN_SPREAD = np.array([1.5, 1.0, 0.7, 1.0])  # the first allows a mean rotation of about 30 km/s
 TOLERANCE = 3e-3  # in ln p: the maximum is then found to 5% of a standard deviation
 MOST_STEPS = 200
+SLOPE_SPAN = 0.4  # in ln r: the density's slope is averaged over this, as star counts average it
 LONGEST_STEP = (0.15, 5.0)  # in ln v_c, and in ln f; in other parameters it is their prior's 1σ
 
 Function = Callable[[Array], tuple[float, Array]]
@@ -162,3 +163,17 @@ class DFPosterior:
         if not np.isfinite(change).all() or np.linalg.eigvalsh(steepness)[0] < 0.05:
             return best, covariance
         return best + np.linalg.solve(steepness, widening) @ valleys, covariance
+
+    def density_prior(self, best: Array, settings: Settings) -> tuple[Array, Array]:
+        """The prior on the slopes of f's density, linear about `best`: −½ |misses + rows (a − best)|².
+
+        A wrong slope of v_c can be made up for by an f whose density no halo has. Particles need not be the
+        Milky Way's, so they get no such prior, and nor does a radius that the stars do not reach.
+        """
+        stars = self.likelihood.stars
+        radius, mean, sigma = np.reshape(settings.density_prior, (-1, 3)).T
+        inner, outer = np.quantile(stars.radius, [0.001, 0.999])
+        weight = stars.on_sky * (inner < radius) * (radius < outer) / sigma
+        curve, s = self.likelihood.profile(best), np.log(radius)
+        slopes = (curve(s + SLOPE_SPAN / 2) - curve(s - SLOPE_SPAN / 2)) / SLOPE_SPAN
+        return weight[:, None] * slopes[:, 1:], weight * (slopes[:, 0] - mean)

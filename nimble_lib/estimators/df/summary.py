@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from nimble_lib.core.calibration import REFLEX, SHARED, reflex_share
 from nimble_lib.core.data import MassProfile, Particles
@@ -15,7 +14,6 @@ from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES
 from nimble_lib.estimators.df.contaminants import POPULATIONS
 from nimble_lib.estimators.df.estimator import DFFit
-from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
 from nimble_lib.estimators.estimate import DRAWS, STEP, Estimate
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.priors import SLOPE_PRIOR
@@ -89,14 +87,11 @@ def _mass(fit: DFFit, log_speed: Array) -> Array:
 
 def _log_moments(fit: DFFit, s: Array, offsets: Array) -> list[Array]:
     """Draws of ln ρ, ln ρ⟨v_r²⟩ and ln ρ⟨v_t²⟩ at s, averaged over latitude, and linear in the `offsets`."""
-    axes, moments = fit.likelihood.axes, []
-    kinetic, across, _ = axes.nodes.T
-    for factor in (1 + 0 * across, 2 * kinetic - across**2, across**2):
-        logs, gradient = fit.likelihood.moment(fit.best, axes.nodes + np.outer(np.log(factor), [0, 0, 1]))
-        shells = HEIGHT_WEIGHTS @ np.dstack([logs, gradient]).swapaxes(0, 1)
-        at = CubicSpline(axes.grid[::STRIDE], shells)(s)
-        moments.append(at[:, 0] + offsets[:, : gradient.shape[2]] @ at[:, 1:].T)
-    return moments
+    kinetic, across, _ = fit.likelihood.axes.nodes.T
+    moments = [
+        fit.likelihood.profile(fit.best, each)(s) for each in (1.0, 2 * kinetic - across**2, across**2)
+    ]
+    return [at[:, 0] + offsets @ at[:, 1:].T for at in moments]
 
 
 def _spatial_jackknife(fit: DFFit) -> Array | None:
@@ -160,11 +155,9 @@ def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
         *(likelihood.slices["calibration"].start + NAMES.index(n) for n in names),
     ]
     scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
-    lever, square = np.exp(scale * fit.mean[index]), np.ix_(index, index)
-    mean, covariance = (
-        np.where(scale, lever, fit.mean[index]),
-        fit.covariance[square] * np.outer(lever, lever),
-    )
+    mean, covariance = fit.any_density  # a joint fit takes the density's prior once, with its first table
+    lever, square = np.exp(scale * mean[index]), np.ix_(index, index)
+    mean, covariance = np.where(scale, lever, mean[index]), covariance[square] * np.outer(lever, lever)
     prior = fit.posterior.centre[index], fit.posterior.precision[square]
     return SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
 
