@@ -82,7 +82,8 @@ plt.show()
 # $$ p(\mathbf{v} \mid \mathbf{x}) = \frac{f(E, L)}{\int f \, d^3v}, $$
 #
 # do not depend on which positions were observed. `df` makes $\ln f$ and $\ln v_c$ splines, and finds the pair
-# that best explains every star's velocity, with its errors. Part 2 shows why that fixes $\Phi$.
+# that best explains every star's velocity, with its errors. Part 2 shows why that fixes $\Phi$. The pair also
+# implies a density, $\int f \, d^3v$, and a broad prior keeps its slope among those that stellar halos have.
 #
 # Our galaxies' stars follow orbits round a disc: a flattened old halo, and the radial debris of one merger.
 # The slope of the rotation curve at 25 kpc is anything from −0.25 to +0.1, the halo spins, and its outskirts
@@ -325,8 +326,8 @@ assert spread < 1 + 3 * noise, "The mass depends on the selection."
 #
 # If you know the selection, or the density of these very tracers, use `direct`: it has the counts as well as
 # the velocities. If you do not, use `df`, and do not borrow a density. It is weakest far out, where stars
-# are few and their proper motions poor, and there it leans on its prior for the slope of $v_c$. Notebook 15
-# tries it on halos that are not in equilibrium.
+# are few and their proper motions poor, and there it leans on its priors for the slopes of $v_c$ and of the
+# density. Notebook 15 tries it on halos that are not in equilibrium.
 #
 # ## Things to try
 #

@@ -173,9 +173,9 @@ Scores(rows).save(work.product(f"evidence/forecast_{batch}.ecsv"))
 # ## Part 2: the answer
 #
 # The forecast $\sigma$ is half the 68% credible interval, as a fraction of the fitted mass. A share $p$ of
-# its variance comes from the prior on the rotation curve. That part is the same in every survey of one
-# galaxy, so repeated surveys scatter by only $\sigma \sqrt{1 - p}$. Where $p$ is large, the stars say little,
-# and a small error is the prior's doing.
+# its variance comes from the priors on the rotation curve and the density. That part is the same in every
+# survey of one galaxy, so repeated surveys scatter by only $\sigma \sqrt{1 - p}$. Where $p$ is large, the
+# stars say little, and a small error is the prior's doing.
 
 # %%
 scores = Scores.load([work.product(f"evidence/forecast_{each}.ecsv") for each in range(batches)])

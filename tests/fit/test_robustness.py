@@ -102,6 +102,11 @@ def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, tabl
     assert row["significance"] == pytest.approx(np.log1p(row["shift"]) / chance, rel=0.1)
 
 
+def test_dropping_the_density_prior_is_a_variation(result, table, stars):
+    assert Variation(result, any_density=True).apply(prepare(stars), Settings())[1].density_prior == ()
+    assert np.abs(rows(table, "density prior dropped")["shift"]).max() > 0.01
+
+
 def test_a_refused_variation_is_listed_with_its_reason(result, table):
     assert "[Fe/H]" in table.meta["refused"]["metal-rich"] and "no stars" in table.meta["refused"]
     assert "metal-rich: refused" in repr(result)
