@@ -141,10 +141,8 @@ def _potential(result: FitRecord) -> Iterator[str]:
     if slope := first.get("priors", {}).get("slope") or first.get("slope_prior"):
         at = f" at {SLOPE_RADIUS:g}~kpc" * (result.halo is not None)
         yield rf"The prior on the circular velocity's logarithmic slope{at} is ${slope[0]:g}\pm{slope[1]:g}$."
-    fitted = [
-        one for one in result.inputs.values() if one["method"] == "df" and one.get("kind") != "particles"
-    ]
-    if fitted and (slopes := fitted[0].get("density_prior")):
+    leading = result.inputs.get(result.settings.get("prior_from", ""), first)  # its priors are the fit's
+    if leading.get("kind") == "sky" and (slopes := leading.get("density_prior")):
         values = _listed([rf"${mean:g}\pm{sigma:g}$ at {radius:g}~kpc" for radius, mean, sigma in slopes])
         yield f"The prior on the slope of the density that $f$ implies is {values}, where the stars reach."
     yield f"The data constrain the mass from {inner:.3g} to {outer:.3g}~kpc."
