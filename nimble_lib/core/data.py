@@ -1,7 +1,7 @@
 """The three classes that carry everything between stages. Units are those of `core.units`."""
 
 from dataclasses import dataclass, field, fields
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,6 +35,10 @@ class Particles:
         weight = None if self.weight is None else self.weight[keep]
         return Particles(self.position[keep], self.velocity[keep], weight)
 
+    def with_weight(self, weight: Array | None) -> "Particles":
+        """The same particles, with these weights (N,) in place of their own."""
+        return Particles(self.position, self.velocity, weight)
+
     @property
     def radius(self) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", self.position, self.position))
@@ -43,7 +47,8 @@ class Particles:
         """(v_r, v_θ, v_φ), with θ measured from +z and φ from +x towards +y."""
         x, y, z = self.position.T
         vx, vy, vz = self.velocity.T
-        phi, theta = np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
+        phi = np.arctan2(y, x)
+        theta = np.arctan2(np.hypot(x, y), z)
         outward = vx * np.cos(phi) + vy * np.sin(phi)
         return (
             outward * np.sin(theta) + vz * np.cos(theta),
@@ -57,7 +62,8 @@ class Catalogue:
     """Observed stars in Galactic coordinates. Every field has shape (N,).
 
     Positions and moduli are always finite. A missing line-of-sight velocity is NaN, with its error;
-    a missing proper motion is NaN in all five of its fields.
+    a missing proper motion is NaN in all five of its fields. `weight` is None, unless the catalogue was made
+    by `with_weight`.
     """
 
     l: Array
@@ -71,17 +77,31 @@ class Catalogue:
     pml_pmb_corr: Array
     radial_velocity: Array  # heliocentric
     radial_velocity_error: Array
+    # It is no field, so that `vars(catalogue)` is a table of observations.
+    weight: ClassVar[Array | None] = None
 
     def __len__(self) -> int:
         return len(self.l)
 
     def select(self, keep: NDArray | slice) -> Self:
         """The stars picked by a mask, an index array or a slice."""
-        return type(self)(*(getattr(self, column.name)[keep] for column in fields(self)))
+        return type(self)(**{column.name: getattr(self, column.name)[keep] for column in fields(self)})
+
+    def with_weight(self, weight: Array | None) -> "Catalogue":
+        """The same stars, each counted `weight` (N,) times in a fit. The weights may be in any unit."""
+        columns = [getattr(self, column.name) for column in fields(Catalogue)]
+        return Catalogue(*columns) if weight is None else WeightedCatalogue(*columns, weight=weight)
 
     @property
     def distance(self) -> Array:
         return distance_from_modulus(self.distance_modulus)
+
+
+@dataclass(frozen=True)
+class WeightedCatalogue(Catalogue):
+    """A catalogue whose stars have weights, as after the correction for the LMC."""
+
+    weight: Array = field(kw_only=True)  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -114,11 +134,12 @@ class MassProfile:
 
     def mass_at(self, radius: ArrayLike) -> Array:
         """Every draw at the given radii, (S, ...): M/r is interpolated in ln r, and is NaN off the grid."""
-        wanted, grid = np.asarray(radius, dtype=float), np.log(self.radius)
-        place = np.interp(np.log(wanted), grid, np.arange(len(grid)))
-        lower = np.minimum(place.astype(int), len(grid) - 2)
+        wanted = np.asarray(radius, dtype=float)
+        grid = np.log(self.radius)
+        index = np.interp(np.log(wanted), grid, np.arange(len(grid)))
+        lower = np.minimum(index.astype(int), len(grid) - 2)
         per_radius = self.mass / self.radius
-        between = per_radius[:, lower] * (lower + 1 - place) + per_radius[:, lower + 1] * (place - lower)
+        between = per_radius[:, lower] * (lower + 1 - index) + per_radius[:, lower + 1] * (index - lower)
         on_grid = (wanted >= self.radius[0] * (1 - 1e-9)) & (wanted <= self.radius[-1] * (1 + 1e-9))
         return np.where(on_grid, between * wanted, np.nan)
 
