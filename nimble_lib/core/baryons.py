@@ -1,33 +1,184 @@
-"""The Milky Way's stars and gas."""
+"""The host's stars and gas: published models of the Milky Way's, or the user's own."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import i0e, i1e, k0e, k1e
 
-from nimble_lib.core.mass_models import ExponentialDisc, Hernquist, MassModel
+from nimble_lib.core.errors import InputError
+from nimble_lib.core.mass_models import ExponentialDisc, Hernquist
 from nimble_lib.core.units import Array, G
 
-# The bulge, thin and thick discs, and atomic and molecular gas of Cautun et al. (2020, MNRAS 494, 4291).
-# The masses and the stellar discs' scales are theirs; the other shapes are simplified. Their
-# circumgalactic gas is left out: it is round, so it counts with the dark halo. docs/combine.md has its size.
-DISC_HEIGHTS = {  # kpc
-    ExponentialDisc(3.18e10, 2.63): 0.3,
-    ExponentialDisc(0.92e10, 3.80): 0.9,
-    ExponentialDisc(1.09e10, 8.5): 0.085,
-    ExponentialDisc(0.12e10, 3.0): 0.045,
-}
-MILKY_WAY_BARYONS: tuple[MassModel, ...] = (Hernquist(0.94e10, 0.3), *DISC_HEIGHTS)
 BARYON_ERROR = 0.2  # 1σ of their mass: the stars weigh (5 ± 1) × 1e10 Msun (Bland-Hawthorn & Gerhard 2016)
+DISC_LENGTH = 1.25  # a Miyamoto-Nagai disc of this many exponential scale lengths peaks at the same radius
+# What a file may give for each kind of component: the least and the greatest value, and the unit.
+LIMITS = {"mass": (1e3, 1e13, "Msun"), "scale": (1e-3, 100.0, "kpc"), "height": (1e-3, 10.0, "kpc")}
+FILE_FORMAT = (
+    "A file of baryons has a [[disc]] table for each exponential disc, with its mass, scale and height, and "
+    "a [[bulge]] table for each Hernquist sphere, with its mass and scale. The units are Msun and kpc."
+)
 
 
-def plane_excess(radius: Array) -> Array:
-    """How much v_c² in the plane exceeds G M(<r)/r, in (km/s)², because the discs are flat.
+@dataclass(frozen=True)
+class Disc(ExponentialDisc):
+    """An exponential disc in the plane z = 0, whose density also falls exponentially with |z|."""
 
-    Each is Freeman's (1970) thin disc, less the first-order effect of its thickness, 2πG Σ h R / R_d.
-    """
-    excess = np.zeros_like(radius)
-    for disc, height in DISC_HEIGHTS.items():
-        y = radius / (2 * disc.scale)
+    height: float  # kpc
+
+    def plane_excess(self, radius: Array) -> Array:
+        """How much its v_c² in the plane exceeds G M(<r)/r, in (km/s)².
+
+        This is Freeman's (1970) thin disc, less the first-order effect of its thickness, 2πG Σ h R / R_d.
+        """
+        y = radius / (2 * self.scale)
         thin = 2 * y**2 * (i0e(y) * k0e(y) - i1e(y) * k1e(y))
-        thick = thin - 2 * y * np.exp(-2 * y) * height / disc.scale
-        excess += G * (disc.mass * thick / disc.scale - disc(radius) / radius)
-    return excess
+        thick = thin - 2 * y * np.exp(-2 * y) * self.height / self.scale
+        return G * (self.mass * thick / self.scale - self(radius) / radius)
+
+    def potential(self, radius: Array, z: Array) -> Array:
+        """Φ in (km/s)² at a spherical radius and a height, for the most similar Miyamoto-Nagai disc."""
+        softening = DISC_LENGTH * self.scale + np.hypot(z, self.height)
+        return -G * self.mass / np.sqrt(radius**2 - z**2 + softening**2)
+
+
+@dataclass(frozen=True)
+class Baryons:
+    """The stars and gas of a galaxy, as round bulges and flat discs. It is false if there are none."""
+
+    name: str
+    bulges: tuple[Hernquist, ...] = ()
+    discs: tuple[Disc, ...] = ()
+    error: float = BARYON_ERROR  # the fractional 1σ of their mass
+    citation: str = ""  # the key of their source in references.bib
+
+    def __bool__(self) -> bool:
+        return bool(self.bulges or self.discs)
+
+    @property
+    def total_mass(self) -> float:
+        """In Msun."""
+        return sum(bulge.mass for bulge in self.bulges) + sum(disc.mass for disc in self.discs)
+
+    def mass(self, radius: Array) -> Array:
+        """The mass within spheres of these radii, in Msun."""
+        return sum((part(radius) for part in (*self.bulges, *self.discs)), np.zeros(np.shape(radius)))
+
+    def plane_excess(self, radius: Array) -> Array:
+        """How much v_c² in the plane exceeds G M(<r)/r, in (km/s)², because the discs are flat."""
+        return sum((disc.plane_excess(radius) for disc in self.discs), np.zeros(np.shape(radius)))
+
+    def disc_potential(self, radius: Array, z: Array) -> Array:
+        """The discs' Φ in (km/s)², at spherical radii and heights that broadcast together."""
+        nothing = np.zeros(np.broadcast_shapes(np.shape(radius), np.shape(z)))
+        return sum((disc.potential(radius, z) for disc in self.discs), nothing)
+
+    def record(self) -> dict[str, Any]:
+        """The whole model, for JSON. It has the keys of a file of baryons."""
+        return {
+            "name": self.name,
+            "bulge": [asdict(bulge) for bulge in self.bulges],
+            "disc": [asdict(disc) for disc in self.discs],
+            "error": self.error,
+            "citation": self.citation,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Baryons":
+        """The inverse of `record`."""
+        return cls(
+            record["name"],
+            tuple(Hernquist(**bulge) for bulge in record.get("bulge", ())),
+            tuple(Disc(**disc) for disc in record.get("disc", ())),
+            record.get("error", BARYON_ERROR),
+            record.get("citation", ""),
+        )
+
+
+# In both models the masses and the stellar discs' scales are the authors', and the other shapes are
+# simplified. Cautun et al.'s circumgalactic gas is left out: it is round, so it counts with the dark halo.
+GAS_DISCS = (Disc(1.09e10, 8.5, 0.085), Disc(0.12e10, 3.0, 0.045))  # atomic and molecular
+CAUTUN_2020 = Baryons(  # MNRAS 494, 4291
+    "cautun2020",
+    (Hernquist(0.94e10, 0.3),),
+    (Disc(3.18e10, 2.63, 0.3), Disc(0.92e10, 3.80, 0.9), *GAS_DISCS),
+    citation="Cautun2020",
+)
+MCMILLAN_2017 = Baryons(  # MNRAS 465, 76
+    "mcmillan2017",
+    (Hernquist(0.89e10, 0.3),),
+    (Disc(3.52e10, 2.50, 0.3), Disc(1.05e10, 3.02, 0.9), *GAS_DISCS),
+    citation="McMillan2017",
+)
+NO_BARYONS = Baryons("none")
+NAMED_BARYONS = {model.name: model for model in (CAUTUN_2020, MCMILLAN_2017, NO_BARYONS)}
+
+
+def choose_baryons(choice: Baryons | str | Path | Mapping[str, Any]) -> Baryons:
+    """The model that a name, a TOML file, or a dict with such a file's contents describes."""
+    if isinstance(choice, Baryons):
+        return choice
+    if isinstance(choice, Mapping):
+        return _checked_model(choice, "custom")
+    if isinstance(choice, str) and choice.lower() in NAMED_BARYONS:
+        return NAMED_BARYONS[choice.lower()]
+    if not isinstance(choice, str | Path) or not Path(choice).is_file():
+        raise InputError(
+            f"--baryons {choice} is neither a model nor a file. Choose {', '.join(NAMED_BARYONS)}, or give "
+            "a TOML file."
+        )
+    path = Path(choice)
+    try:
+        contents = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path.name} cannot be read as TOML ({error}). {FILE_FORMAT}") from error
+    return _checked_model(contents, path.name)
+
+
+def _checked_model(contents: Mapping[str, Any], name: str) -> Baryons:
+    unknown = contents.keys() - {"name", "bulge", "disc", "error", "citation"}
+    if unknown:
+        raise InputError(f"The baryons of {name} have the unknown key {min(unknown)!r}. {FILE_FORMAT}")
+    error = contents.get("error", BARYON_ERROR)
+    if not _is_number(error) or not 0 <= error < 1:
+        raise InputError(f"The error of {name} is {error!r}. Give a fraction of the mass, such as 0.2.")
+    bulges = _checked_components(contents, "bulge", ("mass", "scale"), name)
+    discs = _checked_components(contents, "disc", ("mass", "scale", "height"), name)
+    if not bulges and not discs:
+        raise InputError(f"{name} holds no disc and no bulge. {FILE_FORMAT} For neither, use --baryons none.")
+    if any(disc["height"] > disc["scale"] / 2 for disc in discs):
+        raise InputError(f"A disc of {name} is over half as high as it is long. Give it as a [[bulge]].")
+    checked = {"name": str(contents.get("name", name)), "bulge": bulges, "disc": discs, "error": float(error)}
+    return Baryons.from_record(checked)
+
+
+def _checked_components(
+    contents: Mapping[str, Any], kind: str, keys: tuple[str, ...], name: str
+) -> list[dict[str, float]]:
+    given = contents.get(kind, [])
+    components = given if isinstance(given, list | tuple) else [given]
+    for component in components:
+        if not isinstance(component, Mapping) or set(component) != set(keys):
+            raise InputError(f"Each {kind} of {name} needs exactly these: {', '.join(keys)}. {FILE_FORMAT}")
+        for key, value in component.items():
+            least, greatest, unit = LIMITS[key]
+            if not _is_number(value) or not least <= value <= greatest:
+                raise InputError(
+                    f"A {kind} of {name} has the {key} {value!r}. Give a number in {unit}, from {least:g} "
+                    f"to {greatest:g}."
+                )
+    return [{key: float(component[key]) for key in keys} for component in components]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+# Until their importers take the host's own.
+DISC_HEIGHTS = {disc: disc.height for disc in CAUTUN_2020.discs}
+MILKY_WAY_BARYONS = (*CAUTUN_2020.bulges, *CAUTUN_2020.discs)
+plane_excess = CAUTUN_2020.plane_excess
