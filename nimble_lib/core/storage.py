@@ -3,10 +3,12 @@
 import hashlib
 import json
 import os
+import re
+import sys
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ from nimble_lib.core.errors import InputError
 
 FORMAT_VERSIONS = {"fit": 3}  # every other kind is of version 1
 PARTIAL = ".partial-"  # how the name of a file begins while it is being written
+LOCK = ".saving.lock"  # it is in a folder for as long as a process has its turn there
 
 Columns = dict[str, tuple[np.ndarray, str]]  # name: (values, unit)
 
@@ -40,6 +43,38 @@ def replacing(path: str | Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+@contextmanager
+def taking_turns(folder: Path) -> Iterator[None]:
+    """Wait until no other process or thread is in such a block for this folder. A kill ends its turn."""
+    path = folder / LOCK
+    if sys.platform == "win32":
+        from filelock import FileLock
+
+        with FileLock(path):
+            yield
+        return
+    import fcntl  # not filelock, which here would leave its file in the user's folder
+
+    while True:
+        with open(path, "ab") as file:
+            with suppress(OSError):  # some network file systems have no locks
+                fcntl.flock(file, fcntl.LOCK_EX)
+            if not _is_still_at(file.fileno(), path):  # the last holder removed it while we waited
+                continue
+            try:
+                yield
+            finally:
+                path.unlink(missing_ok=True)
+            return
+
+
+def _is_still_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:
+        return False
+
+
 def file_hash(path: str | Path) -> str:
     """The SHA-256 of a file's bytes."""
     with open(path, "rb") as file:
@@ -51,25 +86,41 @@ def write_columns(columns: Columns, path: Path, meta: dict[str, Any] | None = No
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".ecsv"):
         raise InputError(f"{path} must end in .ecsv or .csv. Rename it.")
-    header, formats, cells = ["%ECSV 1.0", "---", "datatype:"], [], []
+    header = ["%ECSV 1.0", "---", "datatype:"]
+    formats = []
+    cells = []
     for name, (values, unit) in columns.items():
         kind = {"b": "bool", "i": "int64", "U": "string"}.get(values.dtype.kind, "float64")
         header.append(f"- {{name: {name}, {f'unit: {unit}, ' if unit else ''}datatype: {kind}}}")
         formats.append({"float64": "%.12g", "string": '"%s"'}.get(kind, "%s"))
         cells.append((np.char.replace(values, '"', '""') if kind == "string" else values).tolist())
-    if meta:  # JSON is YAML too, and keeps any text on one line
-        header += ["meta:", *(f"  {key}: {json.dumps(value)}" for key, value in meta.items())]
+    if meta:
+        header += ["meta:", *(f"  {key}: {_as_yaml(value)}" for key, value in meta.items())]
     header += ["delimiter: ','", "schema: astropy-2.0"]
     line = ",".join(formats) + "\n"
-    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="\n") as file:
+    with (
+        replacing(path) as temporary,
+        open(temporary, "w", encoding="utf-8", errors="backslashreplace", newline="\n") as file,
+    ):
         file.writelines(f"# {text}\n" for text in header if suffix == ".ecsv")
         file.write(",".join(columns) + "\n")
         file.writelines(line % row for row in zip(*cells, strict=True))
 
 
+def _as_yaml(value: Any) -> str:
+    """One line of ASCII. JSON is YAML too, except that it writes an emoji as two escapes, and YAML as one."""
+    text = json.dumps(value, ensure_ascii=False)
+    return re.sub(r"[^ -~]", lambda match: _yaml_escape(ord(match[0])), text)
+
+
+def _yaml_escape(code: int) -> str:
+    return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"
+
+
 def _checksum(file: h5py.File) -> int:
     """The CRC-32 of all the datasets. HDF5 itself reads zeroed numbers without complaint."""
-    total, names = 0, list[str]()
+    total = 0
+    names: list[str] = []
     file.visit(names.append)
     for name in (name for name in names if isinstance(file[name], h5py.Dataset)):
         values = np.ascontiguousarray(file[name][()])

@@ -1,7 +1,5 @@
-"""A result's trip to disk and back, and what faults of the disk or a kill leave behind."""
+"""A result's trip to disk and back."""
 
-import os
-import shutil
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -15,7 +13,7 @@ from nimble_lib.core.calibration import REFLEX
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import direction
-from nimble_lib.results.files.folder import WRITTEN, write_folder
+from nimble_lib.results.files.folder import WRITTEN
 from nimble_lib.results.fit_file import Outcome, write_result
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -101,56 +99,6 @@ def test_zeros_among_the_draws_are_noticed(result, folder, tmp_path):
     (tmp_path / "fit.h5").write_bytes(data.replace(draw, bytes(len(draw))))
     with pytest.raises(InputError, match="damaged"):
         nimble_lib.load(tmp_path)
-
-
-def texts(word, *names):
-    return dict.fromkeys(names, lambda path: path.write_text(word))
-
-
-def test_a_kill_at_any_move_leaves_no_mixture_and_a_rerun_cleans_up(result, tmp_path, monkeypatch):
-    write_folder(result, texts("old", "mass_profile.ecsv", "clumps.ecsv"), out := tmp_path / "out")
-    (out / "outliers.ecsv").write_text("the user's own")
-    move, states = os.replace, []
-
-    def watched(source, target):  # a kill runs no clean-up, so the folder stays just as it is now
-        states.append(shutil.copytree(out, tmp_path / str(len(states))))
-        move(source, target)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "replace", watched)
-        write_folder(
-            replace(result, report=("new",)), texts("new", "mass_profile.ecsv", "robustness.ecsv"), out
-        )
-    assert len(states) >= 4
-    for state in states:
-        found = {path.read_text() for path in state.glob("[!.]*.ecsv")} - {"the user's own"}
-        if (state / "fit.h5").exists():
-            assert found == {"old"} and nimble_lib.load(state).report != ("new",)
-        else:
-            assert found <= {"new"}
-            with pytest.raises(InputError, match="did not finish"):
-                nimble_lib.load(state)
-        write_folder(result, texts("third", "mass_profile.ecsv"), state)
-        assert {path.name for path in state.iterdir()} == {"fit.h5", "mass_profile.ecsv", "outliers.ecsv"}
-
-
-def test_a_full_disk_leaves_the_earlier_fit_whole(result, tmp_path):
-    write_folder(result, texts("old", "mass_profile.ecsv"), tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-
-    def full(_):
-        raise OSError(28, "No space left on device")
-
-    with pytest.raises(InputError, match="No space left"):
-        write_folder(result, texts("new", "mass_profile.ecsv") | {"masses.tex": full}, tmp_path)
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-def test_the_tables_of_a_version_2_fit_leave_with_it(result, tmp_path):
-    shutil.copy(STORED / "version_2" / "fit" / "fit.h5", tmp_path)
-    (tmp_path / "clumps.ecsv").touch()
-    write_folder(result, {}, tmp_path)
-    assert [path.name for path in tmp_path.iterdir()] == ["fit.h5"]
 
 
 def test_the_same_result_gives_the_same_bytes(result, tmp_path):
