@@ -32,7 +32,7 @@ FATES = {
 }
 
 
-def smooth_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalaxy:
+def smooth_galaxy(rng: np.random.Generator, wide: bool = False, any_density: bool = False) -> AccretedGalaxy:
     """A random axisymmetric galaxy whose stellar halo is in equilibrium.
 
     The halo has two phase-mixed parts: a flattened "old halo" of mild anisotropy, and the radial "debris"
@@ -45,6 +45,9 @@ def smooth_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalax
     wide : bool
         Draw from the wider family: d ln v_c / d ln r at 25 kpc lies anywhere from −0.25 to +0.1, the halo
         spins either way at up to about 25 km/s, and the outer halo has a reflex of up to 50 km/s.
+    any_density : bool
+        Give the stars a density that owes nothing to measurements of the Milky Way, and so nothing to the
+        prior of the method "df". Its outer slope lies anywhere from −3 to −6, and one halo in three is cored.
 
     Returns
     -------
@@ -54,6 +57,8 @@ def smooth_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalax
     old = _old_halo(rng, np.diag([1, 1, rng.uniform(0.35, 0.7)]))
     debris = _debris(rng, np.diag([1, 1, rng.uniform(0.55, 0.9)]))
     share = rng.uniform(0.35, 0.65)
+    if any_density:
+        old, debris = _with_any_density(old, debris, rng)
     if not wide:
         return AccretedGalaxy(host, (old, debris), np.array([1 - share, share]))
     # The halo moves roughly towards the north pole, away from where the LMC has pulled the disc.
@@ -222,6 +227,19 @@ def _broken(inner: float, outer: float, radius: float, sharpness: float) -> Arra
     """A broken power law at ORBIT_SIZES. It has a core, since no survey of the halo sees the bulge."""
     x = ORBIT_SIZES / radius
     return np.hypot(x, 2 / radius) ** inner * (1 + x**sharpness) ** ((outer - inner) / sharpness)
+
+
+def _with_any_density(
+    old: MixedPopulation, debris: MixedPopulation, rng: np.random.Generator
+) -> tuple[MixedPopulation, MixedPopulation]:
+    """The two populations share their slopes, but each breaks at its own radius and with its own sharpness."""
+    cored = rng.random() < 1 / 3
+    inner_slope = rng.uniform(-1.0, 0.0) if cored else rng.uniform(-3.0, -1.5)
+    outer_slope = rng.uniform(-6.0, -3.0)
+    radius = log_uniform(12, 35, rng)
+    old_density = _broken(inner_slope, outer_slope, radius, rng.uniform(2, 4))
+    debris_density = _broken(inner_slope, outer_slope, radius * rng.uniform(0.6, 1.0), rng.uniform(3, 8))
+    return replace(old, density=old_density), replace(debris, density=debris_density)
 
 
 def _old_halo(rng: np.random.Generator, axes: Array) -> MixedPopulation:
