@@ -13,7 +13,8 @@ from nimble_lib.substructure.finder import find_substructure
 
 MOST_STARS = 4000  # which give the mass to about 7%, in two seconds
 RADII = (10.0, 40.0)  # kpc: nearer and farther, `df` has large systematic errors of its own
-LEAST_GAP, LEAST_SIGMAS = np.log(1.2), 2.5  # in ln M, and in the two statistical errors together
+LEAST_GAP = np.log(1.2)  # in ln M
+LEAST_SIGMAS = 2.5  # of the two statistical errors together
 
 
 def check_against_df(
@@ -32,11 +33,13 @@ def check_against_df(
     except (InputError, np.linalg.LinAlgError):
         return []
     compared &= (radius >= other.constrained[0]) & (radius <= other.constrained[1])
-    radius, log_mass, speed = radius[compared], np.log(profile.mass[:, compared]), other.posterior.speed
+    radius = radius[compared]
+    log_mass = np.log(profile.mass[:, compared])
+    speed = other.posterior.speed
     design = 2 * other.likelihood.basis(np.log(radius))
     gap = np.median(log_mass, axis=0) - np.log(radius / G) - design @ other.mean[speed]
     variance = half_band(log_mass) ** 2 + (design @ other.covariance[speed, speed] * design).sum(axis=1)
-    sigmas = np.abs(gap) / np.sqrt(variance) * (np.abs(gap) > LEAST_GAP)
+    sigmas = np.where(np.abs(gap) > LEAST_GAP, np.abs(gap) / np.sqrt(variance), 0.0)
     if not (sigmas > LEAST_SIGMAS).any():
         return []
     worst = sigmas.argmax()

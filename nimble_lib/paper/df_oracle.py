@@ -15,7 +15,8 @@ from nimble_lib.estimators.estimate import Settings
 
 def df_problem(sample: Catalogue | Particles) -> tuple[DFLikelihood, Array]:
     """The likelihood of a sample, which returns ln L and its gradient, and where a fit begins."""
-    stars, settings = Stars.of(sample, Sun()), Settings("df")
+    stars = Stars.of(sample, Sun())
+    settings = Settings("df")
     likelihood = DFLikelihood(
         Calibration(stars, calibration_prior(stars, settings)[0], usual_slope(stars.radius)), settings
     )

@@ -25,11 +25,14 @@ from nimble_lib.estimators.priors import prior_share
 
 LEAST_STARS = 200
 # The gain in ln L over Gaussians, less the extra parameters' number, must exceed both of these.
-LEAST_GAIN, LEAST_GAIN_PER_STAR = 10.0, 0.01
+LEAST_GAIN = 10.0
+LEAST_GAIN_PER_STAR = 0.01
 # The mass counts as extrapolated where its error in ln M, or the prior's share of its variance, is larger.
-WORST_ERROR, MOST_PRIOR = 0.35, 0.5
+WORST_ERROR = 0.35
+MOST_PRIOR = 0.5
 # The draws are made again, up to MOST_PASSES times, until ln of each of the FACTORS moves by less than this.
-SETTLED, MOST_PASSES = np.array([0.025, 0.4, 0.15]), 5
+SETTLED = np.array([0.025, 0.4, 0.15])
+MOST_PASSES = 5
 SETTLED_SHIFT = 0.003  # and until the stars' distances, apart from their scale, move by less than this
 MANY_MISPLACED = 0.025  # with a larger share at wrong distances, they follow f too, and one more pass is made
 RUNAWAY_SLOPE = -7.0  # d ln ρ / d ln r at the median star: no halo is so steep
@@ -77,7 +80,9 @@ class DFFit:
     ) -> None:
         if settings.density is not None:
             raise InputError("--method df needs no density, and cannot use one. Leave out either option.")
-        self.settings, self.rows, self.table = settings, len(sample), Stars.of(sample, sun)
+        self.settings = settings
+        self.rows = len(sample)
+        self.table = Stars.of(sample, sun)
         self._require_stars()
         limit = settings.speed_limit
         self.cut = find_cut(self.table) if limit is None else declared_cut(self.table, limit)
@@ -99,7 +104,8 @@ class DFFit:
 
     def mass(self, radius: Array) -> Array:
         """The 16th, 50th and 84th percentiles (3, R) of the mass in Msun, with the formal error alone."""
-        design, speed = self.likelihood.basis(np.log(radius)), self.posterior.speed
+        design = self.likelihood.basis(np.log(radius))
+        speed = self.posterior.speed
         error = np.sqrt((design @ self.covariance[speed, speed] * design).sum(axis=1))
         return radius * np.exp(2 * (design @ self.mean[speed] + np.outer([-1, 0, 1], error))) / G
 
@@ -112,7 +118,8 @@ class DFFit:
         anchor, spread = calibration_prior(self.table, self.settings)
         if isinstance(start, Mapping):
             anchor = np.where(spread > HELD, start["calibration"], anchor)
-        slope, halo = usual_slope(self.table.radius * np.exp(anchor[0])), np.ones(len(self.table), bool)
+        slope = usual_slope(self.table.radius * np.exp(anchor[0]))
+        halo = np.ones(len(self.table), bool)
         self.evaluations = 0
 
         def count() -> None:
@@ -128,17 +135,21 @@ class DFFit:
             self.posterior = posterior = DFPosterior(self.likelihood, self.settings, count)
             point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
             self.best, _, converged = posterior.maximum(point, TOLERANCE if number else 1.0)
-            self._slope, start, before = self._density_slope(), self.solution(), calibration
+            self._slope = self._density_slope()
+            start = self.solution()
+            before = calibration
             # A steeper density shortens the distances, which lowers the mass. A whole step would overshoot.
             slope += 0.7 * (self._slope - slope)
             calibration = Calibration(self.table, self.block("calibration"), slope)
             moved = np.abs(calibration.anchor - before.anchor)[: len(FACTORS)]
             shift = np.std(calibration.stars.log_stretch - before.stars.log_stretch)
             misplaced = self.likelihood.contaminants.share("wrong_distance", self.block("contaminants"))[0]
-            many = misplaced > MANY_MISPLACED and self.cut is None  # a cut is normalised for Gaussians
-            if number > many and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
+            # A cut is normalised for Gaussian contaminants, so they must then stay Gaussian.
+            many_misplaced = misplaced > MANY_MISPLACED and self.cut is None
+            least_passes = 3 if many_misplaced else 2
+            if number + 1 >= least_passes and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
                 break
-            nearer = self.likelihood.nearer(self.best) if many else {}
+            nearer = self.likelihood.nearer(self.best) if many_misplaced else {}
             halo = self.likelihood.evaluate(self.best, summed=True).membership[0] > 0.5
             if halo.sum() < LEAST_STARS / 4:
                 break
@@ -151,7 +162,8 @@ class DFFit:
 
     def _carried_over(self, solution: Mapping) -> Array:
         """An earlier solution, on this likelihood's knots and at its calibration."""
-        likelihood, blocks = self.likelihood, dict(solution)
+        likelihood = self.likelihood
+        blocks = dict(solution)
         blocks["speed"] = SplineBasis(solution["knots"])(likelihood.basis.knots) @ solution["speed"]
         blocks["calibration"] = likelihood.calibration.anchor
         point = np.concatenate([blocks[name] for name in likelihood.slices])
@@ -159,10 +171,8 @@ class DFFit:
 
     def _density_slope(self) -> Array:
         """d ln ρ / d ln r of the fitted f, at each star."""
-        shells, log_density = (
-            self.likelihood.axes.grid[::STRIDE],
-            self.likelihood.model(self.best).log_density,
-        )
+        shells = self.likelihood.axes.grid[::STRIDE]
+        log_density = self.likelihood.model(self.best).log_density
         return np.interp(
             self.likelihood.stars.seen.s, shells, np.gradient(HEIGHT_WEIGHTS @ log_density, shells)
         )
@@ -172,7 +182,8 @@ class DFFit:
         return TooLittleInformation(f"{reason}, so the velocities alone give no mass. {remedy}")
 
     def _require_stars(self) -> None:
-        count, moving = self.table.weight.sum(), self.table.weight @ self.table.frames.known[:, 1]
+        count = self.table.weight.sum()
+        moving = self.table.weight @ self.table.frames.known[:, 1]
         if count < LEAST_STARS - 0.5:
             raise self._refusal(
                 f"Too few stars: there are {count:.0f}, and it takes at least {LEAST_STARS}, and often 500, "
@@ -185,7 +196,8 @@ class DFFit:
             )
 
     def _require_halo(self) -> None:
-        mixture, parameters = self.likelihood.contaminants, self.block("contaminants")
+        mixture = self.likelihood.contaminants
+        parameters = self.block("contaminants")
         if (share := mixture.share("disc", parameters)[0]) > 0.5:
             raise InputError(
                 f"This sample is mostly disc: {share:.0%} of its stars rotate with it, and only halo stars "
@@ -199,7 +211,8 @@ class DFFit:
 
     def _require_gain(self) -> None:
         """Compare with Gaussians by Akaike's criterion, and refuse a fit that has run away."""
-        self.null, count = Gaussians(self.likelihood, self.best, self.each), self.table.weight.sum()
+        self.null = Gaussians(self.likelihood, self.best, self.each)
+        count = self.table.weight.sum()
         self.gain, freedom = self.null.loss(1)
         hessian = self.posterior.outer_hessian(self.best, self.each.scores)
         used = 1 - np.diag(np.linalg.solve(hessian, self.posterior.precision))
@@ -226,16 +239,19 @@ class DFFit:
             self.likelihood.stars.radius[self.each.membership[0] > 0.5], self.settings.knots
         )
         s = np.log(np.geomspace(*span, 200))
-        error, share = np.diff(np.log(self.mass(np.exp(s))), axis=0)[0], self.prior_share(s)
+        error = np.diff(np.log(self.mass(np.exp(s))), axis=0)[0]
+        share = self.prior_share(s)
         if error[best := error.argmin()] > WORST_ERROR:
             raise self._refusal(f"The mass is uncertain by {error[best]:.0%} at best")
         edges = np.flatnonzero((error > WORST_ERROR) | (share > max(MOST_PRIOR, share[best])))
-        first, last = edges[edges < best].max(initial=-1) + 1, edges[edges > best].min(initial=len(s)) - 1
+        first = edges[edges < best].max(initial=-1) + 1
+        last = edges[edges > best].min(initial=len(s)) - 1
         return float(np.exp(s[first])), float(np.exp(s[last]))
 
     def prior_share(self, s: Array) -> Array:
         """That of the priors on ln v_c and on the tracers' density, together."""
-        speed, precision = self.posterior.speed, self._density_rows.T @ self._density_rows
+        speed = self.posterior.speed
+        precision = self._density_rows.T @ self._density_rows
         precision[speed, speed] += self.posterior.priors["speed"].precision
         design = self.likelihood.basis(s) @ np.eye(self.likelihood.size)[speed]
         return prior_share(design, self.covariance, precision)
@@ -247,7 +263,8 @@ class DFFit:
 
     def replicas(self, most: int, cut: bool = True) -> list[Block]:
         """Draws of what the halo's stars, or an even part of them, might have been measured to be."""
-        stars, counts = self.likelihood.stars, np.zeros(len(self.table), np.intp)
+        stars = self.likelihood.stars
+        counts = np.zeros(len(self.table), np.intp)
         halo = np.flatnonzero(self.each.membership[0] > 0.5)
         counts[halo[:: 1 + len(halo) // most]] = REPLICAS
         blocks = draw_blocks(stars, self.likelihood.axes, counts, replicas=True)

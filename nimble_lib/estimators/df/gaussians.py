@@ -32,10 +32,13 @@ class Gaussians:
     """
 
     def __init__(self, likelihood: DFLikelihood, best: Array, fitted: Evaluation) -> None:
-        stars, basis, model = likelihood.stars, likelihood.basis, likelihood.model(best)
+        stars = likelihood.stars
+        basis = likelihood.basis
+        model = likelihood.model(best)
         chosen = np.zeros(len(stars), bool)
         chosen[stars.thinned(MOST_STARS)] = True
-        self._floor, self._knots = 1e-6 * likelihood.axes.dispersion**2, basis.size
+        self._floor = 1e-6 * likelihood.axes.dispersion**2
+        self._knots = basis.size
 
         def flattened(blocks: list[Block]) -> Parts:
             """For each block: its chosen stars; v_r², v_t², ln v_t² and 1; and ln of the weights."""
@@ -50,7 +53,8 @@ class Gaussians:
 
         self._own = flattened(likelihood.blocks)
         self._sides = [flattened(list(side)) for side in zip(*likelihood.sides, strict=True)]
-        self._design, self._weight = basis(stars.seen.s[chosen]), stars.weight[chosen]
+        self._design = basis(stars.seen.s[chosen])
+        self._weight = stars.weight[chosen]
         self._scale = stars.weight.sum() / self._weight.sum()
         # The null model's ln L is counted from the fit's: ln(share of halo × its own L_halo/L + the rest).
         share = likelihood.contaminants.shares(best[likelihood.slices["contaminants"]])[0]
@@ -86,9 +90,11 @@ class Gaussians:
         """ln L, less the fit's, and each star's scores."""
         rows = parameters.reshape(-1, 3 * self._knots + 1)
         curves = rows[:, :-1].reshape(len(rows), 3, -1) @ self._design.T
-        roots, log_share = rows[:, -1:], log_softmax(curves[:, 2], axis=0)
+        roots = rows[:, -1:]
+        log_share = log_softmax(curves[:, 2], axis=0)
         shapes = 1 + roots**2
-        per_radial, per_across = np.exp(-curves[:, 0]) / 2, shapes * np.exp(-curves[:, 1])
+        per_radial = np.exp(-curves[:, 0]) / 2
+        per_across = shapes * np.exp(-curves[:, 1])
         scale = shapes * np.log(per_across) - gammaln(shapes) + log_share + np.log(per_radial / np.pi**3) / 2
         factors = np.stack(np.broadcast_arrays(-per_radial, -per_across, roots**2, scale)).T  # (N, kinds, 4)
 
@@ -114,7 +120,8 @@ class Gaussians:
             inside, outside = (moments(side) for side in self._sides)
             for sign, sums in ((-1, inside + outside / 128), (1, inside + outside)):
                 value, derivatives = log_sum(sums)
-                log_halo, change = log_halo + sign * value, change + sign * derivatives
+                log_halo = log_halo + sign * value
+                change = change + sign * derivatives
         log_each = np.logaddexp(log_halo + self._offset, self._rest)
         change *= self._weight * np.exp(log_halo + self._offset - log_each)
         by_curves = (change[:3].T[..., None] * self._design[:, None, None]).reshape(

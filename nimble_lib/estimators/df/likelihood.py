@@ -84,8 +84,11 @@ class DFLikelihood:
         refine: float = 1.0,
         nearer: Mapping[float, Array] = {},
     ) -> None:
-        self.calibration, self.cut, self.stars = calibration, cut, calibration.stars
-        stars, members = self.stars, self.stars.select(halo)
+        self.calibration = calibration
+        self.cut = cut
+        self.stars = calibration.stars
+        stars = self.stars
+        members = self.stars.select(halo)
         # By default the knots of ln v_c reach a little beyond the stars.
         inner, outer = np.multiply(trimmed_range(members.radius, 0.001, 1), (0.8, 1.4))
         self.basis = SplineBasis(
@@ -95,7 +98,8 @@ class DFLikelihood:
         self.potential = Potential(axes, self.basis, stars.on_sky)
         absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
         self.contaminants = Contaminants(stars, axes.dispersion, cut, absent, nearer)
-        self.blocks, self.sides = draw_blocks(stars, axes, draw_counts(stars, axes, refine)), []
+        self.blocks = draw_blocks(stars, axes, draw_counts(stars, axes, refine))
+        self.sides = []
         if cut is not None:
             count = max(32, int(REPLICAS * min(refine, 25_000 / len(stars))) // 2 * 2)
             for block in draw_blocks(stars, axes, count * stars.whole, replicas=True):
@@ -120,12 +124,12 @@ class DFLikelihood:
 
     def evaluate(self, parameters: Array, summed: bool = False) -> Evaluation:
         """Each star's ln L, membership and score. With `summed` the scores are added up, which is cheaper."""
-        model, count, mixing = (
-            self.model(parameters),
-            len(self.stars),
-            parameters[self.slices["contaminants"]],
-        )
-        log_halo, passing, parts = np.empty(count), np.ones(count), []
+        model = self.model(parameters)
+        count = len(self.stars)
+        mixing = parameters[self.slices["contaminants"]]
+        log_halo = np.empty(count)
+        passing = np.ones(count)
+        parts = []
         blocks = [*self.blocks, *(side for pair in self.sides for side in pair)]
         with ThreadPoolExecutor(THREADS) as pool:  # each block's sums are its own, so threads change nothing
             sums = pool.map(self.integrate, blocks, [model] * len(blocks))
@@ -133,16 +137,19 @@ class DFLikelihood:
             log_halo[block.members], gradient = next(sums)
             parts.append((block, gradient))
         for passed, _ in self.sides:
-            (inside, by_inside), (outside, by_outside) = next(sums), next(sums)
+            (inside, by_inside) = next(sums)
+            (outside, by_outside) = next(sums)
             chance = expit(inside - outside)
             passing[passed.members] = floored = chance + (1 - chance) / REPLICAS
             rate = chance * (1 - chance) * (1 - 1 / REPLICAS) / floored
             parts.append((passed, rate[:, None] * (by_outside - by_inside)))
         log_each, membership, by_mixing = self.contaminants.mix(log_halo - np.log(passing), mixing)
-        weight, by_change = self.stars.weight * membership[0], np.zeros((count, kernel.CHANGES))
+        weight = self.stars.weight * membership[0]
+        by_change = np.zeros((count, kernel.CHANGES))
         by_model = np.zeros((1 if summed else count, model.chain.shape[2]))
         for block, gradient in parts:
-            own, inner = weight[block.members], gradient[:, : -kernel.CHANGES]
+            own = weight[block.members]
+            inner = gradient[:, : -kernel.CHANGES]
             by_change[block.members] += own[:, None] * gradient[:, -kernel.CHANGES :]
             weighted = own @ inner if summed else own[:, None] * inner
             by_model[0 if summed else block.members] += weighted @ model.chain[block.band]
@@ -154,8 +161,11 @@ class DFLikelihood:
 
     def nearer(self, parameters: Array) -> dict[float, Array]:
         """Each star's ln L as a halo star of this model, were it nearer by each factor of the STRAGGLERS."""
-        model, table, logs = self.model(parameters), self.calibration.table, {}
-        model, values = replace(model, changes=0 * model.changes), parameters[self.slices["calibration"]]
+        model = self.model(parameters)
+        table = self.calibration.table
+        logs = {}
+        model = replace(model, changes=0 * model.changes)
+        values = parameters[self.slices["calibration"]]
         error = np.hypot(table.frames.modulus_error, STRAGGLER_SCATTER / PER_MAGNITUDE / np.exp(values[1]))
         table = replace(table, frames=replace(table.frames, modulus_error=error))
         for factor in STRAGGLERS:
@@ -168,7 +178,9 @@ class DFLikelihood:
     def model(self, parameters: Array) -> Model:
         shells, line, coefficients = self._tables(parameters)
         log_density, by_parameters = self.moment(parameters, self.axes.nodes)
-        spline, speeds, size = self.axes.spline_of_shells, self.basis.size, len(coefficients)
+        spline = self.axes.spline_of_shells
+        speeds = self.basis.size
+        size = len(coefficients)
         chain = np.zeros((len(HEIGHTS), size + 2 * len(spline), by_parameters.shape[-1]))
         chain[:, : size - 3, speeds:] = np.eye(size - 3)
         chain[:, size - 3 : size, :speeds] = line[:, 1:]

@@ -22,13 +22,14 @@ HEIGHTS, HEIGHT_WEIGHTS = roots_sh_legendre(4)  # and at these |z|/r, which stan
 
 
 def band_of(stars: Stars) -> NDArray[np.intp]:
-    """Each star's band of latitude. Were ρ interpolated in latitude, a fit could feed on its errors."""
+    """Each star's band of latitude. ρ is not interpolated, since the optimiser would exploit the errors."""
     return np.searchsorted(np.cumsum(HEIGHT_WEIGHTS)[:-1], stars.height)
 
 
 def product_covariance(at: Placement, radial: float, across: float) -> Array:
     """(3, 3, N), of the product of each star's errors and a Gaussian of these dispersions."""
-    diagonal, excess = 1 / (across**-2 + 1 / at.variance), radial**-2 - across**-2
+    diagonal = 1 / (across**-2 + 1 / at.variance)
+    excess = radial**-2 - across**-2
     lever = diagonal * at.radial  # by Sherman and Morrison's formula
     share = excess / (1 + excess * (lever * at.radial).sum(axis=0))
     return diagonal * np.eye(3)[..., None] - share * lever * lever[:, None]
@@ -50,7 +51,8 @@ class Axes:
     @classmethod
     def of(cls, stars: Stars, shape: tuple[int, int]) -> "Axes":
         stars = stars.select(stars.thinned(100_000))
-        at, dispersion = stars.seen, stars.dispersion()
+        at = stars.seen
+        dispersion = stars.dispersion()
         low, high = np.exp(np.quantile(at.s, [0.001, 0.999]))
         shown = reported_range((low, high))
         grid = log_grid(min(shown[0], low / 2) / 1.2, max(shown[1], 2 * high) * 1.2)
@@ -60,7 +62,8 @@ class Axes:
         squared = (mean**2).sum(axis=0) + np.einsum("iin->n", covariance)
         top = max(6 * dispersion, 1.6 * float(np.sqrt(np.quantile(squared, 0.8))))
         inlier = squared < top**2
-        weight, kinetic = stars.weight * inlier / (stars.weight @ inlier), squared / 2
+        weight = np.where(inlier, stars.weight, 0.0) / stars.weight[inlier].sum()
+        kinetic = squared / 2
         cell = np.clip(np.rint((at.s - grid[0]) / STEP), 0, len(grid) - 1).astype(int)
         return cls(
             grid,

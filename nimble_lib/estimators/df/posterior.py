@@ -39,10 +39,13 @@ def maximize(
 
     Here and below, a Hessian is that of minus the function.
     """
-    point, (value, gradient), renew = start, function(start), 0
+    point = start
+    (value, gradient) = function(start)
+    renew = 0
     for count in range(MOST_STEPS):
         if count == renew:
-            inverse, renew = np.linalg.inv(hessian(point)[free][:, free]), 3 * count + 3
+            inverse = np.linalg.inv(hessian(point)[free][:, free])
+            renew = 3 * count + 3
         step = np.zeros_like(point)
         step[free] = inverse @ gradient[free]
         if step @ gradient < tolerance:
@@ -55,11 +58,14 @@ def maximize(
             step *= 0.35
         else:
             return point, value, bool(gradient[free] @ inverse @ gradient[free] < 100 * tolerance)
-        moved, change = step[free], (gradient - new_gradient)[free]
+        moved = step[free]
+        change = (gradient - new_gradient)[free]
         if moved @ change > 0:
             turn = np.eye(len(moved)) - np.outer(moved, change) / (moved @ change)
             inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / (moved @ change)
-        point, value, gradient = point + step, new_value, new_gradient
+        point = point + step
+        value = new_value
+        gradient = new_gradient
     return point, value, False
 
 
@@ -69,8 +75,11 @@ class DFPosterior:
     def __init__(
         self, likelihood: DFLikelihood, settings: Settings, on_step: Callable[[], object] = lambda: None
     ) -> None:
-        self.likelihood, self.on_step = likelihood, on_step
-        axes, basis, mixture = likelihood.axes, likelihood.basis, likelihood.contaminants
+        self.likelihood = likelihood
+        self.on_step = on_step
+        axes = likelihood.axes
+        basis = likelihood.basis
+        mixture = likelihood.contaminants
         self.speed = likelihood.slices["speed"]
         self._slopes = basis.slope(np.linspace(basis.knots[0], basis.knots[-1], 20))
         first, second = ([np.diff(np.eye(size), order, axis=0) for order in range(4)] for size in axes.shape)
@@ -92,7 +101,8 @@ class DFPosterior:
 
         Published curves of the Milky Way run from slightly convex to a turn into a Keplerian decline.
         """
-        axes, basis = self.likelihood.axes, self.likelihood.basis
+        axes = self.likelihood.axes
+        basis = self.likelihood.basis
         prior = speed_prior(basis, np.sqrt(3) * axes.dispersion, axes.middle)
         if HALO_RADII[0] < np.exp(axes.middle) < HALO_RADII[1]:
             centre = prior.centre - SPEED_BEND / 4 * (basis.knots - axes.middle) ** 2
@@ -107,7 +117,8 @@ class DFPosterior:
         return value + prior[0], gradient + prior[1]
 
     def _log_prior(self, parameters: Array) -> tuple[float, Array]:
-        gradient, falls = self.precision @ (self.centre - parameters), self._falls(parameters)
+        gradient = self.precision @ (self.centre - parameters)
+        falls = self._falls(parameters)
         value = float(gradient @ (parameters - self.centre) - falls @ falls) / 2
         gradient[self.speed] -= 2 / FALL_SPREAD * falls @ self._slopes
         return value, gradient
@@ -126,7 +137,8 @@ class DFPosterior:
 
     def start(self, factor: float = 1.0) -> Array:
         """A Maxwellian, in the prior's potential with its circular velocity multiplied by `factor`."""
-        likelihood, start = self.likelihood, self.centre.copy()
+        likelihood = self.likelihood
+        start = self.centre.copy()
         rows, columns = likelihood.axes.shape
         start[self.speed] += np.log(factor)
         fall = 1 / (likelihood.potential(start[self.speed])[1][0, 0] * likelihood.axes.dispersion**2)
@@ -136,7 +148,8 @@ class DFPosterior:
 
     def maximum(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, float, bool]:
         """Fit f and the contaminants in the potential and the calibration of `start`, and then free all."""
-        slices, free = self.likelihood.slices, np.ones(len(start), bool)
+        slices = self.likelihood.slices
+        free = np.ones(len(start), bool)
         free[self.speed] = free[slices["calibration"]] = False
         longest = np.diag(self.precision) ** -0.5
         longest[self.speed], longest[slices["log_f"]] = LONGEST_STEP
@@ -150,16 +163,19 @@ class DFPosterior:
         maximum lies low. Laplace's term, −½ ln det of the other parameters' Hessian, corrects that. Its
         gradient, and the valleys' own steepness, come from a look one standard deviation each way.
         """
-        covariance, speed = np.linalg.inv(self.outer_hessian(best, scores)).astype(float), self.speed
+        covariance = np.linalg.inv(self.outer_hessian(best, scores)).astype(float)
+        speed = self.speed
         valleys = np.linalg.solve(np.linalg.cholesky(covariance[speed, speed]), covariance[speed])
 
         def look(point: Array) -> Array:
-            scores, rest = self.likelihood.evaluate(point).scores, slice(speed.stop, None)
+            scores = self.likelihood.evaluate(point).scores
+            rest = slice(speed.stop, None)
             log_volume = -np.linalg.slogdet(self.outer_hessian(point, scores)[rest, rest])[1] / 2
             return np.append(valleys @ (scores.sum(axis=0) + self._log_prior(point)[1]), log_volume)
 
         change = np.array([look(best + step) - look(best - step) for step in valleys]) / 2
-        steepness, widening = -(change[:, :-1] + change[:, :-1].T) / 2, change[:, -1]
+        steepness = -(change[:, :-1] + change[:, :-1].T) / 2
+        widening = change[:, -1]
         if not np.isfinite(change).all() or np.linalg.eigvalsh(steepness)[0] < 0.05:
             return best, covariance
         return best + np.linalg.solve(steepness, widening) @ valleys, covariance
@@ -173,7 +189,9 @@ class DFPosterior:
         stars = self.likelihood.stars
         radius, mean, sigma = np.reshape(settings.density_prior, (-1, 3)).T
         inner, outer = np.quantile(stars.radius, [0.001, 0.999])
-        weight = stars.on_sky * (inner < radius) * (radius < outer) / sigma
-        curve, s = self.likelihood.profile(best), np.log(radius)
+        applies = stars.on_sky & (inner < radius) & (radius < outer)
+        weight = np.where(applies, 1 / sigma, 0.0)
+        curve = self.likelihood.profile(best)
+        s = np.log(radius)
         slopes = (curve(s + SLOPE_SPAN / 2) - curve(s - SLOPE_SPAN / 2)) / SLOPE_SPAN
         return weight[:, None] * slopes[:, 1:], weight * (slopes[:, 0] - mean)

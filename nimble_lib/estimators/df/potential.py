@@ -30,9 +30,12 @@ class Potential:
     """A spherical Φ from ln v_c at the knots of `basis`, flattened by the Milky Way's `disc` or not."""
 
     def __init__(self, axes: Axes, basis: SplineBasis, disc: bool) -> None:
-        self.axes, self.basis = axes, basis
-        self._design, self._on_grid = basis(axes.grid[1:] - STEP / 2), basis(axes.grid)
-        self._flattening = disc * disc_flattening(np.exp(axes.grid[::STRIDE]))
+        self.axes = axes
+        self.basis = basis
+        self._design = basis(axes.grid[1:] - STEP / 2)
+        self._on_grid = basis(axes.grid)
+        flattening = disc_flattening(np.exp(axes.grid[::STRIDE]))
+        self._flattening = flattening if disc else np.zeros_like(flattening)
 
     def __call__(self, log_speed: Array) -> tuple[Array, Array]:
         """Φ in each band and shell, and the kernel's three numbers. Each is followed by its K derivatives."""
@@ -47,7 +50,8 @@ class Potential:
         table = np.zeros((len(axes.grid) + 1, 1 + len(log_speed)))
         table[1:-1] = np.cumsum(np.hstack([rise, 2 * rise * self._design]), axis=0)
         table[:-1] -= axes.share @ table[:-1]
-        potential, change = table[:-1, 0], table[:-1, 1:]
+        potential = table[:-1, 0]
+        change = table[:-1, 1:]
         variance = axes.share @ potential**2 + 2 * axes.kinetic @ potential + axes.kinetic_variance
         log_spread_change = (axes.share * potential + axes.kinetic) @ change / variance
         table[:-1, 0] -= axes.kinetic.sum()
@@ -64,7 +68,8 @@ class Potential:
         harm: it is still a function of E and L.
         """
         share = self.axes.share * np.exp(2 * self._on_grid @ log_speed)
-        squared, log_change = share.sum(), 2 * share @ self._on_grid / share.sum()
+        squared = share.sum()
+        log_change = 2 * share @ self._on_grid / share.sum()
         slope = np.append(1, -log_change - energy[-1, 1:] / energy[-1, 0]) / (squared * energy[-1, 0])
         mean = self.axes.share @ energy[:-1]
         level = np.append(self.axes.middle + (np.log(squared) - 1) / 2, log_change / 2)

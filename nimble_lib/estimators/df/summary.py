@@ -22,12 +22,16 @@ from nimble_lib.survey.patches import PATCHES, resampling_offsets, sky_patch
 
 def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
     """Draws from the posterior, taken as Gaussian. They carry the formal error alone."""
-    likelihood, speed, grid = fit.likelihood, fit.posterior.speed, fit.likelihood.axes.grid
+    likelihood = fit.likelihood
+    speed = fit.posterior.speed
+    grid = fit.likelihood.axes.grid
     offsets = rng.standard_normal((DRAWS // 2, likelihood.size)) @ np.linalg.cholesky(fit.covariance).T
     offsets = np.concatenate([offsets, -offsets]) + (fit.mean - fit.best)
-    shown, log_speed = rules.reported(grid, fit.constrained), fit.best[speed] + offsets[:, speed]
+    shown = rules.reported(grid, fit.constrained)
+    log_speed = fit.best[speed] + offsets[:, speed]
     log_density, log_radial, log_across = _log_moments(fit, grid[shown], offsets)
-    radial, across = np.exp(log_radial - log_density), np.exp(log_across - log_density)
+    radial = np.exp(log_radial - log_density)
+    across = np.exp(log_across - log_density)
     log_density -= log_density[:, [np.abs(grid[shown] - likelihood.axes.middle).argmin()]]
     scatter = _spatial_jackknife(fit)
     profile = MassProfile(
@@ -39,7 +43,8 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
         None if scatter is None else scatter[shown],
         prior_share=fit.prior_share(grid[shown]),
     )
-    calibration, membership = _calibration(fit, offsets), _membership(fit)
+    calibration = _calibration(fit, offsets)
+    membership = _membership(fit)
     diagnostics = {
         "knots": {"speed": np.exp(likelihood.basis.knots).tolist()},
         "smoothing": {"speed": fit.posterior.priors["speed"].tau},
@@ -67,10 +72,8 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
 
 def _priors(fit: DFFit) -> dict[str, list[float]]:
     """The mean and the 1σ of the slope's prior, and of each calibration parameter's that was fitted."""
-    prior, priors = (
-        fit.posterior.priors["calibration"],
-        {"slope": [*(fit.settings.slope_prior or SLOPE_PRIOR)]},
-    )
+    prior = fit.posterior.priors["calibration"]
+    priors = {"slope": [*(fit.settings.slope_prior or SLOPE_PRIOR)]}
     for name, mean, sigma in zip(NAMES, prior.centre.tolist(), np.ravel(prior.spread).tolist(), strict=True):
         if sigma > HELD:
             priors[name] = [math.exp(mean), math.exp(mean) * sigma] if name in FACTORS else [mean, sigma]
@@ -99,14 +102,16 @@ def _spatial_jackknife(fit: DFFit) -> Array | None:
     inside = sky_patch(fit.table.frames.basis[:, 0]) == np.arange(PATCHES)[:, None]
     if (filled := inside.any(axis=1)).sum() < 4:
         return None
-    speed, centre = fit.posterior.speed, fit.block("speed")
+    speed = fit.posterior.speed
+    centre = fit.block("speed")
     offsets = resampling_offsets(inside @ (fit.each.scores @ fit.covariance[:, speed]), filled)
     return np.linalg.norm(_mass(fit, centre + offsets) - _mass(fit, centre - offsets), axis=0) / 2
 
 
 def _calibration(fit: DFFit, offsets: Array) -> dict[str, Array]:
     """Draws of each calibration parameter, of the mean rotation and of the contaminants' shares."""
-    slices, prior = fit.likelihood.slices, fit.posterior.priors["calibration"]
+    slices = fit.likelihood.slices
+    prior = fit.posterior.priors["calibration"]
     free = prior.spread > HELD
     values = np.where(free, fit.block("calibration") + offsets[:, slices["calibration"]], prior.centre)
     values[:, : len(FACTORS)] = np.exp(values[:, : len(FACTORS)])
@@ -120,7 +125,8 @@ def _calibration(fit: DFFit, offsets: Array) -> dict[str, Array]:
 
 def _mean_rotation(fit: DFFit, offsets: Array) -> Array:
     """Draws of the model's mean v_φ at the halo stars' positions, positive with the disc."""
-    likelihood, terms = fit.likelihood, np.arange(3) + fit.likelihood.slices["spin"].start
+    likelihood = fit.likelihood
+    terms = np.arange(3) + fit.likelihood.slices["spin"].start
     blocks = fit.replicas(1500, cut=False)
 
     def mean(parameters: Array) -> float:
@@ -132,12 +138,15 @@ def _mean_rotation(fit: DFFit, offsets: Array) -> Array:
 
     centre = mean(fit.best)
     gradient = [(mean(fit.best + step) - centre) / 0.01 for step in 0.01 * np.eye(likelihood.size)[terms]]
-    return ("rotation" not in fit.settings.fixed) * (centre + offsets[:, terms] @ gradient)
+    if "rotation" in fit.settings.fixed:
+        return np.zeros(len(offsets))
+    return centre + offsets[:, terms] @ gradient
 
 
 def _membership(fit: DFFit) -> dict[str, Array]:
     """Each star's chance of each population, in the sample's order. One with no velocity has none."""
-    population, chances = np.r_[["halo"], fit.likelihood.contaminants.population], {}
+    population = np.r_[["halo"], fit.likelihood.contaminants.population]
+    chances = {}
     for name in ("halo", *POPULATIONS):
         chances[name] = np.zeros(fit.rows)
         chances[name][fit.table.row] = (population == name) @ fit.each.membership
@@ -146,7 +155,8 @@ def _membership(fit: DFFit) -> dict[str, Array]:
 
 def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
     """The posterior of ln v_c and of what tables share or can compare, without the shared priors."""
-    likelihood, free = fit.likelihood, np.ravel(fit.posterior.priors["calibration"].spread) > HELD
+    likelihood = fit.likelihood
+    free = np.ravel(fit.posterior.priors["calibration"].spread) > HELD
     names = [
         n for n in (*SHARED, "distance_scale", "vlos_zero_point") if free[NAMES.index(n)] and fit.table.on_sky
     ]
@@ -156,8 +166,10 @@ def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
     ]
     scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
     mean, covariance = fit.any_density  # a joint fit takes the density's prior once, with its first table
-    lever, square = np.exp(scale * mean[index]), np.ix_(index, index)
-    mean, covariance = np.where(scale, lever, mean[index]), covariance[square] * np.outer(lever, lever)
+    lever = np.where(scale, np.exp(mean[index]), 1.0)
+    square = np.ix_(index, index)
+    mean = np.where(scale, lever, mean[index])
+    covariance = covariance[square] * np.outer(lever, lever)
     prior = fit.posterior.centre[index], fit.posterior.precision[square]
     return SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
 
@@ -166,7 +178,8 @@ def _rotation_vector(fit: DFFit, s: Array, rng: np.random.Generator) -> Array:
     """Draws (S, R, 3) of the rotation about any axis, by least squares on the calibrated halo stars."""
     stars = fit.likelihood.stars
     stars = stars.select((fit.each.membership[0] > 0.5) & stars.frames.known[:, 1])
-    at, basis = stars.seen, stars.frames.basis
+    at = stars.seen
+    basis = stars.frames.basis
     position, velocity = (
         np.einsum("in,nij->nj", part, basis) for part in (stars.radius * at.radial, at.velocity)
     )

@@ -121,7 +121,9 @@ def lumpy_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalaxy
 
     The dwarfs have no gravity of their own, and the dark halo neither tumbles nor deforms.
     """
-    node, tilt, turn = rng.uniform(0, 360), rng.uniform(0, 40), rng.uniform(0, 360)
+    node = rng.uniform(0, 360)
+    tilt = rng.uniform(0, 40)
+    turn = rng.uniform(0, 360)
     frame = Rotation.from_euler("ZXZ", [node, tilt, turn], degrees=True).as_matrix()
     triaxiality = rng.uniform(0.1, 0.9)
 
@@ -136,7 +138,8 @@ def lumpy_galaxy(rng: np.random.Generator, wide: bool = False) -> AccretedGalaxy
     debris = replace(_debris(rng, frame * semi_axes(rng.uniform(0.3, 0.8))), age=rng.uniform(6, 10))
     if wide:
         old, debris = _spun(old, debris, rng)
-    merger, unmixed = rng.uniform(0.35, 0.65), rng.uniform(0.1, 0.4)
+    merger = rng.uniform(0.35, 0.65)
+    unmixed = rng.uniform(0.1, 0.4)
     parts: dict[Population, float] = {old: (1 - unmixed) * (1 - merger), debris: (1 - unmixed) * merger}
     masses = np.sort(10 ** rng.uniform(0, 2, DWARFS))[::-1]
     for number, share in enumerate(unmixed * masses / masses.sum(), 1):
@@ -150,7 +153,9 @@ def _dwarf_remains(
     """What one dwarf has become, with each part's share of the stars. Half the streams keep a core."""
     fate = list(FATES)[rng.choice(len(FATES), p=[chance for chance, _, _ in FATES.values()])]
     track, ago = _dwarf_orbit(rng, host, infall, *FATES[fate][1:])
-    bound = {"satellite": 1.0, "shell": 0.0, "stream": rng.uniform(0.2, 0.7) * (rng.random() < 0.5)}[fate]
+    core_share = rng.uniform(0.2, 0.7)
+    keeps_core = rng.random() < 0.5
+    bound = {"satellite": 1.0, "shell": 0.0, "stream": core_share if keeps_core else 0.0}[fate]
     parts: dict[Population, float] = {}
     if bound > 0:
         parts[Satellite(f"satellite {number}", track[-1], *_dwarf_structure(bound * share))] = bound * share
@@ -201,16 +206,16 @@ def _host(rng: np.random.Generator, axes: Array, wide: bool) -> Host:
     scale = radius_200(halo.mass_200) / halo.concentration
     radius = np.geomspace(3, 250, 40)
     mass = halo(radius) * (1 + rng.uniform(0, 0.5) / (1 + radius / scale))
-    scales, weight = scale * np.array([0.4, 1.8, 9.0]), 1 / mass
-    bulge, disc = (
-        (rng.uniform(0.6e10, 1.5e10), 0.7),
-        (rng.uniform(4.5e10, 7.5e10), rng.uniform(2.5, 3.8), 0.35),
-    )
+    scales = scale * np.array([0.4, 1.8, 9.0])
+    weight = 1 / mass
+    bulge = (rng.uniform(0.6e10, 1.5e10), 0.7)
+    disc = (rng.uniform(4.5e10, 7.5e10), rng.uniform(2.5, 3.8), 0.35)
     if wide:
         baryons = bulge[0] + disc[0] * (radius / (radius + disc[1] / 2)) ** 2
         slope = np.interp(25, radius, np.gradient(np.log((mass + baryons) / radius), np.log(radius))) / 2
         total = (mass + baryons) * (radius / 25) ** (2 * (rng.uniform(-0.25, 0.1) - slope))
-        mass, weight = total - baryons, np.exp(-(np.log(radius / 25) ** 2)) / total
+        mass = total - baryons
+        weight = np.exp(-(np.log(radius / 25) ** 2)) / total
     shapes = 1e12 * (radius[:, None] / (radius[:, None] + scales)) ** 2
     masses = nnls(shapes * weight[:, None], mass * weight)[0]
     shape = np.linalg.inv(axes @ axes.T)
@@ -245,7 +250,8 @@ def _with_any_density(
 def _old_halo(rng: np.random.Generator, axes: Array) -> MixedPopulation:
     """Its slopes and break span those of Deason et al. (2011) and Xue et al. (2015)."""
     density = _broken(rng.uniform(-2.9, -2.1), rng.uniform(-4.6, -3.6), rng.uniform(14, 26), 3.0)
-    inner, outer = rng.uniform(0.0, 0.45), rng.uniform(-0.2, 0.55)
+    inner = rng.uniform(0.0, 0.45)
+    outer = rng.uniform(-0.2, 0.55)
     beta = outer + (inner - outer) / (1 + (ORBIT_SIZES / 30) ** 2)
     return MixedPopulation("old halo", density, beta, axes, rng.uniform(0, 0.25), 0.05)
 

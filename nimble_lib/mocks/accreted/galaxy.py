@@ -136,7 +136,8 @@ class AccretedGalaxy:
         disc, stragglers : float
             The shares of thick-disc stars, and of blue stragglers that are taken for horizontal-branch stars.
         """
-        stars, (first, second, third) = self.survey(count, rng, tracer), rng.spawn(3)
+        stars = self.survey(count, rng, tracer)
+        (first, second, third) = rng.spawn(3)
         stars = with_stragglers(with_disc(stars, disc, first), stragglers, second)
         stars, truth = miscalibrate(stars, third) if miscalibrated else (stars, {})
         return stars, truth | {"disc_share": disc, "wrong_distance_share": stragglers}
@@ -148,7 +149,8 @@ class AccretedGalaxy:
     def labelled_particles(self, count: int, rng: np.random.Generator) -> tuple[Particles, Origins]:
         """`particles`, and the name of the population that each star comes from, (count,)."""
         groups = self._draw(rng.multinomial(_checked(count), self.shares), rng)
-        points, order = np.vstack(groups), rng.permutation(count)
+        points = np.vstack(groups)
+        order = rng.permutation(count)
         origin = np.repeat([each.name for each in self.populations], [len(group) for group in groups])
         return Particles(points[order, :3], points[order, 3:]), origin[order]
 
@@ -170,7 +172,8 @@ class AccretedGalaxy:
         field = self._only([not each.name.startswith("satellite") for each in self.populations])
         stars = field.particles(DENSITY_STARS, np.random.default_rng(0))
         counts, edges = np.histogram(np.log(stars.radius), np.linspace(np.log(3), np.log(150), 41))
-        s, counts = (edges[1:] + edges[:-1]) / 2, np.maximum(counts, 1)
+        s = (edges[1:] + edges[:-1]) / 2
+        counts = np.maximum(counts, 1)
         smooth = make_smoothing_spline(s, np.log(counts) - 3 * s, w=counts, lam=30.0)
         return TracerDensity(tuple(s.tolist()), tuple(smooth(s).tolist()))
 

@@ -37,7 +37,8 @@ class HiddenSelection:
             raise InputError(f"There is no tracer {tracer!r}. Choose from {', '.join(TRACERS)}, or None.")
         drawn = list(TRACERS)[rng.integers(len(TRACERS))]
         absolute_magnitude, scatter, bright = TRACERS[tracer or drawn]
-        horizon, northern = rng.uniform(-40, -10), rng.random() < 0.7
+        horizon = rng.uniform(-40, -10)
+        northern = rng.random() < 0.7
         outline = Survey(
             abs_b_min=rng.uniform(15, 30),
             dec_min=horizon if northern else -90.0,
@@ -48,7 +49,9 @@ class HiddenSelection:
             scatter=scatter,
         )
         centres = direction(rng.uniform(0, 360, FIELDS), np.degrees(np.arcsin(rng.uniform(-1, 1, FIELDS))))
-        completeness = rng.uniform(0.3, 1, FIELDS) * (rng.random(FIELDS) > rng.uniform(0.05, 0.3))
+        completeness = rng.uniform(0.3, 1, FIELDS)
+        observed = rng.random(FIELDS) > rng.uniform(0.05, 0.3)
+        completeness[~observed] = 0.0
         depth = rng.normal(rng.uniform(19.0, 20.2), 0.5, FIELDS)
         return cls(outline, centres, completeness, depth, rng.uniform(2, 8))
 

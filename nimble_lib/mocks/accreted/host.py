@@ -11,7 +11,8 @@ from nimble_lib.core.units import Array, G
 
 STEP = 0.05 / 220  # the time step for each kpc from the centre: a star moves about a twentieth of its radius
 CORE = 1.0  # kpc: inside this the step shrinks no further
-LANES, BURST = 128, 24  # orbits advanced side by side, and steps between looks for those that have arrived
+LANES = 128  # orbits advanced side by side
+BURST = 24  # steps between looks for the orbits that have arrived
 
 
 @jit(inline="always", fastmath=False)
@@ -24,9 +25,13 @@ def _pull(x: Any, y: Any, z: Any, terms: tuple[float, ...]) -> tuple[Any, Any, A
     lift = np.sqrt(z * z + height * height)
     reach = planar + (length + lift) * (length + lift)
     flat = disc / (reach * np.sqrt(reach) * lift)
-    sx, sy, sz = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
+    sx = xx * x + xy * y + xz * z
+    sy = xy * x + yy * y + yz * z
+    sz = xz * x + yz * y + zz * z
     m = np.sqrt(x * sx + y * sy + z * sz + 1e-12)
-    d1, d2, d3 = (m + a1) * (m + a1), (m + a2) * (m + a2), (m + a3) * (m + a3)
+    d1 = (m + a1) * (m + a1)
+    d2 = (m + a2) * (m + a2)
+    d3 = (m + a3) * (m + a3)
     dark = (m1 * d2 * d3 + m2 * d1 * d3 + m3 * d1 * d2) / (d1 * d2 * d3 * m)
     inward = central + flat * lift
     return -inward * x - dark * sx, -inward * y - dark * sy, -(inward + flat * length) * z - dark * sz
@@ -40,24 +45,39 @@ def _burst(lanes: Array, terms: tuple[float, ...]) -> None:
     """
     for _ in range(BURST):
         for i in range(LANES):
-            x, y, z = lanes[i], lanes[LANES + i], lanes[2 * LANES + i]
-            u, v, w = lanes[3 * LANES + i], lanes[4 * LANES + i], lanes[5 * LANES + i]
-            outward, size = x * u + y * v + z * w, x * x + y * y + z * z + CORE * CORE
+            x = lanes[i]
+            y = lanes[LANES + i]
+            z = lanes[2 * LANES + i]
+            u = lanes[3 * LANES + i]
+            v = lanes[4 * LANES + i]
+            w = lanes[5 * LANES + i]
+            outward = x * u + y * v + z * w
+            size = x * x + y * y + z * z + CORE * CORE
             lead = 4 / STEP**2 - (u * u + v * v + w * w)
             half = min(size / (np.sqrt(outward * outward + lead * size) - outward), lanes[6 * LANES + i] / 2)
-            x, y, z = x + half * u, y + half * v, z + half * w
+            x = x + half * u
+            y = y + half * v
+            z = z + half * w
             ax, ay, az = _pull(x, y, z, terms)
-            u, v, w = u + 2 * half * ax, v + 2 * half * ay, w + 2 * half * az
-            lanes[i], lanes[LANES + i], lanes[2 * LANES + i] = x + half * u, y + half * v, z + half * w
-            lanes[3 * LANES + i], lanes[4 * LANES + i], lanes[5 * LANES + i] = u, v, w
+            u = u + 2 * half * ax
+            v = v + 2 * half * ay
+            w = w + 2 * half * az
+            lanes[i] = x + half * u
+            lanes[LANES + i] = y + half * v
+            lanes[2 * LANES + i] = z + half * w
+            lanes[3 * LANES + i] = u
+            lanes[4 * LANES + i] = v
+            lanes[5 * LANES + i] = w
             lanes[6 * LANES + i] -= 2 * half
 
 
 @jit(fastmath=False)
 def _follow(points: Array, duration: Array, terms: tuple[float, ...]) -> None:
     """Advance `points` in place. A lane whose star has arrived is given the next star."""
-    lanes, star = np.zeros(7 * LANES), np.full(LANES, -1)
-    waiting, arrived = 0, 0
+    lanes = np.zeros(7 * LANES)
+    star = np.full(LANES, -1)
+    waiting = 0
+    arrived = 0
     while arrived < len(points):
         for i in range(LANES):
             if lanes[6 * LANES + i] > 0:
@@ -65,11 +85,14 @@ def _follow(points: Array, duration: Array, terms: tuple[float, ...]) -> None:
             if star[i] >= 0:
                 for k in range(6):
                     points[star[i], k] = lanes[k * LANES + i]
-                star[i], arrived = -1, arrived + 1
+                star[i] = -1
+                arrived = arrived + 1
             if waiting < len(points):
                 for k in range(6):
                     lanes[k * LANES + i] = points[waiting, k]
-                lanes[6 * LANES + i], star[i], waiting = duration[waiting], waiting, waiting + 1
+                lanes[6 * LANES + i] = duration[waiting]
+                star[i] = waiting
+                waiting = waiting + 1
         _burst(lanes, terms)
 
 

@@ -42,7 +42,8 @@ class Infall:
         """The Cloud's position at each of MIDDLES, with Chandrasekhar's friction in an isothermal halo."""
 
         def rates(_: float, point: Array) -> Array:
-            position, velocity = point[:3], point[3:]
+            position = point[:3]
+            velocity = point[3:]
             radius = np.linalg.norm(position)
             drag = 0.428 * np.log(radius / self.scale) * G * self.mass / radius**2 / np.linalg.norm(velocity)
             return np.append(
@@ -60,7 +61,8 @@ def advance(
         start = ago
         for begins, middle, ends, cloud in zip(EDGES, MIDDLES, EDGES[1:], infall.track, strict=False):
             reached = np.clip(middle, until, ago)
-            points, ago = host.follow(points, ago - reached), reached
+            points = host.follow(points, ago - reached)
+            ago = reached
             felt = np.maximum(np.minimum(start, begins) - np.maximum(until, ends), 0)
             points[:, 3:] += felt[:, None] * infall.tide(points[:, :3], cloud)
     return host.follow(points, ago - until)

@@ -9,10 +9,8 @@ from nimble_lib.core.units import Array
 from nimble_lib.mocks.accreted.host import Host
 
 ORBIT_SIZES = np.geomspace(1.0, 250.0, 600)  # kpc: the radius of the circular orbit of a star's energy
-MIXING_PERIODS = (
-    6.0,
-    1.2,
-)  # the mean and spread of the number of radial periods for which a star is followed
+# The mean and the spread of the number of radial periods for which a star is followed.
+MIXING_PERIODS = (6.0, 1.2)
 
 
 class Population(Protocol):
