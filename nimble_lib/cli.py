@@ -12,23 +12,34 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline import options
 
 CHECKPOINT = ".chain-in-progress.h5"
-NUMBERS, SWITCH, REPEATED = {"type": float}, {"action": "store_true"}, {"action": "append", "default": []}
+NUMBERS = {"type": float}
+SWITCH = {"action": "store_true"}
+REPEATED = {"action": "append", "default": []}
 # From a flag and the names of its values to its help, and how argparse reads it.
 COMMON_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "--out DIR": ("where fit.h5, the tables and the figures go", {"required": True}),
-    "--rotation-curve eilers2019|FILE": ("the disc's: r, vcirc, vcirc_error, perhaps vcirc_systematic", {}),
+    "--rotation-curve eilers2019|FILE": (
+        "the disc's curve: r, vcirc, vcirc_error and perhaps vcirc_systematic; may repeat",
+        REPEATED,
+    ),
+    "--masses FILE": ("enclosed masses from other work, such as streams: r, mass, mass_error", {}),
+    "--baryons cautun2020|mcmillan2017|none|FILE.toml": ("the stars and gas (default: cautun2020)", {}),
+    "--halo nfw|contracted|einasto": ("the form of dark halo that gives M200 (default: nfw)", {}),
     "--column ROLE=NAME[:UNIT]": ("name a column; may repeat", REPEATED),
     "--seed N": ("the same seed and input give the same output", {"type": int, "default": 0}),
 }
 FIT_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "--method": (
-        "default: df for a sky table with none of --survey, --complete and --density; otherwise direct",
+        "default: direct for particles and with --survey, --complete or a density profile; otherwise df",
         {"choices": ("df", "direct", "paper")},
     ),
     "--knots RMIN RMAX N": ("log-spaced, in kpc (default: from the data)", NUMBERS),
     "--survey NAME|FILE.toml": ("the selection and the Sun: desi, or a survey file", {}),
     "--complete": ("the sample has no selection", SWITCH),
-    "--density SPEC": ("if the selection is unknown: power:SLOPE, broken:INNER,OUTER,RBREAK or a file", {}),
+    "--density SPEC": (
+        "the tracers' density: power:SLOPE, broken:INNER,OUTER,RBREAK or a file; for df also counts or none",
+        {},
+    ),
     "--slope-error X": ("1 sigma on each slope of --density (default: 0.15)", NUMBERS | {"default": 0.15}),
     "--where CONDITION": ('keep rows that meet it, as "FEH < -1.2 and abs(z_gc) > 4"; may repeat', REPEATED),
     "--keep-clumps": ("do not remove satellites and streams", SWITCH),
@@ -36,6 +47,8 @@ FIT_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "--reflex": ("fit a bulk motion of the halo, such as the LMC causes", SWITCH),
     "--outliers": ("allow for stars at wrong distances, and write outliers.ecsv", SWITCH),
     "--sun R0 U V W": ("kpc from the centre, and the whole Galactocentric velocity in km/s", NUMBERS),
+    "--sun-error U V W": ("1 sigma of the prior on the Sun's velocity, in km/s", NUMBERS),
+    "--lmc auto|none|MASS": ("correct for the LMC, of MASS Msun (default: auto for a sky table)", {}),
     "--distance-scale MEAN SIGMA": ("the prior on the factor that distances need; SIGMA 0 fixes it", NUMBERS),
     "--slope-prior MEAN SIGMA": ("the prior on d ln v_c / d ln r at 25 kpc", NUMBERS),
     "--speed-limit KMS": ("the table was cut at this measured Galactocentric speed", NUMBERS),
@@ -100,7 +113,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
     """Run `fit` or `combine`, whose keywords are the flags' names, and save and print the result."""
-    folder, columns = Path(out), {}
+    folder = Path(out)
+    columns = {}
     for option in column:
         role, equals, name = option.partition("=")
         if not (role and equals and name) or role in columns:
@@ -109,13 +123,16 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
             )
         columns[role] = name
     inputs = keywords.pop("tables" if command == "fit" else "results")
-    paths = [Path(name) for name in (*inputs, keywords["rotation_curve"]) if name]
+    curves = keywords["rotation_curve"]
+    keywords["rotation_curve"] = curves if len(curves) > 1 else next(iter(curves), None)
+    paths = [Path(name) for name in (*inputs, *curves, keywords["masses"]) if name]
     _check_folder(folder, [*paths, *(path / "fit.h5" for path in paths)])
     if command == "fit":
         source = inputs if len(inputs) > 1 else inputs[0]
         result = nimble_lib.fit(source, columns=columns, checkpoint=folder / CHECKPOINT, **keywords)
     else:
-        result = nimble_lib.combine(inputs, columns=columns, **keywords)
+        given = {name: value for name, value in keywords.items() if value is not None}
+        result = nimble_lib.combine(inputs, columns=columns, **given)
     result.save(folder)
     for checkpoint in folder.glob(f"{CHECKPOINT}*"):
         checkpoint.unlink()

@@ -16,19 +16,23 @@ KNOTS = {"RMIN": (1e-6, 1e5, "kpc"), "RMAX": (1e-6, 1e5, "kpc"), "N": (3, np.inf
 SUN = {"R0": (6, 11, "kpc"), "U": (-60, 60, "km/s"), "V": (150, 350, "km/s"), "W": (-60, 60, "km/s")}
 SCALE = {"MEAN": (0.2, 5, ""), "SIGMA": (0, 0.5, "")}
 SLOPE_PRIOR = {"MEAN": (-0.5, 1, ""), "SIGMA": (0.001, 10, "")}
-SPEED_LIMIT, SLOPE_ERROR = (100, 10_000, "km/s"), (0, 1, "")
+SUN_ERROR = dict.fromkeys("UVW", (0, 100, "km/s"))
+SPEED_LIMIT = (100, 10_000, "km/s")
+SLOPE_ERROR = (0, 1, "")
 
 
-def check_selection_options(method: str | None, survey: bool, complete: bool, density: bool) -> None:
-    if complete and (survey or density):
+def check_selection_options(method: str | None, survey: bool, complete: bool, density_source: str) -> None:
+    """Refuse options on the selection and the density that contradict each other."""
+    measured = density_source == "measured"
+    if complete and (survey or (measured and method != "df")):
         raise InputError(
             "--complete says that there is no selection, which contradicts "
-            f"--{'density' if density else 'survey'}. Give one."
+            f"--{'survey' if survey and not measured else 'density'}. Give one."
         )
-    if method == "df" and density:
+    if density_source in ("none", "counts") and method not in (None, "df"):
         raise InputError(
-            "--method df uses no density, so --density would be ignored. Leave it out, or use "
-            "--method direct."
+            f"--density {density_source} is an option of --method df. Use that, or leave --density out: with "
+            f"--survey or --complete, --method {method} measures the density from the counts."
         )
 
 
@@ -59,6 +63,10 @@ def checked_numbers(flag: str, values: Any, limits: Mapping[str, tuple[float, fl
 
 def checked_number(flag: str, value: Any, limits: tuple[float, float, str]) -> float:
     return checked_numbers(flag, [value], {"a number": limits})[0]
+
+
+def checked_speed_limit(value: Any) -> float | None:
+    return None if value is None else checked_number("speed-limit", value, SPEED_LIMIT)
 
 
 def check_seed(seed: int) -> None:

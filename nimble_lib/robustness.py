@@ -1,6 +1,6 @@
 """`fit --robustness`: fit again as each choice changes, and name the shifts that chance does not explain."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,10 +15,14 @@ from nimble_lib.core.findings import Finding, ranked
 from nimble_lib.core.frames import Sun, sagittarius_latitude, to_galactocentric
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.fit_options import FitOptions
+from nimble_lib.fit_steps import run_steps
 from nimble_lib.results.files.tables import standard_radii
 from nimble_lib.results.fit_file import Outcome
 from nimble_lib.results.result import Result
 from nimble_lib.samples import Sample
+from nimble_lib.table_fit import TableFit, require_stars
+from nimble_lib.table_list import all_cuts
 
 # Chance is allowed this share of the larger error besides, since the difference of two variances is noisy,
 # and a shift well inside the error is of no interest.
@@ -35,13 +39,23 @@ SPLITS = {  # the names of the two halves, by what divides them
 
 @dataclass(frozen=True)
 class Variation:
-    """One change to a fit. `fit` gets it as its `robustness`, and applies it to each table."""
+    """One change to a fit. It is applied to each table, in place of the search for substructure."""
 
     first: Result
     keywords: Mapping[str, Any] = field(default_factory=dict)  # of `fit`
     part: tuple[str, bool] | None = None  # what divides the stars, and whether the upper part is kept
     fixed: bool = False  # whether the calibration is held at the centres of its priors
     any_density: bool = False  # whether "df" goes without its prior on the density
+
+    def select_stars(self, table: TableFit) -> TableFit:
+        """Make the change, as a step of `run_steps`. The refit makes no model checks."""
+        sample, settings = self.apply(table.sample, table.settings)
+        start = self.first.diagnostics.get("solution", 1.0)
+        table = replace(
+            table, whole=sample, sample=sample, settings=settings, start=start, model_checks=False
+        )
+        require_stars(table)
+        return table
 
     def apply(self, sample: Sample, settings: Settings) -> tuple[Sample, Settings]:
         """The stars and the settings to fit. The substructure that the first fit removed stays out."""
@@ -86,27 +100,28 @@ def _part(sample: Sample, by: str, upper: bool) -> Sample:
     return sample.select(values >= middle if upper else values < middle)
 
 
-def fit_robustly(fit: Callable[..., Result], robustness: Any, **options: Any) -> Result:
-    """Call `fit` with its keywords, `options`, and then again under each variation, on all cores."""
+def fit_robustly(source: Any, options: FitOptions, robustness: Any) -> Result:
+    """Fit with these options, and then again under each variation, on all cores."""
     from joblib import Parallel, delayed
 
-    own = _checked(robustness, options)
-    first = fit(**options)
-    options |= {"checkpoint": None, "cross_check": False}
-    jobs = {name: {**options, **one.keywords, "robustness": one} for name, one in _standard(first)}
-    cuts = options.get("where") or []
+    own = _checked(robustness)
+    first = run_steps(source, options)
+    options = replace(options, checkpoint=None, cross_check=False)
+    jobs: dict[str, tuple[Any, FitOptions, Variation | None]] = {
+        name: (source, replace(options, **variation.keywords), variation)
+        for name, variation in _standard(first)
+    }
     for name, keywords in own.items():  # a variation's cuts add to the first fit's
-        more = keywords.get("where") or []
-        where = [cut for each in (cuts, more) for cut in ([each] if isinstance(each, str) else each)]
-        jobs[name] = options | keywords | {"where": where}
-    tasks = (delayed(_judge)(fit, name, keywords, first) for name, keywords in jobs.items())
+        keywords["where"] = all_cuts(options.where, keywords.get("where"))
+        jobs[name] = (keywords.pop("source", source), replace(options, **keywords), None)
+    tasks = (delayed(_judge)(name, first, *job) for name, job in jobs.items())
     outcomes = Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)(tasks)
     variations = (*tqdm(outcomes, "robustness", len(jobs), leave=False, disable=None), *_moved_priors(first))
     findings = [_finding(one) for one in variations if one.named]
     return replace(first, variations=variations, findings=ranked([*first.findings, *findings]))
 
 
-def _checked(robustness: Any, options: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _checked(robustness: Any) -> dict[str, dict[str, Any]]:
     own = {} if isinstance(robustness, bool | np.bool_) else robustness
     if not (isinstance(own, Mapping) and all(isinstance(keywords, Mapping) for keywords in own.values())):
         raise InputError(
@@ -114,7 +129,7 @@ def _checked(robustness: Any, options: Mapping[str, Any]) -> dict[str, dict[str,
             'fit: {"bright stars": {"where": "G < 18"}}.'
         )
     for name, keywords in own.items():
-        if unknown := keywords.keys() - options.keys():
+        if unknown := keywords.keys() - {"source", *FitOptions.names()}:
             raise InputError(f"The variation {name!r} has {min(unknown)!r}. Use only the keywords of fit.")
     return {str(name): dict(keywords) for name, keywords in own.items()}
 
@@ -147,19 +162,23 @@ def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
         yield "method direct", Variation(first, {"method": "direct"})
 
 
-def _judge(fit: Callable[..., Result], name: str, keywords: dict[str, Any], first: Result) -> Outcome:
+def _judge(
+    name: str, first: Result, source: Any, options: FitOptions, variation: Variation | None
+) -> Outcome:
     """Fit one variation, and compare it with the first fit.
 
     When one of two fits has all the information of the other, the variance of their difference is the
     difference of their variances (Hausman 1978).
     """
     try:
-        other = fit(**keywords)
+        other = (
+            run_steps(source, options, variation.select_stars) if variation else run_steps(source, options)
+        )
     except InputError as error:
         return Outcome(name, refused=str(error))
-    for (source, now), was in zip(other.inputs.items(), first.inputs.values(), strict=False):
+    for (table, now), was in zip(other.inputs.items(), first.inputs.values(), strict=False):
         if now.get("density_marginalised") and not was.get("density_marginalised"):
-            return Outcome(name, refused=f"In {source}, the velocities alone then give no mass.")
+            return Outcome(name, refused=f"In {table}, the velocities alone then give no mass.")
     radius, (inner, outer) = _radii(first), other.profile.constrained
     outside = np.abs(np.log(np.clip(radius, inner, outer) / radius))
     radius = radius[outside == outside.min()]  # those that both constrain, or else the nearest

@@ -1,7 +1,6 @@
 """From what the user gave to the sample that a method fits: the table, its selection and its Sun."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
@@ -16,6 +15,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import file_hash
+from nimble_lib.fit_options import FitOptions
 from nimble_lib.survey.selection import Survey
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.density import read_density
@@ -27,6 +27,10 @@ NO_SELECTION = (
     "it. Choose one: --survey NAME or FILE.toml if the selection is known (the density is then fitted); "
     "--complete if there is no selection at all; or --density, such as broken:-2.05,-4.47,18, if the "
     "selection is unknown. Or use --method df, which needs none of them."
+)
+NO_COUNTS = (
+    "--density counts measures the density from the table, so it must know which stars could have been in "
+    "it. Add --survey NAME or FILE.toml, or --complete if there is no selection at all."
 )
 
 
@@ -55,33 +59,29 @@ class Sample:
         )
 
 
-def prepare(
-    source: Any,
-    *,
-    method: str | None = None,
-    survey: str | PathLike[str] | Survey | None = None,
-    complete: bool = False,
-    density: str | PathLike[str] | None = None,
-    columns: Mapping[str, str] | None = None,
-    where: str | Sequence[str] | None = None,
-    sun: tuple[float, float, float, float] | None = None,
-) -> Sample:
-    """Read a table, and settle how it will be fitted. The arguments are those of `fit`."""
-    if isinstance(source, Sample):  # a joint fit reads all its tables before it fits any
-        return source
-    cuts = conditions_given(where)
-    given = None if density is None else read_density(fit_arguments.as_text(density))
+def prepare(source: Any, options: FitOptions) -> Sample:
+    """Read a table, and settle how it will be fitted."""
+    cuts = conditions_given(options.where)
+    density = None
+    if options.density_source == "measured":
+        density = read_density(fit_arguments.as_text(options.density))
+    survey = options.survey
     if not (survey is None or isinstance(survey, Survey)):
         survey = read_survey(fit_arguments.as_text(survey))
     selection = None if survey is None or survey.sun_only else survey
-    fit_arguments.check_selection_options(method, selection is not None, complete, density is not None)
-    known = (selection is not None or complete) and given is None and method != "df"
-    observer = survey or Survey()
-    if sun is not None:
-        observer = replace(observer, sun=replace(observer.sun, distance=sun[0], velocity=sun[1:]))
+    method = options.method
+    fit_arguments.check_selection_options(
+        method, selection is not None, options.complete, options.density_source
+    )
+    if options.density_source in ("none", "counts"):
+        method = "df"
+    wants_counts = options.density_source == "counts" or (method != "df" and density is None)
+    uses_selection = wants_counts and (selection is not None or options.complete)
+    observer = _with_sun(survey or Survey(), options.sun)
+
     if not isinstance(source, Particles | Catalogue):
-        draft = read_table(source, columns, observer, cuts)
-        if known or (isinstance(draft.stars, Particles) and method != "df"):
+        draft = read_table(source, options.columns, observer, cuts)
+        if uses_selection or (wants_counts and isinstance(draft.stars, Particles)):
             impose_selection(draft, selection)
         reading = finish(draft)
     elif cuts:
@@ -90,16 +90,21 @@ def prepare(
         )
     else:
         reading = Reading(source, np.arange(len(source)))
+
     if isinstance(reading.sample, Particles):
         kind = "particles"
-        for flag, used in (("survey", survey), ("density", given), ("sun", sun)):
+        sky_options = {"survey": survey, "density": method != "df" and density, "sun": options.sun}
+        for flag, used in sky_options.items():
             if used:
                 raise fit_arguments.only_on_sky(flag)
+    elif uses_selection:
+        kind = "survey"
     else:
-        kind = "survey" if known else "sky" if given is None else "density"
+        kind = "sky" if density is None else "density"
     method = method or ("df" if kind == "sky" else "direct")
-    if kind == "sky" and method != "df":
-        raise InputError(NO_SELECTION)
+    if kind == "sky" and wants_counts and (method != "df" or options.density_source == "counts"):
+        raise InputError(NO_COUNTS if method == "df" else NO_SELECTION)
+
     from_file = isinstance(source, str | PathLike)
     record = {
         "source": Path(source).name if from_file else "a table in memory",
@@ -108,13 +113,29 @@ def prepare(
         "kind": kind,
         "survey": survey and asdict(replace(observer, mask=None)) | {"mask": survey.mask is not None},
         "sun": asdict(observer.sun),
-        "density": given and asdict(given),
-        "columns": dict(columns or {}),
+        "density": density and asdict(density),
+        "columns": dict(options.columns or {}),
         "where": list(cuts),
-        "complete": complete,
+        "complete": options.complete,
     }
-    account = reading.findings, reading.report, reading.metallicity
-    return Sample(reading.sample, reading.rows, method, kind, observer, given, record, *account)
+    return Sample(
+        stars=reading.sample,
+        rows=reading.rows,
+        method=method,
+        kind=kind,
+        survey=observer,
+        density=density,
+        record=record,
+        findings=reading.findings,
+        report=reading.report,
+        metallicity=reading.metallicity,
+    )
+
+
+def _with_sun(survey: Survey, sun: tuple[float, float, float, float] | None) -> Survey:
+    if sun is None:
+        return survey
+    return replace(survey, sun=replace(survey.sun, distance=sun[0], velocity=sun[1:]))
 
 
 def _sample_hash(sample: Particles | Catalogue) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.host import Host
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
@@ -44,6 +45,12 @@ class Settings:
         Calibration parameters of "df" that are held at these values.
     density_prior : tuple of (radius, mean, sigma)
         Of d ln ρ / d ln r, for the density that "df" implies for a sky table.
+    density_source : {"prior", "none", "measured", "counts"}
+        What "df" knows of the density: `density_prior`, nothing, `density`, or the table's own counts.
+    sun_error : (U, V, W), optional
+        The 1σ of the prior on the Sun's velocity, in km/s.
+    host : Host
+        What is assumed about the galaxy.
     """
 
     method: str = "direct"
@@ -58,6 +65,9 @@ class Settings:
     speed_limit: float | None = None
     fixed: dict[str, float] = field(default_factory=dict)
     density_prior: tuple[tuple[float, float, float], ...] = DENSITY_PRIOR
+    density_source: str = "prior"
+    sun_error: tuple[float, float, float] | None = None
+    host: Host = field(default_factory=Host)
 
 
 @dataclass(frozen=True)

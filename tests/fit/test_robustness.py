@@ -10,6 +10,8 @@ import nimble_lib
 from nimble_lib import InputError
 from nimble_lib.core.data import half_band
 from nimble_lib.estimators.estimate import Settings
+from nimble_lib.fit_options import FitOptions
+from nimble_lib.fit_steps import run_steps
 from nimble_lib.mocks import smooth_galaxy
 from nimble_lib.robustness import Variation, _judge, _moved_priors
 from nimble_lib.samples import prepare
@@ -54,7 +56,7 @@ def test_a_distance_error_in_one_hemisphere_is_named(result, table):
 
 
 def test_the_halves_make_up_the_whole(result, table, stars):
-    sample, first = prepare(stars), replace(result, clumps=None)
+    sample, first = prepare(stars, FitOptions()), replace(result, clumps=None)
     for by in ("latitude", "radius", "random"):
         halves = [Variation(first, part=(by, upper)).apply(sample, Settings())[0] for upper in (False, True)]
         assert sorted([*halves[0].rows, *halves[1].rows]) == [*range(len(stars))]
@@ -90,7 +92,7 @@ def test_a_raised_prior_shifts_the_mass_by_the_closed_form(result, rng):
 def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, table, stars, tmp_path):
     write_catalogue(stars, tmp_path / "stars.csv")
     half = Variation(result, part=("random", False))
-    fits = result, nimble_lib.fit(tmp_path / "stars.csv", where="abs(z_gc) > 0.5", robustness=half)
+    fits = result, run_steps(tmp_path / "stars.csv", FitOptions(where="abs(z_gc) > 0.5"), half.select_stars)
     row, at = rows(table, "random half 1"), np.searchsorted(result.profile.radius, 10)
     whole, part = (
         np.interp(10, one.profile.radius, one.profile.formal_error / np.median(one.profile.mass, axis=0))
@@ -103,7 +105,10 @@ def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, tabl
 
 
 def test_dropping_the_density_prior_is_a_variation(result, table, stars):
-    assert Variation(result, any_density=True).apply(prepare(stars), Settings())[1].density_prior == ()
+    assert (
+        Variation(result, any_density=True).apply(prepare(stars, FitOptions()), Settings())[1].density_prior
+        == ()
+    )
     assert np.abs(rows(table, "density prior dropped")["shift"]).max() > 0.01
 
 
@@ -113,7 +118,7 @@ def test_a_refused_variation_is_listed_with_its_reason(result, table):
 
 
 def test_a_known_footprint_is_cut_with_the_stars(result, stars):
-    sample = prepare(stars, survey="desi")
+    sample = prepare(stars, FitOptions(survey="desi"))
     south, _ = Variation(result, part=("latitude", False)).apply(sample, Settings())
     assert south.survey.covers(np.array([120.0, 120.0]), np.array([-45.0, 45.0])).tolist() == [True, False]
     assert np.all(south.stars.b < 0)
@@ -129,5 +134,5 @@ def test_bad_variations_are_refused_before_any_fit(robustness):
 
 def test_a_joint_variation_that_df_refuses_does_not_pass_as_a_shift(result, stars):
     few = stars.select(slice(150))
-    outcome = _judge(nimble_lib.fit, "few", {"source": [few], "cross_check": False}, result)
+    outcome = _judge("few", result, [few], FitOptions(cross_check=False), None)
     assert "the velocities alone then give no mass" in outcome.refused

@@ -9,9 +9,9 @@ from astropy.table import Table
 
 from nimble_lib import InputError, combine, fit, load
 from nimble_lib.cli import main
-from nimble_lib.joint_fit import is_several
 from nimble_lib.mocks import smooth_galaxy
 from nimble_lib.survey.selection import DESI
+from nimble_lib.table_list import is_several
 from nimble_lib.tables.write import write_catalogue, write_particles
 
 

@@ -8,14 +8,19 @@ import numpy as np
 import pytest
 
 import nimble_lib.tables
+from nimble_lib import samples
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun, sky_basis, to_galactocentric
-from nimble_lib.samples import prepare
+from nimble_lib.fit_options import FitOptions
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_table
 from nimble_lib.tables.survey_file import read_survey, write_survey
 
 OLD_SUN = Sun(8.3, velocity=(11.1, 232.24, 7.25))
+
+
+def prepare(source, **options):
+    return samples.prepare(source, FitOptions(**options))
 
 
 def test_a_survey_file_of_the_sun_alone_states_no_selection(with_distances, tmp_path):
