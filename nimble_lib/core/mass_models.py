@@ -88,6 +88,7 @@ class TracerDensity:
     log_radius: tuple[float, ...]  # rising; at least two
     log_value: tuple[float, ...]
     break_radius: float | None = None  # if the slopes inside and outside it are uncertain apart
+    covers: tuple[float, float] | None = None  # kpc: a table's first and last radius; None for a formula
 
     def log_density(self, r: Array) -> Array:
         """(R,): ln ρ, up to a constant."""
