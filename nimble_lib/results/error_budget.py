@@ -42,7 +42,7 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
         extra = np.interp(np.log(likelihood.knots), np.log(profile.radius), excess / median) / 2  # in ln v_c
         likelihood = likelihood.widened(np.outer(extra, extra) * np.corrcoef(estimate.parameters["speed"].T))
     fraction = systematic_fraction(method, kind, profile.radius)
-    if kind == "density":
+    if kind == "density" and method != "df":  # the velocities test the density that "df" is given
         fraction = np.hypot(fraction, density_spread(profile))
     systematic = fraction * np.abs(np.median(mass, axis=0))
     if profile.systematic is not None:  # from a calibration that the estimator does not fit

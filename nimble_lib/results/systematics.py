@@ -40,8 +40,7 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     method : {"direct", "paper", "df"}
     kind : {"particles", "survey", "density", "sky"}
         The input: error-free particles; a sky table whose selection is known or absent; one with a given
-        density, taken to be right; or one with neither. "df" takes the first and the last, and the other
-        methods the first three.
+        density, taken to be right; or one with neither. Only "df" takes the last.
     radius : array_like, shape (R,)
         In kpc. Beyond the calibrated radii the nearest value is kept. So a dwarf galaxy gets that of a
         halo's innermost radius, which is a guide and not a calibration.
@@ -51,6 +50,8 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     ndarray, shape (R,)
     """
     table = systematics_table()
+    if method == "df" and kind == "survey":  # the counts measure the density
+        kind = "density"
     if kind not in table["fraction"].get(method, {}):
         known = "; ".join(f"{name} with {', '.join(kinds)}" for name, kinds in table["fraction"].items())
         raise InputError(f"No systematic error is known for {method!r} with {kind!r}. Choose {known}.")

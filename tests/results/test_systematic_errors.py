@@ -22,7 +22,7 @@ from nimble_lib.results.systematics import (
 )
 
 PAIRS = [(method, kind) for method in ("direct", "paper") for kind in ("particles", "survey", "density")]
-PAIRS += [("df", "particles"), ("df", "sky")]
+PAIRS += [("df", "particles"), ("df", "sky"), ("df", "density")]
 RADIUS = np.geomspace(5, 100, 9)
 
 
@@ -48,7 +48,7 @@ def test_the_correlation_is_one_that_errors_can_have():
     ("arguments", "words"),
     [
         (("jeans", "survey", [10]), "Choose"),
-        (("df", "density", [10]), "df with particles, sky"),
+        (("direct", "sky", [10]), "direct with particles, "),
         (("direct", "survey", [0, 10]), "positive"),
         (("direct", "survey", [np.nan]), "finite"),
     ],
