@@ -13,6 +13,11 @@ from nimble_lib.core.units import Array
 LEAST_SHARE = 1e-3  # of a direction's precision: if the stars give less, they say nothing of it
 
 
+def is_slope(name: str) -> bool:
+    """Whether a parameter is the error of one slope of a given density, in units of its 1σ."""
+    return name.startswith("slope ")
+
+
 @dataclass(frozen=True)
 class SpeedLikelihood:
     """ln L = pull · a − ½ aᵀ information a, with everything else that was fitted integrated out.
@@ -28,12 +33,12 @@ class SpeedLikelihood:
     # since every sample that was given that density shares it.
     slope_errors: Array | None = None
     # Further parameters that follow the K knots in `a`, so that the information is (K + C, K + C). Those in
-    # `calibration.SHARED` are without their prior, like the knots. The table's own keep theirs.
+    # `calibration.SHARED` and the slopes are without their prior, like the knots. The rest keep theirs.
     names: tuple[str, ...] = ()
     # (N, K + C): each star's part of the gradient of ln L, in the order of the sample's rows.
     scores: Array | None = None
-    # For "df": the same, with what was known of the tracers' density multiplied in. A joint fit takes this
-    # from one table for each density, so that no knowledge of a density counts twice.
+    # For "df": the same, with the broad prior on the tracers' density multiplied in. A joint fit takes this
+    # from one table only, so that the prior counts once. A measured density is in the likelihood itself.
     with_density: "SpeedLikelihood | None" = None
 
     @classmethod
@@ -53,7 +58,7 @@ class SpeedLikelihood:
         parameter that is the table's own stays in, so what is given for it is ignored. `influence`
         (N, K + C) is how far each star moves the mean.
         """
-        divided = np.array([True] * len(knots) + [name in SHARED for name in names])
+        divided = np.array([True] * len(knots) + [name in SHARED or is_slope(name) for name in names])
         prior_precision = np.where(np.outer(divided, divided), prior_precision, 0.0)
         precision = np.linalg.inv(covariance)
         share, axes = eigh(precision - prior_precision, precision)  # the stars' share of each direction

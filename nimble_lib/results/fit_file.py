@@ -108,8 +108,8 @@ def write_result(result: FitRecord, path: str | Path, beside: Iterable[str] = ()
     ----------
     result : Result
     path : str or Path
-    beside : list of str
-        The files that are written with it.
+    beside : list of str, or dict
+        The files that are written with it, perhaps with their SHA-256 hashes.
     """
     estimate, chance = result.estimate, result.estimate.outlier_probability
     texts = {
@@ -134,6 +134,8 @@ def write_result(result: FitRecord, path: str | Path, beside: Iterable[str] = ()
     with write_hdf5(path, "fit") as file:
         file.attrs["input_hash"] = result.settings["input_hash"]
         file.attrs["files"] = json.dumps(sorted(beside))
+        if isinstance(beside, Mapping):
+            file.attrs["file_hashes"] = json.dumps(dict(beside), sort_keys=True)
         _store(file, content)
         checks = file.create_group("checks", track_order=True)
         for index, comparison in enumerate(result.comparisons):

@@ -14,7 +14,7 @@ from nimble_lib.core.calibration import SHARED, shared_prior
 from nimble_lib.core.data import MassProfile, half_band
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.rotation_curve import RotationCurve
-from nimble_lib.core.speed_likelihood import SpeedLikelihood
+from nimble_lib.core.speed_likelihood import SpeedLikelihood, is_slope
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
@@ -265,6 +265,7 @@ class JointFit:
             rows -= np.outer(response, self._parameter(f"slope {number}", index, 0, 1))
         priors = {name: (draws.mean(), VAGUE * draws.std()) for name, draws in alone.items()}
         priors |= dict(zip(SHARED, np.transpose(shared_prior(self.sun)), strict=True))
+        priors |= {name: (0.0, 1.0) for name in likelihood.names if is_slope(name)}
         rows = np.vstack([rows, *(self._parameter(name, index, *priors[name]) for name in likelihood.names)])
         self._precision += sample.weight * rows.T @ likelihood.information @ rows
         self._precision[:, 0] -= sample.weight * rows.T @ likelihood.pull

@@ -2,7 +2,6 @@
 
 import html
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +9,10 @@ import numpy as np
 
 from nimble_lib.core.data import band
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.storage import PARTIAL, Columns, write_columns
+from nimble_lib.core.storage import PARTIAL, Columns
 from nimble_lib.core.units import G
-from nimble_lib.results.files.folder import Writers, write_folder
-from nimble_lib.results.files.latex import latex_tables
-from nimble_lib.results.files.methods import methods_files, methods_paragraph
+from nimble_lib.results.files.methods import methods_paragraph
+from nimble_lib.results.files.saving import save_result
 from nimble_lib.results.files.tables import all_tables, calibration_unit, profile_columns, standard_radii
 from nimble_lib.results.fit_file import FitRecord, read_result, write_result
 from nimble_lib.results.summary import summary_lines
@@ -149,19 +147,13 @@ class Result(FitRecord):
         folder : str or Path
         figures : bool
             False leaves out the figures, which take most of the time.
-        """
-        writers: Writers = {
-            f"{name}.ecsv": partial(write_columns, columns, meta=header)
-            for name, (columns, header) in all_tables(self).items()
-        }
-        texts = latex_tables(self) | methods_files(self)
-        contents = {name: text.encode() for name, text in texts.items()}
-        if figures:
-            from nimble_lib.results.files.figures import figure_files
 
-            contents |= figure_files(self)
-        writers |= {name: partial(Path.write_bytes, data=data) for name, data in contents.items()}
-        write_folder(self, writers, Path(folder))
+        Raises
+        ------
+        InputError
+            It would overwrite a file that no earlier result wrote, or one that has been edited since.
+        """
+        save_result(self, Path(folder), figures)
 
     def __repr__(self) -> str:
         return "\n".join(summary_lines(self))
