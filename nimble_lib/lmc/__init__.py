@@ -1,0 +1,1 @@
+"""The correction for the Large Magellanic Cloud. docs/lmc.md derives it."""
