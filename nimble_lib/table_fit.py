@@ -135,7 +135,7 @@ def estimate(table: TableFit) -> TableFit:
         from nimble_lib.estimators.df.estimator import DFFit
         from nimble_lib.estimators.df.summary import estimate_of
 
-        estimator = DFFit(stars, survey.sun, table.settings, table.start)
+        estimator = DFFit(stars, survey.sun, table.settings, table.start, survey)
         answer = estimate_of(estimator, table.rng)
     elif isinstance(stars, Particles):
         from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
@@ -191,9 +191,12 @@ def check(table: TableFit) -> Result:
 def _model_checks(table: TableFit) -> tuple[list[Comparison], list[Finding]]:
     estimator = table.estimator
     if table.sample.method == "df":
+        from nimble_lib.diagnostics.density_checks import check_density, check_search
         from nimble_lib.diagnostics.df_checks import check_df
 
-        return check_df(estimator, table.estimate.calibration[0], table.rng)
+        comparisons, findings = check_df(estimator, table.estimate.calibration[0], table.rng)
+        diagnostics = table.estimate.diagnostics
+        return comparisons, [*findings, *check_density(diagnostics), *check_search(diagnostics)]
     if not table.on_sky:
         from nimble_lib.diagnostics.particle_checks import check_particles
 

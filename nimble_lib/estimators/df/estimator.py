@@ -13,15 +13,20 @@ from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.df.calibration import FACTORS, HELD, Calibration, calibration_prior, usual_slope
+from nimble_lib.estimators.df.counts import counted_slopes
+from nimble_lib.estimators.df.density import NO_SLOPES, DensitySlopes, measured_slopes, prior_slopes
 from nimble_lib.estimators.df.draws import Block, draw_blocks
 from nimble_lib.estimators.df.gaussians import Gaussians
+from nimble_lib.estimators.df.laplace import Laplace
 from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
-from nimble_lib.estimators.df.posterior import TOLERANCE, DFPosterior
+from nimble_lib.estimators.df.posterior import DFPosterior
+from nimble_lib.estimators.df.search import TOLERANCE
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.df.velocity_cuts import declared_cut, find_cut
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.estimators.priors import prior_share
+from nimble_lib.survey.selection import Survey
 
 LEAST_STARS = 200
 # The gain in ln L over Gaussians, less the extra parameters' number, must exceed both of these.
@@ -46,6 +51,12 @@ SKY_REMEDY = (
 PARTICLE_REMEDY = "If these are all the particles, or a fair sample of them, use --method direct."
 
 
+def _has_settled(before: Calibration, after: Calibration) -> bool:
+    moved = np.abs(after.anchor - before.anchor)[: len(FACTORS)]
+    shift = np.std(after.stars.log_stretch - before.stars.log_stretch)
+    return bool((moved < SETTLED).all() and shift < SETTLED_SHIFT)
+
+
 class DFFit:
     """The potential, the f and the calibration that best explain each star's velocity, given its position.
 
@@ -61,13 +72,17 @@ class DFFit:
     start : float or dict
         The circular velocity at which the search begins, as a multiple of √3 times the stars' dispersion;
         or the "solution" in the diagnostics of an earlier fit.
+    selection : Survey, optional
+        Through which the stars are counted, if the density is to come from their counts.
 
     Attributes
     ----------
     best, mean, covariance : ndarray, (P,), (P,) and (P, P)
         The MAP estimate and the posterior of the parameters of `likelihood`.
-    any_density : (mean, covariance)
-        That posterior before the prior on the tracers' density. Like `best`, it is what the velocities say.
+    laplace : Laplace
+        That posterior, and the one without any knowledge of the tracers' density.
+    settled : bool
+        Whether the calibration had stopped moving when the search ended.
     each : Evaluation
         What that model says of each of `likelihood.stars`.
     null : Gaussians
@@ -76,11 +91,15 @@ class DFFit:
     """
 
     def __init__(
-        self, sample: Catalogue | Particles, sun: Sun, settings: Settings, start: float | Mapping = 1.0
+        self,
+        sample: Catalogue | Particles,
+        sun: Sun,
+        settings: Settings,
+        start: float | Mapping = 1.0,
+        selection: Survey | None = None,
     ) -> None:
-        if settings.density is not None:
-            raise InputError("--method df needs no density, and cannot use one. Leave out either option.")
         self.settings = settings
+        self.selection = selection or Survey()
         self.rows = len(sample)
         self.table = Stars.of(sample, sun)
         self._require_stars()
@@ -94,13 +113,22 @@ class DFFit:
             self._require_gain()
             if not converged:
                 raise self._refusal("The search for the best distribution function did not settle")
-            self.any_density = self.posterior.gaussian(self.best, self.each.scores)
-        self._density_rows, misses = self.posterior.density_prior(self.best, settings)
-        mean, covariance = self.any_density
-        self.covariance = np.linalg.inv(np.linalg.inv(covariance) + self._density_rows.T @ self._density_rows)
-        misses += self._density_rows @ (mean - self.best)
-        self.mean = mean - self.covariance @ self._density_rows.T @ misses
+            self.laplace = Laplace.at(self.posterior, self.best, self.each.scores)
+        self.mean = self.laplace.with_density.mean
+        self.covariance = self.laplace.with_density.covariance
         self.constrained = self._constrained()
+
+    @property
+    def density_source(self) -> str:
+        """What the fit knew of the density: "none", "prior", "measured" or "counts"."""
+        if self.settings.density is not None:
+            return "measured"
+        return self.settings.density_source if len(self.posterior.density) else "none"
+
+    @property
+    def knows_density(self) -> bool:
+        """Whether the density was measured, so that even Gaussian velocities give a mass."""
+        return self.settings.density is not None or self.settings.density_source == "counts"
 
     def mass(self, radius: Array) -> Array:
         """The 16th, 50th and 84th percentiles (3, R) of the mass in Msun, with the formal error alone."""
@@ -114,46 +142,65 @@ class DFFit:
         return self.best[self.likelihood.slices[name]]
 
     def _search(self, start: float | Mapping, bar: Any) -> bool:
-        """A rough fit finds the calibration and the halo's stars. The draws are then made again."""
+        """A rough fit finds the calibration and the halo's stars. The draws are then made again, until the
+        calibration has settled. Returns whether the last search converged."""
         anchor, spread = calibration_prior(self.table, self.settings)
         if isinstance(start, Mapping):
             anchor = np.where(spread > HELD, start["calibration"], anchor)
         slope = usual_slope(self.table.radius * np.exp(anchor[0]))
-        halo = np.ones(len(self.table), bool)
+        calibration = Calibration(self.table, anchor, slope)
+        halo_chance = np.ones(len(self.table))
+        nearer: dict[float, Array] = {}
         self.evaluations = 0
+        self.settled = False
 
         def count() -> None:
             self.evaluations += 1
             bar.update()
 
-        calibration = Calibration(self.table, anchor, slope)
-        nearer: dict[float, Array] = {}
-        for number in range(MOST_PASSES):
+        for number in range(1, MOST_PASSES + 1):
+            rough = number == 1
+            self.passes = number
             self.likelihood = DFLikelihood(
-                calibration, self.settings, self.cut, halo, 1.0 if number else 0.25, nearer
+                calibration, self.settings, self.cut, halo_chance > 0.5, 0.25 if rough else 1.0, nearer
             )
-            self.posterior = posterior = DFPosterior(self.likelihood, self.settings, count)
-            point = self._carried_over(start) if isinstance(start, Mapping) else posterior.start(start)
-            self.best, _, converged = posterior.maximum(point, TOLERANCE if number else 1.0)
+            density = self._known_density(calibration, halo_chance)
+            self.posterior = DFPosterior(self.likelihood, self.settings, count, density)
+            point = self._carried_over(start) if isinstance(start, Mapping) else self.posterior.start(start)
+            self.best, _, converged = self.posterior.maximum(point, 1.0 if rough else TOLERANCE)
             self._slope = self._density_slope()
             start = self.solution()
-            before = calibration
+
             # A steeper density shortens the distances, which lowers the mass. A whole step would overshoot.
             slope += 0.7 * (self._slope - slope)
+            before = calibration
             calibration = Calibration(self.table, self.block("calibration"), slope)
-            moved = np.abs(calibration.anchor - before.anchor)[: len(FACTORS)]
-            shift = np.std(calibration.stars.log_stretch - before.stars.log_stretch)
             misplaced = self.likelihood.contaminants.share("wrong_distance", self.block("contaminants"))[0]
             # A cut is normalised for Gaussian contaminants, so they must then stay Gaussian.
             many_misplaced = misplaced > MANY_MISPLACED and self.cut is None
             least_passes = 3 if many_misplaced else 2
-            if number + 1 >= least_passes and (moved < SETTLED).all() and shift < SETTLED_SHIFT:
+            if number >= least_passes and _has_settled(before, calibration):
+                self.settled = True
+                break
+            halo_chance = self.likelihood.evaluate(self.best, summed=True).membership[0]
+            if np.sum(halo_chance > 0.5) < LEAST_STARS / 4:
                 break
             nearer = self.likelihood.nearer(self.best) if many_misplaced else {}
-            halo = self.likelihood.evaluate(self.best, summed=True).membership[0] > 0.5
-            if halo.sum() < LEAST_STARS / 4:
-                break
         return converged
+
+    def _known_density(self, calibration: Calibration, halo_chance: Array) -> DensitySlopes:
+        """The slopes of the density, from whichever source the settings name."""
+        settings = self.settings
+        inner, outer = np.quantile(calibration.stars.radius, [0.001, 0.999])
+        if settings.density is not None:
+            return measured_slopes(settings.density, settings.slope_error, (inner, outer))
+        if settings.density_source == "counts":
+            scale, error_scale = np.exp(calibration.anchor[:2])
+            weight = self.table.weight * halo_chance
+            return counted_slopes(self.table, weight, self.selection, scale, error_scale)
+        if settings.density_source == "prior" and self.table.on_sky:  # particles need not be the Milky Way's
+            return prior_slopes(settings.density_prior, (inner, outer))
+        return NO_SLOPES
 
     def solution(self) -> dict[str, list[float]]:
         """The MAP estimate by block, from which another fit can start."""
@@ -218,13 +265,14 @@ class DFFit:
         used = 1 - np.diag(np.linalg.solve(hessian, self.posterior.precision))
         own = used[: self.likelihood.slices["latitude"].stop].sum()  # the null model shares the other blocks
         self.gain_needed = float(max(own - freedom, 0) + max(LEAST_GAIN, LEAST_GAIN_PER_STAR * count))
-        if not self.gain > self.gain_needed:
+        if not (self.knows_density or self.gain > self.gain_needed):
             raise self._refusal(
                 f"The velocities of these {len(self.table):,} stars cannot be told from Gaussians: a "
                 f"distribution function gains {self.gain:.0f} in ln L over them, and needs "
                 f"{self.gain_needed:.0f}. Gaussians suit any potential"
             )
-        if (slope := float(np.median(self._slope))) < RUNAWAY_SLOPE:
+        slope = float(np.median(self._slope))
+        if slope < RUNAWAY_SLOPE and not self.knows_density:
             if self.null.loss(2)[0] < 0:
                 raise self._refusal("The stars move as two Gaussian populations, which suit any potential")
             raise InputError(
@@ -249,9 +297,10 @@ class DFFit:
         return float(np.exp(s[first])), float(np.exp(s[last]))
 
     def prior_share(self, s: Array) -> Array:
-        """That of the priors on ln v_c and on the tracers' density, together."""
+        """The priors' share of the variance of the mass. A measured density counts as data."""
         speed = self.posterior.speed
-        precision = self._density_rows.T @ self._density_rows
+        rows = self.laplace.density_rows
+        precision = np.zeros_like(self.covariance) if self.knows_density else rows.T @ rows
         precision[speed, speed] += self.posterior.priors["speed"].precision
         design = self.likelihood.basis(s) @ np.eye(self.likelihood.size)[speed]
         return prior_share(design, self.covariance, precision)

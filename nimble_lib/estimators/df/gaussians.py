@@ -15,7 +15,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.draws import Block
 from nimble_lib.estimators.df.likelihood import DFLikelihood, Evaluation
-from nimble_lib.estimators.df.posterior import maximize
+from nimble_lib.estimators.df.search import maximize
 
 MOST_STARS = 10_000  # evenly thinned to about this many
 # Where the search begins: ⟨v_r²⟩ and ⟨v_t²⟩ of each population, over those of an isotropic one.

@@ -44,7 +44,16 @@ class Model:
     curves: Array  # (bands, 2, M)
     chain: Array  # (bands, model + 2 M, P): the derivatives of both by the parameters
     log_density: Array  # (bands, shells)
+    density_gradient: Array  # (bands, shells, P)
     changes: Array  # (N, 6)
+
+
+class _Integrals(NamedTuple):
+    """The costly part of an evaluation."""
+
+    log_halo: Array  # (N,): each star's ln L as a halo star, after any velocity cut
+    passing: Array  # (N,)
+    gradients: list[tuple[Block, Array]]  # of `log_halo`, by the kernel's inputs
 
 
 class Evaluation(NamedTuple):
@@ -95,7 +104,7 @@ class DFLikelihood:
             log_knots(*(settings.knots or (inner, outer, speed_knot_count(inner, outer))))
         )
         self.axes = axes = Axes.of(members, SHAPE)
-        self.potential = Potential(axes, self.basis, stars.on_sky)
+        self.potential = Potential(axes, self.basis, settings.host.flattening_baryons(stars.on_sky))
         absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
         self.contaminants = Contaminants(stars, axes.dispersion, cut, absent, nearer)
         self.blocks = draw_blocks(stars, axes, draw_counts(stars, axes, refine))
@@ -107,7 +116,7 @@ class DFLikelihood:
                 self.sides.append((block.keeping(passes), block.keeping(~passes)))
         sizes = {
             "speed": self.basis.size,
-            "log_f": SHAPE[0] * SHAPE[1],
+            "log_f": axes.shape[0] * axes.shape[1],
             "latitude": kernel.LATITUDE_TERMS,
             "spin": kernel.SPIN_TERMS,
             "calibration": len(NAMES),
@@ -116,6 +125,10 @@ class DFLikelihood:
         ends = np.cumsum(list(sizes.values()))
         self.slices = {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
         self.size = int(ends[-1])
+        # A search asks for the value, the priors and the Hessian at one point, so the latest is remembered.
+        self._latest = np.zeros(0)
+        self._model: Model
+        self._integrals: _Integrals | None = None
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """ln L and its gradient."""
@@ -125,39 +138,48 @@ class DFLikelihood:
     def evaluate(self, parameters: Array, summed: bool = False) -> Evaluation:
         """Each star's ln L, membership and score. With `summed` the scores are added up, which is cheaper."""
         model = self.model(parameters)
-        count = len(self.stars)
+        if self._integrals is None:
+            self._integrals = self._integrate_stars(model)
+        log_halo, passing, gradients = self._integrals
         mixing = parameters[self.slices["contaminants"]]
-        log_halo = np.empty(count)
-        passing = np.ones(count)
-        parts = []
+        log_each, membership, by_mixing = self.contaminants.mix(log_halo, mixing)
+
+        halo_weight = self.stars.weight * membership[0]
+        by_change = np.zeros((len(self.stars), kernel.CHANGES))
+        by_model = np.zeros((1 if summed else len(self.stars), model.chain.shape[2]))
+        for block, gradient in gradients:
+            weight = halo_weight[block.members]
+            by_change[block.members] += weight[:, None] * gradient[:, -kernel.CHANGES :]
+            by_tables = gradient[:, : -kernel.CHANGES]
+            if summed:
+                by_model += weight @ by_tables @ model.chain[block.band]
+            else:
+                by_model[block.members] += weight[:, None] * (by_tables @ model.chain[block.band])
+        by_calibration = self.calibration.scores(parameters[self.slices["calibration"]], by_change)
+        scores = [by_model, by_calibration, self.stars.weight[:, None] * by_mixing]
+        if summed:
+            scores = [part.sum(axis=0) for part in scores]
+        return Evaluation(log_each, membership, passing, np.hstack(scores))
+
+    def _integrate_stars(self, model: Model) -> _Integrals:
         blocks = [*self.blocks, *(side for pair in self.sides for side in pair)]
         with ThreadPoolExecutor(THREADS) as pool:  # each block's sums are its own, so threads change nothing
             sums = pool.map(self.integrate, blocks, [model] * len(blocks))
+        log_halo = np.empty(len(self.stars))
+        passing = np.ones(len(self.stars))
+        gradients = []
         for block in self.blocks:
             log_halo[block.members], gradient = next(sums)
-            parts.append((block, gradient))
+            gradients.append((block, gradient))
         for passed, _ in self.sides:
-            (inside, by_inside) = next(sums)
-            (outside, by_outside) = next(sums)
+            inside, by_inside = next(sums)
+            outside, by_outside = next(sums)
             chance = expit(inside - outside)
-            passing[passed.members] = floored = chance + (1 - chance) / REPLICAS
+            floored = chance + (1 - chance) / REPLICAS
+            passing[passed.members] = floored
             rate = chance * (1 - chance) * (1 - 1 / REPLICAS) / floored
-            parts.append((passed, rate[:, None] * (by_outside - by_inside)))
-        log_each, membership, by_mixing = self.contaminants.mix(log_halo - np.log(passing), mixing)
-        weight = self.stars.weight * membership[0]
-        by_change = np.zeros((count, kernel.CHANGES))
-        by_model = np.zeros((1 if summed else count, model.chain.shape[2]))
-        for block, gradient in parts:
-            own = weight[block.members]
-            inner = gradient[:, : -kernel.CHANGES]
-            by_change[block.members] += own[:, None] * gradient[:, -kernel.CHANGES :]
-            weighted = own @ inner if summed else own[:, None] * inner
-            by_model[0 if summed else block.members] += weighted @ model.chain[block.band]
-        by_calibration = self.calibration.scores(parameters[self.slices["calibration"]], by_change)
-        scores = [by_model, by_calibration, self.stars.weight[:, None] * by_mixing]
-        return Evaluation(
-            log_each, membership, passing, np.hstack([s.sum(axis=0) for s in scores] if summed else scores)
-        )
+            gradients.append((passed, rate[:, None] * (by_outside - by_inside)))
+        return _Integrals(log_halo - np.log(passing), passing, gradients)
 
     def nearer(self, parameters: Array) -> dict[float, Array]:
         """Each star's ln L as a halo star of this model, were it nearer by each factor of the STRAGGLERS."""
@@ -176,6 +198,13 @@ class DFLikelihood:
         return logs
 
     def model(self, parameters: Array) -> Model:
+        if not np.array_equal(parameters, self._latest):
+            self._model = self._tabulate(parameters)
+            self._integrals = None
+            self._latest = parameters.copy()
+        return self._model
+
+    def _tabulate(self, parameters: Array) -> Model:
         shells, line, coefficients = self._tables(parameters)
         log_density, by_parameters = self.moment(parameters, self.axes.nodes)
         spline = self.axes.spline_of_shells
@@ -188,14 +217,16 @@ class DFLikelihood:
         chain[:, -len(spline) :] = spline @ by_parameters
         curves = np.stack([shells[..., 0] @ spline.T, log_density @ spline.T], axis=1)
         changes = self.calibration.changes(parameters[self.slices["calibration"]])
-        return Model(coefficients, curves, chain, log_density, changes)
+        return Model(coefficients, curves, chain, log_density, by_parameters, changes)
 
     def moment(self, parameters: Array, nodes: Array) -> tuple[Array, Array]:
         """ln Σ weight f over the `nodes` in each band and shell, and its gradient by Φ and f."""
         shells, line, coefficients = self._tables(parameters)
         columns = (shells[..., 0], np.exp(self.axes.grid[::STRIDE]), HEIGHTS[:, None] ** 2 - 1 / 3)
         table = np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 3)
-        logs, gradient = kernel.integrate_nodes(np.ascontiguousarray(table), nodes, coefficients, SHAPE)
+        logs, gradient = kernel.integrate_nodes(
+            np.ascontiguousarray(table), nodes, coefficients, self.axes.shape
+        )
         gradient = gradient.reshape(*shells.shape[:2], -1)
         by_speed = gradient[..., -4:-1] @ line[:, 1:] + gradient[..., -1:] * shells[..., 1:]
         return logs.reshape(shells.shape[:2]), np.concatenate([by_speed, gradient[..., :-4]], axis=-1)
@@ -212,7 +243,7 @@ class DFLikelihood:
         band = (float(self.axes.grid[0]), float(STRIDE * STEP), float(HEIGHTS[block.band] ** 2 - 1 / 3))
         stars = (block.draws, block.deviates, block.stars, model.changes[block.members])
         return kernel.integrate_draws(
-            *stars, band, model.curves[block.band], model.coefficients, SHAPE, record
+            *stars, band, model.curves[block.band], model.coefficients, self.axes.shape, record
         )
 
     def record(self, block: Block, model: Model) -> Array:

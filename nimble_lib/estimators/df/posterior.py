@@ -1,15 +1,18 @@
-"""The priors of the distribution function's fit, the MAP estimate, and the Hessian there."""
+"""The priors of the distribution function's fit, and the search for the MAP estimate."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
 
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df.calibration import HELD, calibration_prior
+from nimble_lib.estimators.df.density import NO_SLOPES, DensitySlopes
 from nimble_lib.estimators.df.kernel import LATITUDE_TERMS, SPIN_TERMS
 from nimble_lib.estimators.df.likelihood import DFLikelihood
+from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
+from nimble_lib.estimators.df.search import TOLERANCE, maximize
 from nimble_lib.estimators.estimate import HALO_RADII, Settings
 from nimble_lib.estimators.jeans.halo_model import FALL_SPREAD
 from nimble_lib.estimators.priors import SPEED_BEND, Prior, joint, speed_prior, with_slope_prior
@@ -19,63 +22,25 @@ from nimble_lib.estimators.priors import SPEED_BEND, Prior, joint, speed_prior, 
 ROUGHNESS = {(2, 0): 0.5, (3, 0): 7.0, (0, 2): 0.1, (1, 1): 0.6}
 LATITUDE_SPREAD = 1.0
 SPIN_SPREAD = np.array([1.5, 1.0, 0.7, 1.0])  # the first allows a mean rotation of about 30 km/s
-TOLERANCE = 3e-3  # in ln p: the maximum is then found to 5% of a standard deviation
-MOST_STEPS = 200
-SLOPE_SPAN = 0.4  # in ln r: the density's slope is averaged over this, as star counts average it
 LONGEST_STEP = (0.15, 5.0)  # in ln v_c, and in ln f; in other parameters it is their prior's 1σ
-
-Function = Callable[[Array], tuple[float, Array]]
-
-
-def maximize(
-    function: Function,
-    hessian: Callable[[Array], Array],
-    start: Array,
-    free: NDArray[np.bool_] | slice = slice(None),
-    tolerance: float = TOLERANCE,
-    longest: Array | float = LONGEST_STEP[1],
-) -> tuple[Array, float, bool]:
-    """The maximum, its value, and whether it was reached: BFGS, begun again from `hessian` now and then.
-
-    Here and below, a Hessian is that of minus the function.
-    """
-    point = start
-    (value, gradient) = function(start)
-    renew = 0
-    for count in range(MOST_STEPS):
-        if count == renew:
-            inverse = np.linalg.inv(hessian(point)[free][:, free])
-            renew = 3 * count + 3
-        step = np.zeros_like(point)
-        step[free] = inverse @ gradient[free]
-        if step @ gradient < tolerance:
-            return point, value, True
-        step /= max(1, np.abs(step / longest).max())
-        for _ in range(30):
-            new_value, new_gradient = function(point + step)
-            if new_value > value + 0.1 * step @ gradient and np.isfinite(new_gradient).all():
-                break
-            step *= 0.35
-        else:
-            return point, value, bool(gradient[free] @ inverse @ gradient[free] < 100 * tolerance)
-        moved = step[free]
-        change = (gradient - new_gradient)[free]
-        if moved @ change > 0:
-            turn = np.eye(len(moved)) - np.outer(moved, change) / (moved @ change)
-            inverse = turn @ inverse @ turn.T + np.outer(moved, moved) / (moved @ change)
-        point = point + step
-        value = new_value
-        gradient = new_gradient
-    return point, value, False
+ROUGH_TOLERANCE = 10.0  # in ln p, for the fit of f alone with which a search begins
 
 
 class DFPosterior:
-    """A likelihood with its priors. `on_step` is called at each evaluation, for a progress bar."""
+    """A likelihood with its priors, and with what is known of the `density`.
+
+    Here a Hessian is that of minus ln p. `on_step` is called at each evaluation, for a progress bar.
+    """
 
     def __init__(
-        self, likelihood: DFLikelihood, settings: Settings, on_step: Callable[[], object] = lambda: None
+        self,
+        likelihood: DFLikelihood,
+        settings: Settings,
+        on_step: Callable[[], object] = lambda: None,
+        density: DensitySlopes = NO_SLOPES,
     ) -> None:
         self.likelihood = likelihood
+        self.density = density
         self.on_step = on_step
         axes = likelihood.axes
         basis = likelihood.basis
@@ -95,6 +60,9 @@ class DFPosterior:
             "contaminants": Prior("contaminants", mixture.centre, mixture.spread),
         }
         self.centre, self.precision = joint(list(self.priors.values()))
+        shells = axes.grid[::STRIDE]
+        at_edges = CubicSpline(shells, np.eye(len(shells)))(density.edges)
+        self._slopes_of_shells = (at_edges[:, 1] - at_edges[:, 0]) / np.diff(density.edges)
 
     def _speed_prior(self, settings: Settings) -> Prior:
         """The direct method's prior, with a galaxy's bend: half a dark halo's, and twice as uncertain.
@@ -113,15 +81,26 @@ class DFPosterior:
         """ln L + ln prior, and its gradient."""
         self.on_step()
         value, gradient = self.likelihood(parameters)
-        prior = self._log_prior(parameters)
+        prior = self.log_prior(parameters)
         return value + prior[0], gradient + prior[1]
 
-    def _log_prior(self, parameters: Array) -> tuple[float, Array]:
+    def log_prior(self, parameters: Array) -> tuple[float, Array]:
+        """ln of the priors and of the density's Gaussian, and its gradient."""
         gradient = self.precision @ (self.centre - parameters)
         falls = self._falls(parameters)
         value = float(gradient @ (parameters - self.centre) - falls @ falls) / 2
         gradient[self.speed] -= 2 / FALL_SPREAD * falls @ self._slopes
-        return value, gradient
+        residuals, rows = self.density_residuals(parameters)
+        return value - float(residuals @ residuals) / 2, gradient - residuals @ rows
+
+    def density_residuals(self, parameters: Array) -> tuple[Array, Array]:
+        """How far the slopes of f's density lie from the known ones, as unit deviates; and their gradient."""
+        model = self.likelihood.model(parameters)
+        slopes = self._slopes_of_shells @ (HEIGHT_WEIGHTS @ model.log_density)
+        rows = np.zeros((len(self.density), len(parameters)))
+        gradient = np.tensordot(HEIGHT_WEIGHTS, model.density_gradient, 1)
+        rows[:, : gradient.shape[1]] = self._slopes_of_shells @ gradient
+        return self.density.whitening @ (slopes - self.density.slope), self.density.whitening @ rows
 
     def _falls(self, parameters: Array) -> Array:
         """The prior against a falling mass is −½ Σ of their squares, as in the direct method."""
@@ -130,7 +109,8 @@ class DFPosterior:
     def outer_hessian(self, parameters: Array, scores: Array | None = None) -> Array:
         """The prior's Hessian, and the stars' scores multiplied out: a right model's information."""
         scores = self.likelihood.evaluate(parameters).scores if scores is None else scores
-        hessian = self.precision + scores.T @ scores
+        rows = self.density_residuals(parameters)[1]
+        hessian = self.precision + scores.T @ scores + rows.T @ rows
         resisting = 2 / FALL_SPREAD * self._slopes[self._falls(parameters) < 0]
         hessian[self.speed, self.speed] += resisting.T @ resisting
         return hessian
@@ -153,45 +133,5 @@ class DFPosterior:
         free[self.speed] = free[slices["calibration"]] = False
         longest = np.diag(self.precision) ** -0.5
         longest[self.speed], longest[slices["log_f"]] = LONGEST_STEP
-        held = maximize(self, self.outer_hessian, start, free, 10.0, longest)[0]
+        held = maximize(self, self.outer_hessian, start, free, ROUGH_TOLERANCE, longest)[0]
         return maximize(self, self.outer_hessian, held, tolerance=tolerance, longest=longest)
-
-    def gaussian(self, best: Array, scores: Array) -> tuple[Array, Array]:
-        """The posterior's mean and covariance, from its maximum and the stars' scores there.
-
-        In the valleys along which f follows the potential, the posterior widens one way, so a small sample's
-        maximum lies low. Laplace's term, −½ ln det of the other parameters' Hessian, corrects that. Its
-        gradient, and the valleys' own steepness, come from a look one standard deviation each way.
-        """
-        covariance = np.linalg.inv(self.outer_hessian(best, scores)).astype(float)
-        speed = self.speed
-        valleys = np.linalg.solve(np.linalg.cholesky(covariance[speed, speed]), covariance[speed])
-
-        def look(point: Array) -> Array:
-            scores = self.likelihood.evaluate(point).scores
-            rest = slice(speed.stop, None)
-            log_volume = -np.linalg.slogdet(self.outer_hessian(point, scores)[rest, rest])[1] / 2
-            return np.append(valleys @ (scores.sum(axis=0) + self._log_prior(point)[1]), log_volume)
-
-        change = np.array([look(best + step) - look(best - step) for step in valleys]) / 2
-        steepness = -(change[:, :-1] + change[:, :-1].T) / 2
-        widening = change[:, -1]
-        if not np.isfinite(change).all() or np.linalg.eigvalsh(steepness)[0] < 0.05:
-            return best, covariance
-        return best + np.linalg.solve(steepness, widening) @ valleys, covariance
-
-    def density_prior(self, best: Array, settings: Settings) -> tuple[Array, Array]:
-        """The prior on the slopes of f's density, linear about `best`: −½ |misses + rows (a − best)|².
-
-        A wrong slope of v_c can be made up for by an f whose density no halo has. Particles need not be the
-        Milky Way's, so they get no such prior, and nor does a radius that the stars do not reach.
-        """
-        stars = self.likelihood.stars
-        radius, mean, sigma = np.reshape(settings.density_prior, (-1, 3)).T
-        inner, outer = np.quantile(stars.radius, [0.001, 0.999])
-        applies = stars.on_sky & (inner < radius) & (radius < outer)
-        weight = np.where(applies, 1 / sigma, 0.0)
-        curve = self.likelihood.profile(best)
-        s = np.log(radius)
-        slopes = (curve(s + SLOPE_SPAN / 2) - curve(s - SLOPE_SPAN / 2)) / SLOPE_SPAN
-        return weight[:, None] * slopes[:, 1:], weight * (slopes[:, 0] - mean)

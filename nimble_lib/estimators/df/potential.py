@@ -6,36 +6,30 @@ hardly change when the potential does.
 
 import numpy as np
 
-from nimble_lib.core.baryons import DISC_HEIGHTS
+from nimble_lib.core.baryons import Baryons
 from nimble_lib.core.splines import SplineBasis
-from nimble_lib.core.units import Array, G
+from nimble_lib.core.units import Array
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, HEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.estimate import STEP
 
 ENERGY_RANGE = (-2.3, 3.2)  # of the knots, in standard deviations of the stars' energies
-DISC_LENGTH = 1.25  # a Miyamoto-Nagai disc of this many exponential scale lengths peaks at the same radius
 
 
-def disc_flattening(radius: Array) -> Array:
-    """(bands, R): the potential of the Milky Way's discs in each band of latitude, less its mean."""
-    z = HEIGHTS[:, None] * radius
-    potential = sum(
-        -G * disc.mass / np.sqrt(radius**2 - z**2 + (DISC_LENGTH * disc.scale + np.hypot(z, height)) ** 2)
-        for disc, height in DISC_HEIGHTS.items()
-    )
-    return potential - HEIGHT_WEIGHTS @ np.asarray(potential)
+def disc_flattening(baryons: Baryons, radius: Array) -> Array:
+    """(bands, R): the potential of the host's discs in each band of latitude, less its mean."""
+    potential = baryons.disc_potential(radius, HEIGHTS[:, None] * radius)
+    return potential - HEIGHT_WEIGHTS @ potential
 
 
 class Potential:
-    """A spherical Φ from ln v_c at the knots of `basis`, flattened by the Milky Way's `disc` or not."""
+    """A spherical Φ from ln v_c at the knots of `basis`, flattened by the discs of the `baryons`."""
 
-    def __init__(self, axes: Axes, basis: SplineBasis, disc: bool) -> None:
+    def __init__(self, axes: Axes, basis: SplineBasis, baryons: Baryons) -> None:
         self.axes = axes
         self.basis = basis
         self._design = basis(axes.grid[1:] - STEP / 2)
         self._on_grid = basis(axes.grid)
-        flattening = disc_flattening(np.exp(axes.grid[::STRIDE]))
-        self._flattening = flattening if disc else np.zeros_like(flattening)
+        self._flattening = disc_flattening(baryons, np.exp(axes.grid[::STRIDE]))
 
     def __call__(self, log_speed: Array) -> tuple[Array, Array]:
         """Φ in each band and shell, and the kernel's three numbers. Each is followed by its K derivatives."""

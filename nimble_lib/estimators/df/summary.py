@@ -1,6 +1,7 @@
 """What a fitted distribution function says: draws of the mass, the tracers' profiles and the calibration."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES
 from nimble_lib.estimators.df.contaminants import POPULATIONS
 from nimble_lib.estimators.df.estimator import DFFit
+from nimble_lib.estimators.df.laplace import Gaussian
+from nimble_lib.estimators.df.tension import density_record
 from nimble_lib.estimators.estimate import DRAWS, STEP, Estimate
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.priors import SLOPE_PRIOR
@@ -52,6 +55,10 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
         "gain_needed": fit.gain_needed,
         "wild_fraction": likelihood.contaminants.share("outlier", fit.block("contaminants"))[0],
         "evaluations": fit.evaluations,
+        "passes": fit.passes,
+        "settled": fit.settled,
+        "curvature": fit.laplace.curvature,
+        "density": density_record(fit),
         "solution": fit.solution(),
         "priors": _priors(fit),
     }
@@ -154,24 +161,36 @@ def _membership(fit: DFFit) -> dict[str, Array]:
 
 
 def _speed_likelihood(fit: DFFit) -> SpeedLikelihood:
-    """The posterior of ln v_c and of what tables share or can compare, without the shared priors."""
+    """What the velocities say of ln v_c and of the calibration, alone and with the known density."""
+    alone = _without_shared_priors(fit, fit.laplace.without_density)
+    if fit.density_source == "none":
+        return alone
+    return replace(alone, with_density=_without_shared_priors(fit, fit.laplace.with_density))
+
+
+def _without_shared_priors(fit: DFFit, posterior: Gaussian) -> SpeedLikelihood:
+    """The posterior of ln v_c and of what tables share or can compare, divided by the shared priors."""
     likelihood = fit.likelihood
     free = np.ravel(fit.posterior.priors["calibration"].spread) > HELD
-    names = [
-        n for n in (*SHARED, "distance_scale", "vlos_zero_point") if free[NAMES.index(n)] and fit.table.on_sky
-    ]
-    index = [
-        *range(likelihood.basis.size),
-        *(likelihood.slices["calibration"].start + NAMES.index(n) for n in names),
-    ]
-    scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
-    mean, covariance = fit.any_density  # a joint fit takes the density's prior once, with its first table
-    lever = np.where(scale, np.exp(mean[index]), 1.0)
+    wanted = (*SHARED, "distance_scale", "vlos_zero_point") if fit.table.on_sky else ()
+    names = [name for name in wanted if free[NAMES.index(name)]]
+    first = likelihood.slices["calibration"].start
+    index = [*range(likelihood.basis.size), *(first + NAMES.index(name) for name in names)]
     square = np.ix_(index, index)
-    mean = np.where(scale, lever, mean[index])
-    covariance = covariance[square] * np.outer(lever, lever)
-    prior = fit.posterior.centre[index], fit.posterior.precision[square]
-    return SpeedLikelihood.of_posterior(np.exp(likelihood.basis.knots), mean, covariance, *prior, names)
+    # The distance scale is fitted as its logarithm, and compared between tables as itself.
+    is_scale = np.array([False] * likelihood.basis.size + [name == "distance_scale" for name in names])
+    lever = np.where(is_scale, np.exp(posterior.mean[index]), 1.0)
+    influence = np.zeros((fit.rows, len(index)))
+    influence[fit.table.row] = fit.each.scores @ posterior.covariance[:, index] * lever
+    return SpeedLikelihood.of_posterior(
+        np.exp(likelihood.basis.knots),
+        np.where(is_scale, lever, posterior.mean[index]),
+        posterior.covariance[square] * np.outer(lever, lever),
+        fit.posterior.centre[index],
+        fit.posterior.precision[square],
+        names,
+        influence,
+    )
 
 
 def _rotation_vector(fit: DFFit, s: Array, rng: np.random.Generator) -> Array:

@@ -1,0 +1,77 @@
+"""The search for a maximum: BFGS, restarted from a good estimate of the Hessian."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nimble_lib.core.units import Array
+
+TOLERANCE = 0.01  # in ln p: the maximum is then found to a tenth of a standard deviation
+MOST_STEPS = 200
+MOST_BACKTRACKS = 30
+
+Function = Callable[[Array], tuple[float, Array]]
+
+
+def maximize(
+    function: Function,
+    hessian: Callable[[Array], Array],
+    start: Array,
+    free: NDArray[np.bool_] | slice = slice(None),
+    tolerance: float = TOLERANCE,
+    longest: Array | float = 5.0,
+) -> tuple[Array, float, bool]:
+    """The maximum of a function, its value there, and whether the search converged.
+
+    Parameters
+    ----------
+    function : callable
+        It returns the value and the gradient.
+    hessian : callable
+        A positive definite estimate of the Hessian of minus the function. It is asked for only at the point
+        that `function` was last given.
+    start : ndarray, (P,)
+    free : mask or slice
+        The parameters that may change.
+    tolerance : float
+        The search ends when a Newton step would gain less than half of this.
+    longest : ndarray or float
+        The longest step in each parameter.
+    """
+    point = start
+    value, gradient = function(start)
+    next_restart = 0
+    for count in range(MOST_STEPS):
+        if count == next_restart:
+            inverse = np.linalg.inv(hessian(point)[free][:, free])
+            next_restart = 2 * count + 2
+        step = np.zeros_like(point)
+        step[free] = inverse @ gradient[free]
+        expected_gain = step @ gradient
+        if expected_gain < tolerance:
+            return point, value, True
+        step /= max(1, np.abs(step / longest).max())
+        for _ in range(MOST_BACKTRACKS):
+            new_value, new_gradient = function(point + step)
+            if new_value > value + 0.1 * step @ gradient and np.isfinite(new_gradient).all():
+                break
+            step *= 0.35
+        else:  # rounding errors hide any further gain
+            return point, value, bool(expected_gain < 30 * tolerance)
+        inverse = _bfgs_update(inverse, step[free], (gradient - new_gradient)[free])
+        point = point + step
+        value = new_value
+        gradient = new_gradient
+    return point, value, False
+
+
+def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
+    """The inverse Hessian, corrected for the `change` of the gradient over one step."""
+    curvature = step @ change
+    if curvature <= 0:
+        return inverse
+    response = inverse @ change
+    cross = np.outer(step, response)
+    stretch = 1 + change @ response / curvature
+    return inverse + (stretch * np.outer(step, step) - cross - cross.T) / curvature
