@@ -62,8 +62,8 @@ def estimate_over(
     usual, coefficients = estimate.profile, estimate.parameters["splines"][:draws]
     s = log_grid(min(limits[0], usual.radius[0] * 1.001), max(limits[1], usual.radius[-1] / 1.001))[::2]
     # The mass has a kink at an end knot. A grid that stepped over it would shave the error there.
-    radius = np.union1d(radii_of(s), radii_of(fit.splines.basis.knots[[0, -1]]))
-    tracer = fit.splines.profiles(coefficients, np.log(radius))
+    radius = np.union1d(radii_of(s), radii_of(fit.tracer_fit.basis.knots[[0, -1]]))
+    tracer = fit.tracer_fit.profiles(coefficients, np.log(radius))
     scatter = usual.patch_scatter
     if scatter is not None:
         scatter = np.interp(radius, usual.radius, scatter, left=np.nan, right=np.nan)

@@ -42,7 +42,7 @@ def test_an_estimate_reaches_radii_beyond_its_particles(rng):
 def test_the_kink_at_an_end_knot_is_not_smoothed_away(rng):
     fit = ErrorFreeFit(HALO.sample(20_000, rng, (2, 250)), Settings("paper", (5, 80, 5)), (0, np.inf))
     estimate = estimate_over(fit, (5, 100), rng, 50)
-    exact = fit.splines.profiles(estimate.parameters["splines"], np.log([5.0, 80.0]))["mass"]
+    exact = fit.tracer_fit.profiles(estimate.parameters["splines"], np.log([5.0, 80.0]))["mass"]
     assert estimate.profile.mass_at([5, 80]) == pytest.approx(exact, rel=1e-8)
 
 

@@ -13,24 +13,36 @@ from nimble_lib.estimators.estimate import DRAWS, HALO_RADII, Estimate, Settings
 from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.jeans.moments import Moments, fit_moments
-from nimble_lib.estimators.jeans.spline_fit import fit_splines
+from nimble_lib.estimators.jeans.regression_fit import RegressionFit
+from nimble_lib.estimators.jeans.sampler import gaussian_offsets
+from nimble_lib.estimators.jeans.spline_fit import SplineFit, fit_splines
 from nimble_lib.estimators.priors import SLOPE_PRIOR
 from nimble_lib.survey.patches import resampling_offsets
 
+LEAST_PATCHES = 4  # of sky, for a spatial jackknife
+
 
 class ErrorFreeFit:
-    """Both estimators on one sample: the splines always give β, and the moments always test equilibrium.
-
-    Particles are used within `span`: by default between the end knots if those are given, or else all but
-    0.5% at each end. Beyond the end knots the splines are power laws, so a wider span steadies them, at the
-    price of a bias if the tracers bend there.
+    """The fit of one sample of particles, by the paper's method or by the direct one.
 
     Parameters
     ----------
     particles : Particles
     settings : Settings
     span : (float, float), optional
-        In kpc.
+        Only the particles between these radii, in kpc, are used. By default the paper's method is given every
+        particle. The direct method is given those between the end knots or, if no knots are set, all but
+        0.5% at each end.
+
+    Attributes
+    ----------
+    splines : SplineFit
+        The densities of the particles' number and kinetic energy, which the model checks compare with them.
+    tracer_fit : RegressionFit or SplineFit
+        The fit that gives β and the tracers' profiles. For the paper's method it is that of the paper's
+        section 2.1, and gives the mass too. For the direct method it is `splines`.
+    balance : MomentFit
+        The direct method's solution. Under either method it tests for equilibrium.
     """
 
     def __init__(
@@ -41,10 +53,17 @@ class ErrorFreeFit:
             raise InputError("--distance-scale needs sky observables. Leave it out for x, y and z.")
         self.settings = settings
         radius = particles.radius if particles.weight is None else particles.radius[particles.weight > 0]
-        inner, outer, count = self.knots = settings.knots or rules.paper_knots(radius, (0.03, 0.97))
+        # The paper's density ignores particles beyond its knots, so they span all the radii that are quoted.
+        quantiles = (0.01, 0.99) if settings.method == "paper" else (0.03, 0.97)
+        self.knots = settings.knots or rules.paper_knots(radius, quantiles)
+        inner, outer, count = self.knots
         first, last = span or ((inner, outer) if settings.knots else rules.trimmed_range(radius, 0.005, 2))
         self.constrained = rules.constrained_range(radius, (first, last, count))
-        first, last = max(first, radius[radius > 0].min()), min(last, radius.max())  # it may end at a cut
+        # The sample may end at a cut, so neither the span nor the knots go beyond its last particles.
+        first = max(first, radius[radius > 0].min())
+        last = min(last, radius.max())
+        knots = (max(inner, first), min(outer, last), count)
+
         wanted = [name for name, on in (("rotation", settings.streaming), ("reflex", settings.reflex)) if on]
         self.motion = fit_mean_motion(particles, wanted) if wanted else None
         self.particles = self.motion.without_reflex(particles) if self.motion else particles
@@ -57,60 +76,82 @@ class ErrorFreeFit:
             )
         shown = rules.reported_range(self.constrained)
         self.grid = log_grid(min(first, shown[0]), max(last, shown[1]))
-        inner, outer = max(inner, first), min(outer, last)
-        self.splines = fit_splines(self.moments, SplineBasis(log_knots(inner, outer, count), natural=False))
+        self.splines = fit_splines(self.moments, SplineBasis(log_knots(*knots), natural=False))
+        self.tracer_fit: RegressionFit | SplineFit = self.splines
+        if settings.method == "paper":
+            given = self.particles
+            if span:
+                given = given.select((given.radius >= span[0]) & (given.radius <= span[1]))
+            self.tracer_fit = RegressionFit.of(given, knots)
+
         if not (settings.knots and settings.method == "direct"):
             count = rules.speed_knot_count(first, last)
         curves = self.splines.curves(self.splines.coefficients[None], self.moments.s)[:, 0].T
-        speed_basis = SplineBasis(log_knots(first, last, count))
-        self.balance = fit_moments(
-            self.moments, speed_basis, self.grid, np.exp(curves - curves[:, :1]), settings.slope_prior
-        )
+        mean_squares = np.exp(curves - curves[:, :1])
+        vcirc_basis = SplineBasis(log_knots(first, last, count))
+        self.balance = fit_moments(self.moments, vcirc_basis, self.grid, mean_squares, settings.slope_prior)
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
-        """Draws from the Gaussian of each fit's covariance."""
+        """The profiles of draws from the Gaussian of each fit's covariance."""
 
         def draw(centre: Array, covariance: Array) -> Array:
-            variances, axes = np.linalg.eigh(covariance)
-            root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # symmetric, so alike on all machines
-            return centre + rng.standard_normal((DRAWS // 2, len(centre))) @ root
+            return centre + gaussian_offsets(covariance, DRAWS // 2, rng)
 
-        shown = rules.reported(self.grid, self.constrained)
-        s, splines, balance = self.grid[shown], self.splines, self.balance
-        parameters = {"splines": draw(splines.coefficients, splines.covariance)}
-        tracer = splines.profiles(parameters["splines"], s)
-        mass, beta = tracer.pop("mass"), tracer.pop("beta")
-        knots = {"splines": np.exp(splines.basis.knots).tolist()}
-        likelihood, share, scatter, constrained = None, None, None, self.constrained
-        solved = splines if self.settings.method == "paper" else balance
-
-        def mass_of(coefficients: Array) -> Array:
-            if solved is splines:
-                return splines.profiles(coefficients, s)["mass"]
-            return np.exp(s) * balance.curve(coefficients)[:, shown] / G
-
-        if (filled := self.moments.by_patch[..., 0].sum(axis=1) > 0).sum() >= 4:  # the spatial jackknife
-            centre, offsets = solved.coefficients, resampling_offsets(solved.influence, filled)
-            scatter = np.linalg.norm(mass_of(centre + offsets) - mass_of(centre - offsets), axis=0) / 2
-        if solved is balance:
-            parameters["speed"] = draw(balance.coefficients, balance.covariance)
-            mass = mass_of(parameters["speed"])
-            basis, covariance, prior = balance.basis, balance.covariance, balance.prior
-            knots["speed"] = np.exp(basis.knots).tolist()
-            share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
-            likelihood = SpeedLikelihood.of_posterior(
-                np.exp(basis.knots), balance.coefficients, covariance, prior.centre, prior.precision
-            )
+        s = self.grid[rules.reported(self.grid, self.constrained)]
+        tracer_fit = self.tracer_fit
+        balance = self.balance
+        parameters = {"splines": draw(tracer_fit.coefficients, tracer_fit.covariance)}
+        tracer = tracer_fit.profiles(parameters["splines"], s)
+        mass = tracer.pop("mass")
+        beta = tracer.pop("beta")
+        knots = {"splines": np.exp(tracer_fit.basis.knots).tolist()}
         diagnostics = {
             "knots": knots,
-            "smoothing": {"speed": balance.prior.tau, "penalties": list(splines.penalties)},
+            "smoothing": {"speed": balance.prior.tau, "penalties": list(tracer_fit.penalties)},
             "chi_squared": balance.chi_squared,
             "degrees_of_freedom": balance.freedom,
             "equilibrium_p_value": balance.p_value,
         }
-        if likelihood is not None and HALO_RADII[0] < np.exp(balance.middle) < HALO_RADII[1]:
-            diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
+        constrained = self.constrained
+        prior_share = None
+        likelihood = None
+        if self.settings.method != "paper":
+            parameters["speed"] = draw(balance.coefficients, balance.covariance)
+            mass = self._mass(parameters["speed"])
+            knots["speed"] = np.exp(balance.basis.knots).tolist()
+            prior = balance.prior
+            prior_share, constrained = where_stars_decide(
+                balance.basis, balance.covariance, prior, s, constrained
+            )
+            likelihood = SpeedLikelihood.of_posterior(
+                np.exp(balance.basis.knots),
+                balance.coefficients,
+                balance.covariance,
+                prior.centre,
+                prior.precision,
+            )
+            if HALO_RADII[0] < np.exp(balance.middle) < HALO_RADII[1]:
+                diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
         motion = self.motion
         motions = motion.vectors(draw(motion.coefficients, motion.covariance), s) if motion else {}
-        profile = MassProfile(rules.radii_of(s), mass, beta, constrained, tracer, scatter, prior_share=share)
+        profile = MassProfile(
+            rules.radii_of(s), mass, beta, constrained, tracer, self._jackknife(), prior_share=prior_share
+        )
         return Estimate(profile, diagnostics, parameters, motions, likelihood=likelihood)
+
+    def _mass(self, coefficients: Array) -> Array:
+        """The mass at the reported radii, for rows of the chosen method's coefficients."""
+        shown = rules.reported(self.grid, self.constrained)
+        if self.settings.method == "paper":
+            return self.tracer_fit.profiles(coefficients, self.grid[shown])["mass"]
+        return np.exp(self.grid[shown]) * self.balance.curve(coefficients)[:, shown] / G
+
+    def _jackknife(self) -> Array | None:
+        """The scatter of the mass when whole patches of sky are resampled."""
+        filled = self.moments.by_patch[..., 0].sum(axis=1) > 0
+        if filled.sum() < LEAST_PATCHES:
+            return None
+        solved = self.tracer_fit if self.settings.method == "paper" else self.balance
+        offsets = resampling_offsets(solved.influence, filled)
+        change = self._mass(solved.coefficients + offsets) - self._mass(solved.coefficients - offsets)
+        return np.linalg.norm(change, axis=0) / 2

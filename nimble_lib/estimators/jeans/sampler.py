@@ -32,6 +32,13 @@ def whitening(precision: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(precision))
 
 
+def gaussian_offsets(covariance: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draws (count, P) from a Gaussian of zero mean. Its covariance may be singular."""
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # symmetric, so alike on all machines
+    return rng.standard_normal((count, len(covariance))) @ root
+
+
 def gradient(function: LogDensity, point: Array, axes: Array) -> Array:
     """The gradient, (P, ...), from central differences along `axes`."""
     up, down = np.split(function(point + PROBE * np.concatenate([axes, -axes])), 2)
