@@ -82,7 +82,7 @@ class Calibration:
 
     def changes(self, values: Array) -> Array:
         """The kernel's `changes`, (N, 6), when the parameters have these values."""
-        moved, changes = values - self.anchor, np.empty((len(self.stars), kernel.CHANGES))
+        moved, changes = values - self.anchor, np.zeros((len(self.stars), kernel.CHANGES))
         changes[:, kernel.SCALE], changes[:, kernel.NOISE] = moved[0], moved[2]
         changes[:, kernel.BLUR] = self._error * np.expm1(moved[1])
         changes[:, kernel.DRIFT :] = (self._design.reshape(-1, len(moved) - 3) @ moved[3:]).reshape(-1, 3)
@@ -90,6 +90,6 @@ class Calibration:
 
     def scores(self, values: Array, by_change: Array) -> Array:
         """Derivatives by the parameters, (N, 12), from those by `changes`."""
-        factors = by_change[:, : kernel.DRIFT].copy()
+        factors = by_change[:, : kernel.SCATTER].copy()
         factors[:, kernel.BLUR] *= self._error * np.exp(values[1] - self.anchor[1])
         return np.hstack([factors, np.einsum("ni,nip->np", by_change[:, kernel.DRIFT :], self._design)])
