@@ -23,6 +23,23 @@ class _Centred(Sun):
         return np.zeros(3)
 
 
+def _exact_frames(particles: Particles) -> StarFrames:
+    """Particles as the stars that such an observer would see."""
+    basis = sky_basis(*angles(particles.position))
+    radius = np.maximum(particles.radius, 1e-6)
+    motion = np.einsum("nij,nj->ni", basis, particles.velocity)
+    motion[:, 1:] /= radius[:, None]
+    return StarFrames(
+        basis,
+        motion,
+        variance=np.zeros_like(motion),
+        known=np.ones(motion.shape, bool),
+        modulus=modulus_from_distance(radius),
+        modulus_error=np.zeros(len(radius)),
+        sun=_Centred(velocity=(0.0, 0.0, 0.0)),
+    )
+
+
 @dataclass(frozen=True)
 class Stars:
     """A sample, sorted by radius, so that the order of a table's rows does not matter."""
@@ -35,18 +52,9 @@ class Stars:
 
     @classmethod
     def of(cls, sample: Catalogue | Particles, sun: Sun) -> "Stars":
-        weight = np.ones(len(sample))
-        if isinstance(sample, Catalogue):
-            frames = StarFrames.of(sample, sun)
-        else:
-            weight = weight if sample.weight is None else sample.weight
-            basis, radius = sky_basis(*angles(sample.position)), np.maximum(sample.radius, 1e-6)
-            motion = np.einsum("nij,nj->ni", basis, sample.velocity)
-            motion[:, 1:] /= radius[:, None]
-            exact, centre = np.zeros_like(motion), _Centred(velocity=(0.0, 0.0, 0.0))
-            frames = StarFrames(
-                basis, motion, exact, exact == 0, modulus_from_distance(radius), exact[:, 0], centre
-            )
+        """Those of the sample that have a velocity and some weight."""
+        frames = StarFrames.of(sample, sun) if isinstance(sample, Catalogue) else _exact_frames(sample)
+        weight = np.ones(len(sample)) if sample.weight is None else sample.weight
         order = np.argsort(frames.placed(frames.modulus).s, kind="stable")
         order = order[(weight[order] > 0) & frames.known[order].any(axis=1)]
         weight = weight[order] / weight.max()
@@ -85,7 +93,7 @@ class Stars:
     def placed(self, deviates: Array) -> Placement:
         """The stars with their moduli moved by `deviates` (points, 1) times their errors: (3, points, N)."""
         at = self.frames.placed(self.frames.modulus + deviates * self.frames.modulus_error)
-        drift = (self.drift * self.frames.known).T[:, None]
+        drift = np.where(self.frames.known, self.drift, 0).T[:, None]
         return replace(at, velocity=at.velocity + drift, variance=np.maximum(at.variance, LEAST_VARIANCE))
 
     @cached_property
@@ -107,7 +115,8 @@ class Stars:
     def dispersion(self) -> float:
         """A robust dispersion of one component, from the better measured half of the velocities."""
         known = self.frames.known.T
-        speed, variance = np.abs(self.seen.velocity[known]), self.seen.variance[known]
+        speed = np.abs(self.seen.velocity[known])
+        variance = self.seen.variance[known]
         along = np.abs(self.seen.velocity[0, known[0]])
         best = 1.48 * float(np.median(speed[variance <= np.median(variance)]))
         return max(best, 1.48 * float(np.median(along)) if len(along) >= 30 else 0.0, 1e-3)
