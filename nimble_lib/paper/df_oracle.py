@@ -25,5 +25,5 @@ def df_problem(sample: Catalogue | Particles) -> tuple[DFLikelihood, Array]:
 
 def numpy_df_likelihood(likelihood: DFLikelihood, parameters: Array) -> tuple[float, Array]:
     """What `likelihood(parameters)` returns, with the loop over the stars left uncompiled."""
-    with patch.object(kernel, "integrate_draws", kernel.integrate_draws.py_func):
+    with patch.object(kernel, "sum_draws", kernel.sum_draws.py_func):
         return likelihood(parameters)
