@@ -3,6 +3,8 @@
 docs/df.md gives the source of each figure.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nimble_lib.core.frames import Sun
@@ -26,9 +28,10 @@ REFLEX = ("reflex_x", "reflex_y", "reflex_z")  # the outer halo's velocity relat
 SHARED = SUN + REFLEX  # the parameters that all tables of one Galaxy have in common
 
 
-def shared_prior(sun: Sun) -> tuple[Array, Array]:
-    """The mean and the 1σ of each of the SHARED parameters."""
-    return np.r_[sun.velocity, np.zeros(3)], np.r_[SUN_ERROR, np.full(3, REFLEX_ERROR)]
+def shared_prior(sun: Sun, sun_error: Sequence[float] | None = None) -> tuple[Array, Array]:
+    """The mean and the 1σ of each of the SHARED parameters. A `sun_error` of 0 holds that component."""
+    sigma = SUN_ERROR if sun_error is None else sun_error
+    return np.r_[sun.velocity, np.zeros(3)], np.r_[sigma, np.full(3, REFLEX_ERROR)]
 
 
 def reflex_share(radius: Array) -> Array:

@@ -26,7 +26,8 @@ def usual_slope(radius: Array) -> Array:
 def calibration_prior(stars: Stars, settings: Settings) -> tuple[Array, Array]:
     """The mean and the 1σ of the parameters NAMES. Of error-free particles, only the reflex is fitted."""
     mean, sigma = settings.distance_scale
-    priors = TABLE_PRIORS | dict(zip(SHARED, zip(*shared_prior(stars.frames.sun), strict=True), strict=True))
+    shared = zip(*shared_prior(stars.frames.sun, settings.sun_error), strict=True)
+    priors = TABLE_PRIORS | dict(zip(SHARED, shared, strict=True))
     priors["distance_scale"] = (mean, sigma / mean)
     if not stars.on_sky:
         priors = {name: (value, error * (name in REFLEX)) for name, (value, error) in priors.items()}
