@@ -125,17 +125,19 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
     inputs = keywords.pop("tables" if command == "fit" else "results")
     curves = keywords["rotation_curve"]
     keywords["rotation_curve"] = curves if len(curves) > 1 else next(iter(curves), None)
-    paths = [Path(name) for name in (*inputs, *curves, keywords["masses"]) if name]
-    _check_folder(folder, [*paths, *(path / "fit.h5" for path in paths)])
-    if command == "fit":
-        source = inputs if len(inputs) > 1 else inputs[0]
-        result = nimble_lib.fit(source, columns=columns, checkpoint=folder / CHECKPOINT, **keywords)
-    else:
-        given = {name: value for name, value in keywords.items() if value is not None}
-        result = nimble_lib.combine(inputs, columns=columns, **given)
-    result.save(folder)
+    _check_folder(folder, inputs, curves, keywords)
+    from nimble_lib.results.files.saving import ready_to_save
+
+    with ready_to_save(folder) as save:
+        if command == "fit":
+            source = inputs if len(inputs) > 1 else inputs[0]
+            result = nimble_lib.fit(source, columns=columns, checkpoint=folder / CHECKPOINT, **keywords)
+        else:
+            given = {name: value for name, value in keywords.items() if value is not None}
+            result = nimble_lib.combine(inputs, columns=columns, **given)
+        save(result)
     for checkpoint in folder.glob(f"{CHECKPOINT}*"):
-        checkpoint.unlink()
+        checkpoint.unlink(missing_ok=True)
     try:
         print(*result.report, "", result, f"Written to {folder}", sep="\n", flush=True)
     except BrokenPipeError:  # as after `| head`. Python would flush again on its way out.
@@ -145,13 +147,17 @@ def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:
     return 0
 
 
-def _check_folder(out: Path, inputs: Sequence[Path]) -> None:
+def _check_folder(out: Path, inputs: list[str], curves: list[str], keywords: dict[str, Any]) -> None:
     """Refuse before the fit, not after it."""
-    from nimble_lib.results.files.folder import WRITTEN
+    from nimble_lib.results.files.folder import check_folder
 
-    nearest = next(folder for folder in (out.absolute(), *out.absolute().parents) if os.path.lexists(folder))
-    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise InputError(f"Cannot write to {out}: {nearest} is not a writable folder. Choose another --out.")
-    for name in WRITTEN:
-        if (out / name).is_dir() or (out / name).resolve() in {path.resolve() for path in inputs}:
-            raise InputError(f"The result would overwrite {out / name}. Choose another --out.")
+    others = [keywords.get(name) for name in ("masses", "density", "survey", "baryons")]
+    paths = [Path(name) for name in (*inputs, *curves, *others) if name]
+    listed = inputs[0].lower().endswith(".toml")  # a list of tables, any of which may ask for outliers
+    check_folder(
+        out,
+        [*paths, *(Path(name) / "fit.h5" for name in inputs)],
+        robustness=keywords.get("robustness", False),
+        outliers=listed or keywords.get("outliers", True),  # combine keeps its inputs' outliers
+        joint=listed or len(inputs) > 1 or bool(curves or keywords["masses"]),
+    )

@@ -17,7 +17,7 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 
-FORMAT_VERSIONS = {"fit": 3}  # every other kind is of version 1
+FORMAT_VERSIONS = {"fit": 4}  # every other kind is of version 1
 PARTIAL = ".partial-"  # how the name of a file begins while it is being written
 LOCK = ".saving.lock"  # it is in a folder for as long as a process has its turn there
 

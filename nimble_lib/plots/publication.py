@@ -3,7 +3,7 @@
 Draw and save them under `matplotlib.style.context(PAPER)`. They are laid out by hand, which is quick.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,64 +11,75 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from nimble_lib.core.data import MassProfile
+from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.frames import SAGITTARIUS_POLE, sagittarius_latitude
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
-from nimble_lib.plots.result import QUICK, RADIUS, colour, draw_profile, log_axis
-from nimble_lib.plots.style import STYLE
+from nimble_lib.plots.lettering import height_of, legend_of_names, wrapped
+from nimble_lib.plots.result import (
+    BELOW_AXES,
+    COLUMN,
+    LABELS,
+    PAGE,
+    RADIUS,
+    Conversion,
+    add_panels,
+    colour,
+    draw_profile,
+    log_axis,
+    panels,
+)
 
-COLUMN, PAGE = 3.35, 7.0  # inches: one column of a journal, and two
-SMALL = {"font.size": 8.5, "legend.fontsize": 7, "legend.labelspacing": 0.25, "legend.handletextpad": 0.4}
-# Type 3 fonts are vectors too, and are written in a third of the time.
-PAPER: list[Any] = [STYLE, QUICK, SMALL, {"lines.linewidth": 1.1, "pdf.fonttype": 3, "figure.dpi": 130}]
 MOST_POINTS = 20_000  # of each kind; more would only hide one another
-NAMED = 3  # the largest groups have a number and a colour of their own
+NAMED_GROUPS = 3  # the largest groups have a number and a colour of their own
 SAGITTARIUS_WIDTH = 8.0  # degrees: a group is named for that stream if half of it lies this near its plane
-
-
-def _panels(
-    width: float, heights: Sequence[float], columns: int = 1, left: float = 0.52, top: float = 0.06
-) -> tuple[Figure, np.ndarray]:
-    """Axes (rows, columns) that touch within a column. Sizes are in inches."""
-    figure = Figure(figsize=(width, height := sum(heights) + top + 0.48))
-    step, tops = width / columns, height - top - np.cumsum(heights)
-    grid = np.empty((len(heights), columns), dtype=object)
-    for row, column in np.ndindex(grid.shape):
-        box = np.array([column * step + left, tops[row], step - left - 0.1, heights[row]])
-        grid[row, column] = axes = figure.add_axes(tuple(box / [width, height, width, height]))
-        axes.tick_params(labelbottom=row == len(heights) - 1)
-        axes.yaxis.set_label_coords(-0.31 / box[2], 0.5)
-        axes.xaxis.set_label_coords(0.5, -0.19 / box[3])
-    return figure, grid
+TABLES_PER_PANEL = 5
+NAME_SIZE = 7.0  # points, for the names of tables and of variations
 
 
 def mass_figure(profile: MassProfile, published: Sequence[dict[str, Any]]) -> Figure:
     """The mass and the circular velocity beside published values, and their offsets from our median."""
-    figure, grid = _panels(COLUMN, (2.2, 1.3, 1.02))
+    figure, grid = panels(COLUMN, (2.2, 1.3, 1.02))
     for axes, quantity in zip(grid[:, 0], ("mass", "vcirc", "residual"), strict=True):
-        convert, limits = draw_profile(axes, profile, quantity), list(axes.get_ylim())
-        for number, one in enumerate(published):
-            r, mass = np.array(one["r"]), np.array(one["mass"])
-            if "below" not in one:  # a model
-                axes.plot(r, convert(r, mass), "--", color="0.2", linewidth=0.8, label=one["source"])
-                continue
-            low, middle, high = convert(r, mass + np.array([-np.array(one["below"]), 0 * r, one["above"]]))
-            r = r * 1.02 ** (-1) ** number  # so that bars at one radius do not hide each other
-            marks = {"marker": "osD^v<"[number % 6], "color": "k", "mfc": "w", "ms": 3.2, "mew": 0.6}
-            axes.plot(np.repeat(r, 3), np.c_[low, high, r * np.nan].ravel(), color="k", linewidth=0.6)
-            axes.plot(r, middle, linestyle="", label=one["source"], **marks)
-            limits += [low.min() - 0.05 * np.ptp(limits), high.max() + 0.05 * np.ptp(limits)]
-        bottom, top = axes.set_ylim(min(limits), max(limits))
+        convert = draw_profile(axes, profile, quantity)
+        bottom, top = axes.set_ylim(_draw_published(axes, published, convert))
         axes.set_yticks([y for y in axes.get_yticks() if bottom <= y < top - 0.05 * (top - bottom)])
     grid[0, 0].legend(loc="upper left")
     grid[-1, 0].set_xlabel(RADIUS)
     return figure
 
 
+def _draw_published(
+    axes: Axes, published: Sequence[dict[str, Any]], convert: Conversion
+) -> tuple[float, float]:
+    """Draw each paper's masses, and return vertical limits that hide none of them."""
+    limits = list(axes.get_ylim())
+    for number, paper in enumerate(published):
+        radius = np.array(paper["r"])
+        mass = np.array(paper["mass"])
+        if "below" not in paper:  # a model
+            axes.plot(radius, convert(radius, mass), "--", color="0.2", linewidth=0.8, label=paper["source"])
+            continue
+        low = convert(radius, mass - paper["below"])
+        high = convert(radius, mass + paper["above"])
+        nudged = radius * 1.02 if number % 2 == 0 else radius / 1.02  # so that no bar hides another
+        _draw_bars(axes, nudged, low, high, color="k", linewidth=0.6)
+        marker: dict[str, Any] = {"color": "k", "mfc": "w", "ms": 3.2, "mew": 0.6}
+        axes.plot(nudged, convert(radius, mass), "osD^v<"[number % 6], label=paper["source"], **marker)
+        margin = 0.05 * np.ptp(limits)
+        limits += [low.min() - margin, high.max() + margin]
+    return min(limits), max(limits)
+
+
+def _draw_bars(axes: Axes, x: Array, low: Array, high: Array, **style: Any) -> None:
+    """Vertical error bars as one broken line, which is drawn much sooner than `errorbar`."""
+    gaps = np.full(len(x), np.nan)
+    axes.plot(np.repeat(x, 3), np.column_stack([low, high, gaps]).ravel(), **style)
+
+
 def profiles_figure(profile: MassProfile) -> Figure:
     """The mass, the circular velocity and the anisotropy, side by side."""
-    figure, (row,) = _panels(1.25 * PAGE, (2.2,), 3)
+    figure, (row,) = panels(1.25 * PAGE, (2.2,), 3)
     for axes, quantity in zip(row, ("mass", "vcirc", "beta"), strict=True):
         draw_profile(axes, profile, quantity)
         axes.set_xlabel(RADIUS)
@@ -77,39 +88,71 @@ def profiles_figure(profile: MassProfile) -> Figure:
 
 
 def anisotropy_figure(profile: MassProfile) -> Figure:
-    figure, ((axes,),) = _panels(COLUMN, (1.96,))
+    figure, ((axes,),) = panels(COLUMN, (1.96,))
     draw_profile(axes, profile, "beta")
-    axes.set(xlabel=RADIUS, ylim=(axes.get_ylim()[0], min(axes.get_ylim()[1], 1)))
+    bottom, top = axes.get_ylim()
+    axes.set(xlabel=RADIUS, ylim=(bottom, min(top, 1)))
     axes.legend(loc="lower center")
     return figure
 
 
-def sky_figure(sky: Array, removed: Array, group: np.ndarray, sagittarius: bool) -> Figure:
+def anisotropies_figure(profiles: Mapping[str, MassProfile]) -> Figure:
+    """The anisotropy of each of several tables, by its name, over the radii that the table constrains."""
+    labels = [wrapped(name, COLUMN - 1, NAME_SIZE) for name in profiles]
+    rows = 1 + (len(profiles) - 1) // TABLES_PER_PANEL
+    legend_height = sum(height_of(label, NAME_SIZE) + 0.01 for label in labels) + 0.12
+    figure, grid = panels(COLUMN, [1.96] * rows, top=legend_height)
+    lines = []
+    for number, (label, profile) in enumerate(zip(labels, profiles.values(), strict=True)):
+        row, shade = divmod(number, TABLES_PER_PANEL)
+        radius = profile.radius[~profile.extrapolated]
+        low, middle, high = band(profile.beta[:, ~profile.extrapolated])
+        style = {"color": colour(shade), "linestyle": ("-", "-.", ":")[row % 3], "label": f" {label}"}
+        grid[row, 0].fill_between(radius, low, high, color=colour(shade), alpha=0.2, linewidth=0)
+        lines += grid[row, 0].plot(radius, middle, **style)
+    spans = np.array([profile.constrained for profile in profiles.values()])
+    for axes in grid[:, 0]:
+        log_axis(axes, "x", spans.min() / 1.1, spans.max() * 1.1)
+        bottom, top = axes.get_ylim()
+        axes.set(ylabel=LABELS["beta"], ylim=(bottom, min(top, 1)))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    grid[-1, 0].set_xlabel(RADIUS)
+    legend_of_names(grid[0, 0], handles=lines, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1)
+    return figure
+
+
+def sky_figure(
+    sky: Array, removed: Array, group: np.ndarray, sagittarius: bool, named: int = NAMED_GROUPS
+) -> Figure:
     """The l and b of the fitted stars (N, 2), faintly, and of the removed ones (M, 2), by their groups (M,).
 
-    `sagittarius` draws the plane of that stream, and names the groups in it.
+    `sagittarius` draws the plane of that stream, and names the groups in it. The first `named` of the other
+    groups are shown by their numbers.
     """
-    figure, ((axes,),) = _panels(COLUMN, (1.55,), top=0.47)
+    figure, ((axes,),) = panels(COLUMN, (1.55,), top=0.47)
 
-    def draw(points: Array, shade: str, size: float, label: str) -> None:
+    def draw(points: Array, shade: str, size: float, name: str) -> None:
         l, b = points[:: len(points) // MOST_POINTS + 1].T
+        label = f"{name}: {len(points):,}"
         axes.plot((l + 180) % 360 - 180, b, "o", color=shade, ms=size, mew=0, label=label, rasterized=True)
 
-    draw(sky, "0.75", 0.9, f"fitted: {len(sky):,}")
-    numbers, left = np.unique(group), np.ones(len(group), dtype=bool)
+    draw(sky, "0.75", 0.9, "fitted")
+    undrawn = np.ones(len(group), dtype=bool)
     if sagittarius:
-        l, (pole_l, pole_b) = np.linspace(-180, 180, 181), np.radians(SAGITTARIUS_POLE)
+        l = np.linspace(-180, 180, 181)
+        pole_l, pole_b = np.radians(SAGITTARIUS_POLE)
         b = np.degrees(np.arctan(-np.cos(np.radians(l) - pole_l) / np.tan(pole_b)))
         axes.plot(l, b, "--", color="0.2", linewidth=0.6, label="Sagittarius's plane", zorder=3)
         apart = np.abs(sagittarius_latitude(*removed.T))
-        along = [number for number in numbers if np.median(apart[group == number]) < SAGITTARIUS_WIDTH]
-        if not (left := ~np.isin(group, along)).all():
-            draw(removed[~left], colour(4), 1.6, f"along Sagittarius: {np.sum(~left):,}")
-    for shade, number in enumerate(np.unique(group[left])[:NAMED]):
-        draw(removed[group == number], colour(shade), 1.8, f"group {number}: {np.sum(group == number):,}")
-        left &= group != number
-    if left.any():
-        draw(removed[left], "0.1", 1.6, f"other groups: {left.sum():,}")
+        along = [each for each in np.unique(group) if np.median(apart[group == each]) < SAGITTARIUS_WIDTH]
+        undrawn = ~np.isin(group, along)
+        if along:
+            draw(removed[~undrawn], colour(4), 1.6, "along Sagittarius")
+    for shade, number in enumerate(np.unique(group[undrawn])[:named]):
+        draw(removed[group == number], colour(shade), 1.8, f"group {number}")
+        undrawn &= group != number
+    if undrawn.any():
+        draw(removed[undrawn], "0.1", 1.6, "other groups")
     axes.set(xlim=(180, -180), ylim=(-90, 90), xlabel="Galactic longitude [deg]", ylabel="latitude [deg]")
     axes.set_xticks(range(180, -181, -90), [str(l % 360) for l in range(180, -181, -90)])
     axes.set_yticks(range(-90, 91, 45))
@@ -117,25 +160,42 @@ def sky_figure(sky: Array, removed: Array, group: np.ndarray, sagittarius: bool)
     return figure
 
 
-def checks_figure(comparisons: Sequence[Comparison]) -> Figure:
-    """The stars as points and the model as dashes, with the residuals in units of their errors below."""
-    panels = list(dict.fromkeys(comparison.panel for comparison in comparisons))
-    figure, grid = _panels(PAGE * max(len(panels) / 4, 1), (1.45, 0.65), len(panels), left=0.46)
-    for (axes, below), panel in zip(grid.T, panels, strict=True):
-        _draw_check(axes, below, [one for one in comparisons if one.panel == panel])
+def checks_figure(tables: Mapping[str, Sequence[Comparison]]) -> Figure:
+    """The stars as points and the model as dashes, with the residuals in units of their errors below.
+
+    Each table has a row of panels, under its name unless that is empty.
+    """
+    subjects = [list(dict.fromkeys(check.panel for check in checks)) for checks in tables.values()]
+    width = PAGE * max(max(map(len, subjects)) / 4, 1)
+    heights = (1.45, 0.65) if len(tables) == 1 else (1.1, 0.5)
+    titles = [wrapped(name, width - 0.6, NAME_SIZE + 1) for name in tables]
+    headroom = [height_of(title, NAME_SIZE + 1) + 0.03 if title else 0.06 for title in titles]
+    row_height = sum(heights) + BELOW_AXES - 0.12
+    figure = Figure(figsize=(width, sum(headroom) + len(tables) * row_height + 0.12))
+    top = 0.0
+    for checks, its_subjects, title, room in zip(tables.values(), subjects, titles, headroom, strict=True):
+        grid = add_panels(figure, top + room, heights, len(its_subjects), left=0.46)
+        for (axes, below), subject in zip(grid.T, its_subjects, strict=True):
+            _draw_check(axes, below, [check for check in checks if check.panel == subject])
+            if len(tables) > 1:
+                axes.yaxis.label.set_size(NAME_SIZE)
+                below.yaxis.label.set_size(NAME_SIZE)
+        grid[0, 0].set_title(title, loc="left", size=NAME_SIZE + 1, pad=3, parse_math=False)
+        top += room + row_height
     return figure
 
 
 def _draw_check(axes: Axes, below: Axes, series: Sequence[Comparison]) -> None:
-    first, largest = series[0], 3.0
-    for index, one in enumerate(series):
+    first = series[0]
+    largest = 3.0
+    for index, check in enumerate(series):
         style: dict[str, Any] = {"color": colour(index), "markersize": 2.5, "linewidth": 0.8}
-        residual = (one.observed - one.expected) / np.where(one.error > 0, one.error, np.nan)
-        bars = one.observed[:, None] + one.error[:, None] * [-1, 1, np.nan]
-        axes.plot(np.repeat(one.x, 3), bars.ravel(), **style)
-        axes.plot(one.x, one.observed, "os^"[index % 3], label=one.label or "stars", **style)
-        axes.plot(one.x, one.expected, "--", **style)
-        below.plot(one.x, residual, "os^"[index % 3], **style)
+        marker = "os^"[index % 3]
+        residual = (check.observed - check.expected) / np.where(check.error > 0, check.error, np.nan)
+        _draw_bars(axes, check.x, check.observed - check.error, check.observed + check.error, **style)
+        axes.plot(check.x, check.observed, marker, label=check.label or "observed", **style)
+        axes.plot(check.x, check.expected, "--", **style)
+        below.plot(check.x, residual, marker, **style)
         largest = np.fmax.reduce(np.abs(residual), initial=largest)
     axes.plot([], "--", color="0.3", linewidth=0.8, label="model")
     below.axhline(0, color="0.3", linestyle="--", linewidth=0.8)
@@ -153,41 +213,30 @@ def _draw_check(axes: Axes, below: Axes, series: Sequence[Comparison]) -> None:
     axes.legend(loc="upper right", ncols=2, columnspacing=0.5, handlelength=1.2)
 
 
-def corner_figure(draws: dict[str, Array]) -> Figure:
-    """The 68 and 95% contours of each pair of quantities. The keys are their labels."""
-    import corner
-
-    figure = Figure(figsize=(COLUMN, COLUMN))
-    look = {"color": colour(0), "plot_datapoints": False, "plot_density": False, "fill_contours": True}
-    look |= {"contour_kwargs": {"linewidths": 0.6}, "max_n_ticks": 3, "labelpad": 0.17, "quiet": True}
-    look |= {"label_kwargs": {"size": 7.5}, "bins": 24, "smooth": 0.7}
-    values = np.column_stack(list(draws.values()))
-    ranges = np.percentile(values, [0.1, 99.9], axis=0).T
-    corner.corner(values, labels=list(draws), range=ranges, levels=(0.68, 0.95), fig=figure, **look)
-    figure.subplots_adjust(left=0.17, bottom=0.19, right=0.97, top=0.98)
-    return figure
-
-
 def robustness_figure(variations: Sequence[Any], radii: Sequence[float], errors: Array) -> Figure:
     """Each `Outcome`'s shift at a few radii, with the 1σ that chance allows, over the total uncertainty."""
-    height = 0.14 * len(variations) + 0.83
+    names = [wrapped(outcome.name, 0.235 * PAGE, NAME_SIZE) for outcome in variations]
+    spacing = np.array([height_of(name, NAME_SIZE) + 0.02 for name in names])
+    depths = np.cumsum(spacing) - spacing / 2  # of each variation below the top of the axes, in inches
+    height = spacing.sum() + 0.83
     figure = Figure(figsize=(PAGE, height))
     figure.subplots_adjust(left=0.25, right=0.985, bottom=0.56 / height, top=1 - 0.22 / height, wspace=0.06)
     row = figure.subplots(1, len(radii), sharey=True, squeeze=False)[0]
     for axes, radius, error in zip(row, radii, errors, strict=True):
         axes.axvspan(-100 * error, 100 * error, color=colour(0), alpha=0.13, linewidth=0)
         axes.axvline(0, color="0.3", linestyle="--", linewidth=0.8)
-        for y, one in enumerate(variations):
-            for _, shift, significance in (at for at in one.shifts if at[0] == radius):
+        for depth, outcome in zip(depths, variations, strict=True):
+            for _, shift, significance in (at for at in outcome.shifts if at[0] == radius):
                 chance = abs(np.log1p(shift) / significance) if significance else 0
-                shade = colour(4 if radius in one.named_radii else 0)
-                axes.plot(100 * ((1 + shift) * np.exp([-chance, chance]) - 1), [y, y], color=shade, lw=0.8)
-                axes.plot(100 * shift, y, "o", color=shade, markersize=3)
+                shade = colour(4 if radius in outcome.named_radii else 0)
+                ends = 100 * ((1 + shift) * np.exp([-chance, chance]) - 1)
+                axes.plot(ends, [depth, depth], color=shade, linewidth=0.8)
+                axes.plot(100 * shift, depth, "o", color=shade, markersize=3)
         axes.set_title(f"within {radius:g} kpc", fontsize=8.5)
-        axes.set(xlabel="shift of the mass [%]", ylim=(len(variations) - 0.4, -0.6))
+        axes.set(xlabel="shift of the mass [%]", ylim=(spacing.sum() + 0.025, -0.025))
         reach = np.abs(axes.get_xlim()).max()
         axes.set(xlim=(-reach, reach), xticks=np.array([-1, 0, 1]) * float(f"{0.6 * reach:.1g}"))
-    row[0].set_yticks(range(len(variations)), [v.name[:42] for v in variations], parse_math=False, size=7.5)
-    for label, one in zip(row[0].get_yticklabels(), variations, strict=True):
-        label.set_color(colour(4) if one.named else "k")
+    row[0].set_yticks(depths, names, parse_math=False, size=NAME_SIZE)
+    for label, outcome in zip(row[0].get_yticklabels(), variations, strict=True):
+        label.set_color(colour(4) if outcome.named else "k")
     return figure

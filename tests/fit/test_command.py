@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from nimble_lib.results.files.folder import WRITTEN
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.write import write_catalogue, write_particles
 
+STORED_FIT = Path(__file__).parents[1] / "stored" / "version_1" / "fit.h5"
 SURVEY = ["--survey", "desi"]
 
 
@@ -107,11 +109,18 @@ def test_a_warning_goes_to_stderr_and_is_kept(folder, capsys):
 )
 def test_a_refusal_is_one_message_and_spares_earlier_results(arguments, cause, folder, capsys):
     (folder / "out").mkdir()
-    (folder / "out" / "fit.h5").write_text("earlier")
+    shutil.copy(STORED_FIT, folder / "out")
     assert main(["fit", "--out", "out", *arguments]) == 2
     message = capsys.readouterr().err
     assert message.startswith("error: ") and message.count("\n") == 1 and cause in message
-    assert contents(folder / "out") == {"fit.h5": b"earlier"}
+    assert contents(folder / "out") == {"fit.h5": STORED_FIT.read_bytes()}
+
+
+def test_a_users_own_file_is_named_before_the_table_is_even_read(folder, capsys):
+    (folder / "references.bib").write_text("mine")
+    assert main(["fit", "empty.csv", "--out", "."]) == 2
+    assert "overwrite references.bib" in capsys.readouterr().err
+    assert (folder / "references.bib").read_text() == "mine"
 
 
 def test_help_loads_nothing_heavy():

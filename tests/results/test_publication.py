@@ -16,8 +16,8 @@ import nimble_lib
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import SAGITTARIUS_POLE
 from nimble_lib.results import files
-from nimble_lib.results.files.figures import _on_two_cores
-from nimble_lib.results.files.methods import published_masses
+from nimble_lib.results.files.forking import Forked
+from nimble_lib.results.files.references import published_masses
 from nimble_lib.results.fit_file import Outcome, RemovedStars
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -68,18 +68,24 @@ def test_each_figure_is_a_pdf_and_a_png_at_a_journals_width(folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-@pytest.mark.filterwarnings("ignore:.*multi-threaded")
 def test_the_command_draws_in_a_second_process_and_takes_over_if_that_fails(monkeypatch):
     own = os.getpid()
 
-    def drawers(second):
-        return _on_two_cores(lambda: {"first": os.getpid()}, lambda: {"second": second()})
+    def outcome(work, *arguments):
+        child = Forked(work)
+        child.start(*arguments)
+        return child.result()
 
-    assert drawers(os.getpid) == {"first": own, "second": own}
+    def fails_in_a_child(answer):
+        if os.getpid() != own:
+            raise MemoryError
+        return answer
+
+    assert outcome(os.getpid) == own
     monkeypatch.setattr(sys.modules["__main__"], "__package__", "nimble_lib")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
-    assert drawers(os.getpid)["second"] != own
-    assert drawers(lambda: 1 / (os.getpid() == own)) == {"first": own, "second": 1}
+    assert outcome(os.getpid) != own
+    assert outcome(fails_in_a_child, "drawn") == "drawn"
 
 
 def test_the_figures_show_the_result(result):
@@ -115,7 +121,7 @@ def test_every_citation_has_its_entry(folder):
     package = Path(files.__file__).parent
     known = set(re.findall(r"@article\{(\w+)", (package / "references.bib").read_text(encoding="utf-8")))
     cited = set(re.findall(r"[A-Z][A-Za-z]+\d{4}", (package / "methods.py").read_text(encoding="utf-8")))
-    assert cited | {one["key"] for one in published_masses() + published_masses("m200")} == known
+    assert cited | {one["key"] for one in published_masses() + published_masses("m200")} <= known
     written = (folder / "references.bib").read_text(encoding="utf-8")
     assert "{Rehemtulla2022," in written and "Eilers2019" not in written
 

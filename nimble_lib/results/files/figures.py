@@ -1,10 +1,6 @@
 """Which figures a result has, and their files. Only drawing imports this, since matplotlib loads slowly."""
 
 import io
-import os
-import pickle
-import sys
-import warnings
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -18,136 +14,191 @@ from PIL import Image
 from nimble_lib.core.data import band, half_band
 from nimble_lib.plots import publication
 from nimble_lib.plots.combined import plot_combined
-from nimble_lib.plots.style import label_origin
+from nimble_lib.plots.corner import corner_figure
+from nimble_lib.plots.lettering import add_footer
+from nimble_lib.plots.result import COLUMN, LABELS, PAGE, PAPER
 from nimble_lib.results.files.folder import FIGURES
+from nimble_lib.results.files.forking import Forked
 from nimble_lib.results.files.latex import shown_radii
-from nimble_lib.results.files.methods import published_masses
+from nimble_lib.results.files.references import published_masses
 from nimble_lib.results.fit_file import FitRecord
 
 DPI = 200
-HALVES = (("mass", "model_checks"), ("corner", "anisotropy", "sky", "robustness"))  # of the time to draw
-Drawn = dict[str, tuple[bytes, bytes, Image.Image]]  # by name: the PDF, the PNG and its pixels
 CORNER = {"distance_scale": "distance scale", "sun_v": r"$V_\odot$ [km s$^{-1}$]"}
+MOST_SCALES = 6  # the corner plot shows the distance scales of this many tables
 
 
 def profiles(result: FitRecord) -> Figure:
+    """The figure of `Result.plot`."""
     if "inputs" in result.diagnostics:
-        return plot_combined(result.profile, result.diagnostics["inputs"], result.settings["source"])
+        return plot_combined(result.profile, result.diagnostics["inputs"], _origin(result))
     return paper_figures(result, ["profiles"])["profiles"]
 
 
 def paper_figures(result: FitRecord, names: Collection[str] = FIGURES) -> dict[str, Figure]:
     """Those of the named figures that the result has something to show in."""
-    origin = f"{result.settings['source']}; {result.settings['method']} method"
-    with matplotlib.style.context(publication.PAPER):
-        figures = {name: draw() for name, draw in _painters(result).items() if name in names}
-        for figure in figures.values():
-            label_origin(figure, origin if len(origin) < 80 else f"{origin[:77]}...")
+    figures = {}
+    with matplotlib.style.context(PAPER):
+        for name in names:
+            figure = PAINTERS[name](result)
+            if figure is not None:
+                add_footer(figure, _origin(result))
+                figures[name] = figure
     return figures
 
 
 def figure_files(result: FitRecord) -> dict[str, bytes]:
     """Each figure as PDF and PNG, and the overview. The same result gives the same bytes."""
-    with matplotlib.style.context(publication.PAPER), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a file's name may be in any script
-        drawn = _on_two_cores(*(partial(_draw, result, names) for names in HALVES))
-        overview = _picture(profiles(result), 110) if "inputs" in result.diagnostics else _overview(drawn)
-    files = {"mass_profile.png": _png(overview)}
-    for name, (pdf, png, _) in drawn.items():
-        files |= {f"{name}.pdf": pdf, f"{name}.png": png}
-    return files
+    joint = "inputs" in result.diagnostics
+    # Two lists that take about equally long. A joint fit has model checks for each of its tables.
+    mine = ["mass", "anisotropy", "sky"]
+    theirs = ["model_checks", "robustness"]
+    (mine if joint or result.variations else theirs).append("corner")
+    with matplotlib.style.context(PAPER):
+        other_core = Forked(partial(_draw, result, theirs))
+        other_core.start()
+        files, pictures = _draw(result, mine)
+        if joint:
+            files["mass_profile.png"] = _png(_picture(profiles(result), 140))
+        their_files, their_pictures = other_core.result()
+    if not joint:
+        files["mass_profile.png"] = _png(_overview(pictures | their_pictures))
+    return dict(sorted((files | their_files).items()))
 
 
-def _draw(result: FitRecord, names: Collection[str]) -> Drawn:
-    drawn = {}
-    for name, figure in paper_figures(result, names).items():
-        picture, pdf = _picture(figure, DPI), io.BytesIO()
-        FigureCanvasPdf(figure).print_figure(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
-        drawn[name] = pdf.getvalue(), _png(picture), picture
-    return drawn
+def warm_up() -> None:
+    """Load the fonts and build the parser of mathematics, which the first figure would wait for."""
+    with matplotlib.style.context(PAPER):
+        figure = Figure(figsize=(1, 1))
+        figure.text(0, 0, LABELS["vcirc"] + LABELS["mass"] % 11)
+        _png(_picture(figure, DPI))
+        _pdf(figure)
 
 
-def _on_two_cores(first: Callable[[], Drawn], second: Callable[[], Drawn]) -> Drawn:
-    """Drawing is a quarter of a small fit. Only the command forks for it: a user's process may hold locks.
-
-    A pool's worker would outlive a fit that is killed. This one ends at its broken pipe.
-    """
-    command = getattr(sys.modules["__main__"], "__package__", None) == "nimble_lib"
-    if not (command and sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1):
-        return first() | second()
-    warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)  # those threads are idle
-    ends = os.pipe()
-    with open(ends[0], "rb") as reader, open(ends[1], "wb") as writer:
-        try:
-            child = os.fork()
-        except OSError:
-            return first() | second()
-        if child == 0:
-            try:
-                reader.close()
-                pickle.dump(second(), writer)
-                writer.close()
-                os._exit(0)
-            finally:
-                os._exit(1)
-        writer.close()
-        drawn, sent = first(), reader.read()
-    return drawn | (second() if os.waitpid(child, 0)[1] else pickle.loads(sent))  # an error is raised here
+def _origin(result: FitRecord) -> str:
+    method = result.settings["method"]
+    return f"{result.settings['source']}; " + ("joint fit" if method == "combined" else f"{method} method")
 
 
-def _painters(result: FitRecord) -> dict[str, Callable[[], Figure]]:
-    profile, halo, sky, removed = result.profile, result.halo, result.sky, result.clumps
-    kinds = {one.get("kind") for one in result.inputs.values()}  # the oldest files do not say
-    seen = halo is not None and bool(kinds - {"particles", None})
-    published = [one for one in published_masses() if seen and max(one["r"]) <= profile.radius[-1]]
-    painters = {"mass": lambda: publication.mass_figure(profile, published)}
-    painters["profiles"] = lambda: publication.profiles_figure(profile)
-    if np.isfinite(profile.beta[:, ~profile.extrapolated]).all():
-        painters["anisotropy"] = lambda: publication.anisotropy_figure(profile)
-    if result.comparisons:
-        painters["model_checks"] = lambda: publication.checks_figure(result.comparisons)
-    if len(draws := _corner_draws(result)) > 1:
-        painters["corner"] = lambda: publication.corner_figure(draws)
-    if sky is not None:
-        gone = (np.empty((0, 2)), np.empty(0, dtype=int)) if removed is None else (removed.sky, removed.group)
-        painters["sky"] = lambda: publication.sky_figure(sky, gone[0], gone[1], seen)
-    if fitted := [one for one in result.variations if one.shifts]:
-        mass = profile.mass_at(radii := shown_radii(fitted))
-        total = np.hypot(half_band(mass), np.nan_to_num(profile.systematic_at(radii))) / band(mass)[1]
-        painters["robustness"] = lambda: publication.robustness_figure(fitted, radii, total)
-    return painters
+def _is_milky_way(result: FitRecord) -> bool:
+    """Whether the tracers were seen from the Sun. The oldest files do not say."""
+    kinds = {settings.get("kind") for settings in result.inputs.values()}
+    return result.halo is not None and bool(kinds - {"particles", None})
 
 
-def _corner_draws(result: FitRecord) -> dict[str, np.ndarray]:
+def _mass(result: FitRecord) -> Figure:
+    published = published_masses() if _is_milky_way(result) else []
+    within_reach = [paper for paper in published if max(paper["r"]) <= result.profile.radius[-1]]
+    return publication.mass_figure(result.profile, within_reach)
+
+
+def _anisotropy(result: FitRecord) -> Figure | None:
+    parts = getattr(result, "parts", {})
+    if len(parts) > 1:
+        return publication.anisotropies_figure({name: part.profile for name, part in parts.items()})
+    profile = next(iter(parts.values()), result).profile
+    known = np.isfinite(profile.beta[:, ~profile.extrapolated]).all()
+    return publication.anisotropy_figure(profile) if known else None
+
+
+def _model_checks(result: FitRecord) -> Figure | None:
+    tables = getattr(result, "parts", {}) or {"": result}
+    checks = {name: table.comparisons for name, table in tables.items() if table.comparisons}
+    return publication.checks_figure(checks) if checks else None
+
+
+def _corner(result: FitRecord) -> Figure | None:
     """M200, the concentration, and the calibration that moves them most: the scales and the Sun's speed."""
-    draws, tables = {}, [table for table in result.estimate.calibration if table]
+    draws = {}
     if result.halo is not None and not result.halo.failure:
         draws[r"log $M_{200}/M_\odot$"] = np.log10(result.halo.draws["m200"])
         draws[r"log $c_{200}$"] = np.log10(result.halo.draws["concentration"])
-    if len(tables) == 1:
-        draws |= {label: tables[0][name] for name, label in CORNER.items() if name in tables[0]}
-    else:
-        numbered = enumerate(result.estimate.calibration)
-        draws |= {f"scale {n}": table["distance_scale"] for n, table in numbered if "distance_scale" in table}
-    return dict([(label, values) for label, values in draws.items() if np.ptp(values) > 0][:4])
+    calibrations = dict(zip(result.inputs, result.estimate.calibration, strict=False))
+    scales = {}
+    for name, calibration in calibrations.items():
+        fitted = {key: values for key, values in calibration.items() if np.ptp(values) > 0}
+        if len(calibrations) == 1:
+            draws |= {label: fitted[key] for key, label in CORNER.items() if key in fitted}
+        elif "distance_scale" in fitted and len(scales) < MOST_SCALES:
+            scales[name] = fitted["distance_scale"]
+    draws = {label: values for label, values in draws.items() if np.ptp(values) > 0}
+    return corner_figure(draws, scales) if len(draws) + len(scales) > 1 else None
+
+
+def _sky(result: FitRecord) -> Figure | None:
+    if result.sky is None:
+        return None
+    clumps = result.clumps
+    removed = np.empty((0, 2)) if clumps is None else clumps.sky
+    group = np.empty(0, dtype=int) if clumps is None else clumps.group
+    if clumps is not None and clumps.table is not None and len(result.inputs) > 1:
+        # Each table numbers its own groups, so the figure shows no numbers.
+        _, group = np.unique(np.column_stack([clumps.table, group]), axis=0, return_inverse=True)
+        return publication.sky_figure(result.sky, removed, group.ravel(), _is_milky_way(result), named=0)
+    return publication.sky_figure(result.sky, removed, group, _is_milky_way(result))
+
+
+def _robustness(result: FitRecord) -> Figure | None:
+    fitted = [outcome for outcome in result.variations if outcome.shifts]
+    if not fitted:
+        return None
+    radii = shown_radii(fitted)
+    mass = result.profile.mass_at(radii)
+    total = np.hypot(half_band(mass), np.nan_to_num(result.profile.systematic_at(radii))) / band(mass)[1]
+    return publication.robustness_figure(fitted, radii, total)
+
+
+PAINTERS: dict[str, Callable[[FitRecord], Figure | None]] = {
+    "mass": _mass,
+    "profiles": lambda result: publication.profiles_figure(result.profile),
+    "anisotropy": _anisotropy,
+    "model_checks": _model_checks,
+    "corner": _corner,
+    "sky": _sky,
+    "robustness": _robustness,
+}
+
+
+def _draw(result: FitRecord, names: Collection[str]) -> tuple[dict[str, bytes], dict[str, Image.Image]]:
+    """The figures' files by their names, and their pixels."""
+    files = {}
+    pictures = {}
+    for name, figure in paper_figures(result, names).items():
+        pictures[name] = _picture(figure, DPI)
+        files[f"{name}.png"] = _png(pictures[name])
+        files[f"{name}.pdf"] = _pdf(figure)
+    return files, pictures
 
 
 def _picture(figure: Figure, dpi: int) -> Image.Image:
     figure.set_dpi(dpi)
-    return Image.frombytes("RGBA", *FigureCanvasAgg(figure).print_to_buffer()[::-1]).convert("RGB")
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    return Image.frombytes("RGB", size, pixels, "raw", "RGBX")
 
 
 def _png(picture: Image.Image) -> bytes:
-    picture.save(png := io.BytesIO(), "png", compress_level=1, dpi=(DPI, DPI))
-    return png.getvalue()
+    file = io.BytesIO()
+    picture.save(file, "png", compress_level=1, dpi=(DPI, DPI))
+    return file.getvalue()
 
 
-def _overview(drawn: Drawn) -> Image.Image:
+def _pdf(figure: Figure) -> bytes:
+    file = io.BytesIO()
+    FigureCanvasPdf(figure).print_figure(file, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return file.getvalue()
+
+
+def _overview(pictures: dict[str, Image.Image]) -> Image.Image:
     """The figures side by side on one sheet, which spares drawing them again."""
-    pictures = {name: picture for name, (*_, picture) in drawn.items()}
-    right, bottom = int(DPI * (publication.PAGE - publication.COLUMN)), pictures["mass"].height
-    below = pictures["anisotropy"].height if "anisotropy" in pictures else 0
-    corners = {"mass": (0, 0), "anisotropy": (right, 0), "sky": (right, below), "model_checks": (0, bottom)}
+    heights = {name: picture.height for name, picture in pictures.items()}
+    right = int(DPI * (PAGE - COLUMN))
+    below_anisotropy = heights.get("anisotropy", 0)
+    corners = {
+        "mass": (0, 0),
+        "anisotropy": (right, 0),
+        "sky": (right, below_anisotropy),
+        "model_checks": (0, max(heights["mass"], below_anisotropy + heights.get("sky", 0))),
+    }
     placed = [(pictures[name], corner) for name, corner in corners.items() if name in pictures]
     size = np.max([np.add(corner, picture.size) for picture, corner in placed], axis=0)
     sheet = Image.new("RGB", size.tolist(), "white")

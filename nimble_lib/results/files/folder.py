@@ -14,7 +14,7 @@ from nimble_lib.core.storage import PARTIAL, file_hash, replacing, taking_turns
 from nimble_lib.results.files.unhashed import looks_unedited, written_without_a_list
 from nimble_lib.results.fit_file import FitRecord, write_result
 
-TABLES = "mass_profile masses quantities calibration membership outliers clumps robustness"
+TABLES = "mass_profile masses anisotropy quantities calibration membership outliers clumps robustness"
 FIGURES = ("mass", "anisotropy", "model_checks", "corner", "sky", "robustness")
 WRITTEN = (  # all the files that a result may write
     *("fit.h5", "mass_profile.png", "masses.tex", "robustness.tex", "methods.tex", "references.bib"),
@@ -26,7 +26,12 @@ Writers = dict[str, Callable[[Path], object]]  # for each file's name, what writ
 
 
 def check_folder(
-    folder: Path, inputs: Iterable[Path] = (), *, robustness: bool = False, outliers: bool = False
+    folder: Path,
+    inputs: Iterable[Path] = (),
+    *,
+    robustness: bool = False,
+    outliers: bool = False,
+    joint: bool = False,
 ) -> None:
     """Refuse, before a fit begins, a folder in which its result could not be saved.
 
@@ -35,8 +40,8 @@ def check_folder(
     folder : Path
     inputs : list of Path
         The files that the fit reads. None of them may be overwritten.
-    robustness, outliers : bool
-        Whether the fit will write the files of these options.
+    robustness, outliers, joint : bool
+        Whether the fit will write the files of those two options, and those of a joint fit.
     """
     absolute = folder.absolute()
     nearest = next(each for each in (absolute, *absolute.parents) if os.path.lexists(each))
@@ -48,6 +53,8 @@ def check_folder(
         return
     asked_for = {"robustness": robustness, "outliers": outliers}
     names = [name for name in WRITTEN if asked_for.get(Path(name).stem, True)]
+    if not joint:
+        names.remove("anisotropy.ecsv")
     read = {os.path.realpath(path) for path in inputs}
     try:
         with taking_turns(folder):

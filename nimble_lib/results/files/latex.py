@@ -1,14 +1,14 @@
 """Tables to paste into a paper. They need no LaTeX package, and fit one column of a journal."""
 
-import re
 import textwrap
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from nimble_lib.core.data import band
+from nimble_lib.core.text import encodable
+from nimble_lib.results.files.escaping import escape
 from nimble_lib.results.files.tables import standard_radii
 from nimble_lib.results.fit_file import FitRecord, Outcome
 
@@ -19,20 +19,12 @@ HALO_ROWS = {  # the label, the unit, and the digits
     "escape_speed_sun": (r"$v_\mathrm{esc}(R_0)$ [km\,s$^{-1}$]", 1, 0),
     "dark_density_sun": (r"$\rho_\mathrm{DM}(R_0)$ [GeV\,cm$^{-3}$]", 1, 2),
 }
-SPECIAL = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "−": "-", "σ": r"$\sigma$", "±": r"$\pm$"}
-SPECIAL |= {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"${{{sign}}}$" for sign in "<>|*[]"}
 USUAL_RADII = (10, 20, 30, 50)  # kpc, in the table and the figure of robustness
-
-
-def escape(text: str) -> str:
-    """Any text, such as a file's name, as ASCII that LaTeX sets as it is written."""
-    plain = "".join(SPECIAL.get(sign, sign) for sign in text if not unicodedata.combining(sign))
-    return re.sub(r"[^ -~]", "?", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", plain)))
 
 
 def with_warnings(result: FitRecord, lines: Iterable[str]) -> str:
     """A LaTeX file that begins with the result's warnings, as comments."""
-    comments = [f"% warning: {' '.join(warning.split())}" for warning in result.warnings]
+    comments = [f"% warning: {' '.join(encodable(warning).split())}" for warning in result.warnings]
     return "\n".join([*comments, *lines]) + "\n"
 
 

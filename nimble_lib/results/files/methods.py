@@ -2,10 +2,8 @@
 
 import re
 import textwrap
-import tomllib
 from collections.abc import Iterator
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,9 @@ from nimble_lib.core.baryons import BARYON_ERROR
 from nimble_lib.core.data import half_band
 from nimble_lib.core.frames import Sun
 from nimble_lib.estimators.priors import SLOPE_RADIUS
-from nimble_lib.results.files.latex import escape, with_warnings
+from nimble_lib.results.files.escaping import escape
+from nimble_lib.results.files.latex import with_warnings
+from nimble_lib.results.files.references import bibliography, published_masses
 from nimble_lib.results.fit_file import FitRecord
 from nimble_lib.results.virial import CONCENTRATION_PRIOR, ESCAPE_RADIUS
 
@@ -44,22 +44,6 @@ QUOTED = ("distance_scale", "rotation", "disc_share", "wrong_distance_share")
 SWITCHES = {"streaming": "rotation", "reflex": "a bulk motion of the halo", "outliers": "outliers"}
 
 
-def published_masses(quantity: str = "enclosed") -> list[dict[str, Any]]:
-    """Published masses of the Milky Way, which published.toml keeps with their sources.
-
-    Parameters
-    ----------
-    quantity : {"enclosed", "m200"}
-
-    Returns
-    -------
-    list of dict
-        For each paper: `source`; its `key` in references.bib; and lists of `mass`, with the total 1σ error
-        `below` and `above` it, in Msun. An enclosed mass has its radii `r`, in kpc. A model has no errors.
-    """
-    return tomllib.loads(Path(__file__).with_name("published.toml").read_text(encoding="utf-8"))[quantity]
-
-
 def methods_paragraph(result: FitRecord) -> str:
     """LaTeX, with natbib's citations."""
     version = result.settings.get("versions", {}).get("nimble_lib")
@@ -80,13 +64,11 @@ def methods_files(result: FitRecord) -> dict[str, str]:
     paragraph = methods_paragraph(result)
     cited = {key for keys in re.findall(r"\\cite[pt]\{(.*?)\}", paragraph) for key in keys.split(",")}
     if result.halo is not None:
-        cited |= {"ForemanMackey2016", *(one["key"] for one in published_masses())}
-    entries = Path(__file__).with_name("references.bib").read_text(encoding="utf-8").strip().split("\n\n")
-    kept = [f"{entry}\n" for entry in entries if re.split("[{,]", entry)[1] in cited]
+        cited |= {*(one["key"] for one in published_masses())}
     without_natbib = r"\providecommand{\citep}{\cite}\providecommand{\citet}{\cite}%"
     return {
         "methods.tex": with_warnings(result, [without_natbib, paragraph]),
-        "references.bib": "\n".join(kept),
+        "references.bib": bibliography(cited),
     }
 
 

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import h5py
 
+from nimble_lib.results.files.references import bibtex_entries
+
 SAVED_TOGETHER = 600  # seconds: a file that is younger than its fit.h5 by more than this has been edited
 WARNINGS = r"(% warning: [^\n]*\n)*"
 TABULAR = r"\\begin\{tabular\}.*\\end\{tabular\}\n"
@@ -37,9 +39,8 @@ def looks_unedited(path: Path, record: Path) -> bool:
     text = path.read_bytes().decode("latin-1").replace("\r\n", "\n")
     if not text:
         return True  # nothing can be lost
-    if path.name == "references.bib":  # so the package's entries must never be reworded
-        ours = Path(__file__).with_name("references.bib").read_text(encoding="utf-8").strip().split("\n\n")
-        return set(text.strip().split("\n\n")) <= set(ours)
+    if path.name == "references.bib":
+        return set(text.strip().split("\n\n")) <= set(bibtex_entries().values())
     form = FORMS.get(path.name) or FORMS[path.suffix]
     match = re.fullmatch(form, text, re.DOTALL)
     if match and path.name == "methods.tex":  # few edits leave its lines broken just where ours would be

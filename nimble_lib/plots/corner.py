@@ -1,0 +1,83 @@
+"""A corner plot of a few quantities. The package `corner` takes three times as long, in every fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from nimble_lib.core.units import Array
+from nimble_lib.plots.lettering import height_of, wrapped
+from nimble_lib.plots.result import COLUMN, PAGE, colour
+
+BINS = 32
+SMOOTHING = 1.0  # in bins: the σ of the Gaussian that smooths each density
+ENCLOSED = (0.95, 0.68)
+LABEL_SIZE = 7.0  # points
+MOST_IN_A_COLUMN = 4  # quantities; a plot of more takes the width of the page
+
+
+def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) -> Figure:
+    """The 68 and 95% contours of each pair of quantities.
+
+    The keys of `draws` are labels. `scales` holds the distance scale of each of several tables, by its name.
+    """
+    count = len(draws) + len(scales)
+    width = COLUMN if count <= MOST_IN_A_COLUMN else PAGE
+    room = (width - 0.9) / count
+    labels = [*draws, *("distance scale of\n" + wrapped(name, room, LABEL_SIZE) for name in scales)]
+    margin = 0.39 + max(height_of(label, LABEL_SIZE) for label in labels)
+    step = (width - margin - 0.05) / count
+    side = step - 0.03
+    height = width + 0.1
+    figure = Figure(figsize=(width, height))
+    values = [*draws.values(), *scales.values()]
+    edges = [np.linspace(*np.percentile(each, [0.05, 99.95]), BINS + 1) for each in values]
+    ticks = [_ticks(each[0], each[-1]) for each in edges]
+    for row, column in zip(*np.tril_indices(count), strict=True):
+        left = margin + column * step
+        bottom = margin + 0.1 + (count - 1 - row) * step
+        axes = figure.add_axes((left / width, bottom / height, side / width, side / height))
+        if row == column:
+            counts, _ = np.histogram(values[row], edges[row])
+            axes.stairs(counts, edges[row], color=colour(0), linewidth=0.9)
+            axes.set(ylim=(0, 1.1 * counts.max()), yticks=[])
+        else:
+            _draw_contours(axes, values[column], values[row], edges[column], edges[row])
+            axes.set(yticks=ticks[row], ylim=edges[row][[0, -1]])
+        axes.set(xticks=ticks[column], xlim=edges[column][[0, -1]])
+        on_bottom = bool(row == count - 1)
+        on_left = bool(column == 0 and row > 0)
+        axes.tick_params(labelbottom=on_bottom, labelleft=on_left, labelsize=LABEL_SIZE, length=2.5, pad=2)
+        axes.tick_params("x", labelrotation=45)
+        axes.ticklabel_format(useOffset=False)
+        axes.xaxis.set_label_coords(0.5, -0.32 / side)
+        axes.yaxis.set_label_coords(-0.34 / side, 0.5)
+        if on_bottom:
+            axes.set_xlabel(labels[column], size=LABEL_SIZE, parse_math=bool(column < len(draws)))
+        if on_left:
+            axes.set_ylabel(labels[row], size=LABEL_SIZE, parse_math=bool(row < len(draws)))
+    return figure
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    margin = 0.05 * (high - low)
+    candidates = MaxNLocator(3, steps=[1, 2, 4, 5, 10]).tick_values(low, high)
+    return [tick for tick in candidates if low + margin < tick < high - margin]
+
+
+def _draw_contours(axes: Axes, x: Array, y: Array, x_edges: Array, y_edges: Array) -> None:
+    counts, _, _ = np.histogram2d(y, x, (y_edges, x_edges))
+    offsets = np.subtract.outer(np.arange(BINS), np.arange(BINS))
+    smoothing = np.exp(-0.5 * (offsets / SMOOTHING) ** 2)
+    density = smoothing @ counts @ smoothing
+    # The levels are set by the draws themselves, so that the smoothing does not widen the contours.
+    densest_first = np.argsort(-density, axis=None)
+    enclosed = np.cumsum(counts.flat[densest_first]) / counts.sum()
+    levels = np.unique(density.flat[densest_first[np.searchsorted(enclosed, ENCLOSED)]])
+    shades = [to_rgba(colour(0), 0.35), colour(0)]
+    x_centres = (x_edges[1:] + x_edges[:-1]) / 2
+    y_centres = (y_edges[1:] + y_edges[:-1]) / 2
+    axes.contourf(x_centres, y_centres, density, [*levels, 1.01 * density.max()], colors=shades)
