@@ -18,24 +18,29 @@
 # stream, by tearing satellites apart in a fixed potential. A stand-in is not Latte, and every figure says
 # which was used.
 #
-# **Reads** nothing, or the snapshots. **Writes** `mocks/<galaxy>.h5` and Figure 1. **Takes** seconds for each
-# galaxy when quick, and about half a minute at full size.
+# A fourth Latte galaxy, **m12b**, is public in a thinned form, which `python run_all.py --download` fetches
+# into `data/m12b`. Give `m12b` that folder to include it. It is not one of the paper's three.
+#
+# **Reads** nothing, or the snapshots. **Writes** `mocks/<galaxy>.h5` and Figure 1. **Takes** under half a
+# minute for each galaxy.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
 quick = True  # small samples; False is full size
 engine = "galpy"  # "galpy" or "agama"; only the equilibrium mocks use it
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
-galaxy = ""  # quiet, lumpy or stream; with latte, m12f, m12i or m12m; empty means the last of the three
+m12b = ""  # folder of the Latte galaxy m12b; empty leaves it out
+galaxy = ""  # quiet, lumpy or stream; m12f, m12i or m12m with latte; m12b with m12b; empty means the last
 max_metallicity = -1.5  # tracers have [M/H] below this
 min_age = 8.0  # and are older than this, in Gyr
+min_age_alone = 10.0  # the only cut for m12b, which has no metallicities
 
 # %%
 import numpy as np
 
 from nimble_lib.pipeline import Workspace
 
-work = Workspace(out_dir, quick, engine=engine, latte=latte)
+work = Workspace(out_dir, quick, engine=engine, latte=latte, m12b=m12b)
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: one galaxy
@@ -70,8 +75,8 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 #
 # Stars that leave with a little less energy have shorter periods and draw ahead; the others fall behind. On a
 # round orbit this makes a **stream**. On a plunging one, stars pile up where they turn round, in **shells**.
-# Here is the same dwarf on both, in the host of a stand-in. Its circularity is its speed at apocentre over
-# the circular speed there.
+# Here is the same dwarf on both orbits, in the host of a stand-in. An orbit's circularity is its speed at
+# apocentre, divided by the circular velocity there.
 
 # %% tags=["illustration"]
 from dataclasses import replace
@@ -82,7 +87,8 @@ from nimble_lib.mocks import HISTORIES
 from nimble_lib.plots import use_style
 
 use_style()
-host, heavy = HISTORIES["stream"].host, HISTORIES["stream"].late[0]
+host = HISTORIES["stream"].host
+heavy = HISTORIES["stream"].late[0]
 figure, grid = plt.subplots(2, 4, figsize=(10, 5.2), sharex=True, sharey=True)
 for row, circularity in zip(grid, (0.6, 0.1), strict=True):
     dwarf = replace(heavy, stellar_mass=1e8, apocentre=60.0, circularity=circularity, inclination=20.0)
@@ -103,15 +109,23 @@ plt.show()
 # made before any mass was fitted.
 #
 # A Latte snapshot is instead converted to physical units, centred, and turned so that its disc lies in the
-# $x$-$y$ plane. Its true mass is the sum over gas, stars and dark matter.
+# $x$-$y$ plane. Its true mass is the sum over gas, stars and dark matter. The files of m12b give no masses,
+# so we take the dark particles' mass from FIRE, and assume those of the gas and the stars (`docs/latte.md`).
 
 # %%
-from nimble_lib.mocks import make_stand_in, read_galaxy
+name = galaxy or work.all_galaxies[-1]
+if name == "m12b":
+    from nimble_lib.mocks import read_m12b
 
-name = galaxy or work.galaxies[-1]
-if work.latte:
+    whole = read_m12b(work.m12b)
+    min_age = min_age_alone
+elif work.latte:
+    from nimble_lib.mocks import read_galaxy
+
     whole = read_galaxy(work.latte, name)
 else:
+    from nimble_lib.mocks import make_stand_in
+
     whole = make_stand_in(name, tracers=20_000 if quick else 200_000, rng=work.rng(name))
 print(f"{whole.name} ({whole.origin})")
 
@@ -126,25 +140,30 @@ print(f"{whole.name} ({whole.origin})")
 # $$
 #
 # Each particle that passes the two cuts counts as one RR Lyrae star. There is no cut in position, which would
-# distort the density that the Jeans equation needs.
+# distort the density that the Jeans equation needs. The tracers of m12b are chosen by age alone. We make that
+# cut stricter, but they still include an old disc, and so they rotate.
 
 # %%
 mock = whole.to_mock(max_metallicity, min_age)
-print(
-    f"{len(mock.tracers) / 1000:.0f} thousand tracers, half within {np.median(mock.tracers.radius):.0f} kpc"
-)
+half_radius = np.median(mock.tracers.radius)
+print(f"{len(mock.tracers) / 1000:.0f} thousand tracers, half within {half_radius:.0f} kpc")
 
 # %% [markdown] tags=["illustration"]
-# The cuts (the box on the left) should remove the disc. The right panel shows that they do: the spike of
-# stars that circle the galaxy together is gone. The disc turns clockwise seen from the north, as the
+# The cuts, drawn on the left, should remove the disc. The right panel shows that they remove the spike of
+# stars that circle the galaxy together. The disc turns clockwise seen from the north, as the
 # Milky Way's does, so its $v_\phi$ is negative.
 
 # %% tags=["illustration"]
 stars = whole.stars
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6))
-left.hist2d(stars.age, stars.metallicity, bins=60, range=[(0, 14), (-3.5, 1)], norm="log")
-left.plot([min_age, min_age, 14], [-3.5, max_metallicity, max_metallicity], color="C4")
-left.set(xlabel="age [Gyr]", ylabel="[M/H]")
+if mock.has_metallicities:
+    left.hist2d(stars.age, stars.metallicity, bins=60, range=[(0, 14), (-3.5, 1)], norm="log")
+    left.plot([min_age, min_age, 14], [-3.5, max_metallicity, max_metallicity], color="C4")
+    left.set(xlabel="age [Gyr]", ylabel="[M/H]")
+else:
+    left.hist(stars.age, bins=56, range=(0, 14), histtype="step")
+    left.axvline(min_age, color="C4")
+    left.set(xlabel="age [Gyr]", ylabel="particles")
 for label, sample in (("before the cuts", stars.particles), ("tracers", mock.tracers)):
     right.hist(sample.spherical_velocity()[2], np.linspace(-400, 400, 81), histtype="step", label=label)
 right.set(xlabel=r"$v_\phi$ [km/s]", ylabel="particles")
@@ -174,7 +193,7 @@ plt.show()
 mock.save(work.product(f"mocks/{name}.h5"))
 
 # %% [markdown] tags=["gather"]
-# ## Part 2: the three galaxies
+# ## Part 2: all the galaxies
 #
 # ### Figure 1: streaming motions
 #
@@ -189,32 +208,52 @@ from nimble_lib.core import G
 from nimble_lib.mocks import describe_origin, load_mock
 from nimble_lib.plots import RADIUS_LABEL, use_style
 
-mocks = [load_mock(work.need(f"mocks/{each}.h5")) for each in work.galaxies]
-edges = np.linspace(0, 120, 21 if quick else 41), np.linspace(0, 180, 13 if quick else 31)  # kpc, degrees
+edges = (np.linspace(0, 120, 21 if quick else 41), np.linspace(0, 180, 13 if quick else 31))  # kpc, degrees
 
-use_style()
-figure, grid = plt.subplots(2, len(mocks), figsize=(10, 5.6), sharex=True, sharey=True, squeeze=False)
-for each, (upper, lower) in zip(mocks, grid.T, strict=True):
-    radius = each.tracers.radius
-    polar = np.degrees(np.arccos(each.tracers.position[:, 2] / radius))
-    count, polar_sum, azimuthal_sum = (
-        np.histogram2d(radius, polar, edges, weights=weights)[0].T
-        for weights in (None, *each.tracers.spherical_velocity()[1:])
-    )
+
+def mean_in_cells(tracers, velocity):
+    polar_angle = np.degrees(np.arccos(tracers.position[:, 2] / tracers.radius))
+    count = np.histogram2d(tracers.radius, polar_angle, edges)[0]
+    total = np.histogram2d(tracers.radius, polar_angle, edges, weights=velocity)[0]
     count[count < 4] = np.nan  # with fewer stars, a cell's mean is one star's speed
-    above = upper.pcolormesh(*edges, np.abs(polar_sum / count), vmin=0, vmax=120, rasterized=True)
-    below = lower.pcolormesh(*edges, azimuthal_sum / count, cmap="RdBu_r", rasterized=True)
-    below.set_clim(-160, 160)
-    upper.set(title=each.name, facecolor="0.8")
-    lower.set(xlabel=RADIUS_LABEL, facecolor="0.8", ylim=(180, 0), yticks=range(0, 181, 45))
-for axes in grid.flat:
-    axes.minorticks_off()
-for axes in grid[:, 0]:
-    axes.set_ylabel(r"polar angle $\theta$ [deg]")
-figure.colorbar(above, ax=grid[0], label=r"$|\,\overline{v}_\theta\,|$ [km/s]", extend="max", pad=0.015)
-figure.colorbar(below, ax=grid[1], label=r"$\overline{v}_\phi$ [km/s]", extend="both", pad=0.015)
-work.figure(figure, "fig1_streaming_motions", origin=describe_origin(mocks))
+    return (total / count).T
+
+
+def plot_streaming_motions(galaxies):
+    size = (1 + 3 * len(galaxies), 5.6)
+    figure, grid = plt.subplots(2, len(galaxies), figsize=size, sharex=True, sharey=True, squeeze=False)
+    for each, (upper, lower) in zip(galaxies, grid.T, strict=True):
+        _, v_theta, v_phi = each.tracers.spherical_velocity()
+        polar = np.abs(mean_in_cells(each.tracers, v_theta))
+        azimuthal = mean_in_cells(each.tracers, v_phi)
+        above = upper.pcolormesh(*edges, polar, vmin=0, vmax=120, rasterized=True)
+        below = lower.pcolormesh(*edges, azimuthal, vmin=-160, vmax=160, cmap="RdBu_r", rasterized=True)
+        upper.set(title=each.name, facecolor="0.8")
+        lower.set(xlabel=RADIUS_LABEL, facecolor="0.8", ylim=(180, 0), yticks=range(0, 181, 45))
+    for axes in grid.flat:
+        axes.minorticks_off()
+    for axes in grid[:, 0]:
+        axes.set_ylabel(r"polar angle $\theta$ [deg]")
+    figure.colorbar(above, ax=grid[0], label=r"$|\,\overline{v}_\theta\,|$ [km/s]", extend="max", pad=0.015)
+    figure.colorbar(below, ax=grid[1], label=r"$\overline{v}_\phi$ [km/s]", extend="both", pad=0.015)
+    return figure
+
+
+# %%
+use_style()
+mocks = {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.all_galaxies}
+three = [mocks[each] for each in work.galaxies]
+figure = plot_streaming_motions(three)
+work.figure(figure, "fig1_streaming_motions", origin=describe_origin(three))
 plt.show()
+
+# %% [markdown]
+# If m12b is included, here is the same picture of it. Its old disc shows as the blue band at 90°.
+
+# %%
+if work.m12b:
+    figure = plot_streaming_motions([mocks["m12b"]])
+    plt.show()
 
 # %% [markdown]
 # ### A check: do the tracers feel the mass that we call true?
@@ -232,7 +271,7 @@ plt.show()
 
 # %%
 print("galaxy   tracers   M(<100 kpc)   mean v_phi, 50-100 kpc   virial ratio")
-for each in mocks:
+for each in mocks.values():
     radius = each.tracers.radius
     rotation = each.tracers.spherical_velocity()[2][(radius > 50) & (radius < 100)].mean()
     inside = each.tracers.select(radius > each.radius[0])
@@ -249,3 +288,4 @@ for each in mocks:
 # - Set `galaxy = "quiet"` or `"lumpy"`. Count the shells in the plot of $v_r$ against $r$.
 # - Set `max_metallicity = -1.0`. Heavy dwarfs are richer in metals, so the stream gains on the smooth halo.
 # - Set `min_age = 0.0`, and look for the disc in the histogram of $v_\phi$. Which cut does the work?
+# - After `--download`, set `m12b = "../data/m12b"`. A real simulation has satellites that are still bound.

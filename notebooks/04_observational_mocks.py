@@ -14,17 +14,19 @@
 #
 # DESI's spectra give line-of-sight velocities. Gaia gives proper motions, which improve from its data release
 # DR3 to DR5. This follows the paper's section 3.3. Three galaxies, three solar positions and three Gaia
-# releases give 27 catalogues; a quick run keeps one position and two releases.
+# releases give 27 catalogues, and m12b adds nine if it is included. A quick run keeps one position and two
+# releases.
 #
-# **Reads** `mocks/<galaxy>.h5`. **Writes** `surveys/<galaxy>_sun<k>_<release>.ecsv`, their selection
-# `surveys/<galaxy>_sun<k>.toml`, and Figure 2. **Takes** a few seconds for each solar position.
+# **Reads** `mocks/<galaxy>.h5`. **Writes** `surveys/<galaxy>_sun<k>_<release>.h5` and Figure 2.
+# **Takes** a second or two for each solar position.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
 quick = True  # small samples; False is full size
 engine = "galpy"  # "galpy" or "agama"; only the equilibrium mocks use it
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
-galaxy = ""  # quiet, lumpy or stream; with latte, m12f, m12i or m12m; empty means the first of the three
+m12b = ""  # folder of the Latte galaxy m12b; empty leaves it out
+galaxy = ""  # quiet, lumpy or stream; m12f, m12i or m12m with latte; m12b with m12b; empty means the first
 sun = 0  # the solar position: 0, 1 or 2
 radial_velocity_error = 10.0  # km/s; generous for DESI, because RR Lyrae stars pulsate
 
@@ -35,7 +37,7 @@ from nimble_lib.core import to_galactocentric
 from nimble_lib.mocks import load_mock
 from nimble_lib.pipeline import Workspace
 
-work = Workspace(out_dir, quick, engine=engine, latte=latte)
+work = Workspace(out_dir, quick, engine=engine, latte=latte, m12b=m12b)
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: one survey
@@ -49,7 +51,7 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # %%
 from dataclasses import replace
 
-from nimble_lib.mocks import observe
+from nimble_lib.mocks import observe, save_catalogue
 from nimble_lib.survey import DESI
 from nimble_lib.tables import write_catalogue, write_survey
 
@@ -135,14 +137,14 @@ plt.show()
 # %% [markdown]
 # ### Saving it
 #
-# The catalogues carry the Gaia archive's column names, and the survey file states the selection and the Sun.
-# They are what an observer would have, and `python -m nimble_lib fit CATALOGUE --survey FILE.toml --out DIR`
-# reads them like any others.
+# Each file holds what an observer would have: the measurements, their errors, the selection and the Sun. It
+# holds nothing of the true galaxy. `docs/mocks.md` shows how to turn one into a table for the command `fit`.
 
 # %%
 write_survey(survey, work.product(f"surveys/{stem}.toml"))
 for release, catalogue in catalogues.items():
     write_catalogue(catalogue, work.product(f"surveys/{stem}_{release}.ecsv"), survey)
+    save_catalogue(catalogue, survey, work.product(f"surveys/{stem}_{release}.h5"))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: all the surveys
@@ -163,14 +165,12 @@ for release, catalogue in catalogues.items():
 # %%
 import matplotlib.pyplot as plt
 
-from nimble_lib.mocks import describe_origin
+from nimble_lib.mocks import describe_origin, load_catalogue
 from nimble_lib.plots import RADIUS_LABEL, use_style
-from nimble_lib.tables import read_sample, read_survey
 
 
 def at_face_value(galaxy, sun, release):
-    survey = read_survey(work.need(f"surveys/{galaxy}_sun{sun}.toml"))
-    catalogue = read_sample(work.need(f"surveys/{galaxy}_sun{sun}_{release}.ecsv"), survey=survey).sample
+    catalogue, survey = load_catalogue(work.need(f"surveys/{galaxy}_sun{sun}_{release}.h5"))
     return to_galactocentric(catalogue, survey.sun)
 
 
@@ -178,7 +178,7 @@ def seem_unbound(stars, mock):
     return np.linalg.norm(stars.velocity, axis=1) > mock.escape_speed(stars.radius)
 
 
-mocks = {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.galaxies}
+mocks = {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.all_galaxies}
 first = mocks[work.galaxies[0]]
 samples = {release: at_face_value(work.galaxies[0], 0, release) for release in work.releases}
 
@@ -186,8 +186,11 @@ samples = {release: at_face_value(work.galaxies[0], 0, release) for release in w
 # Each panel counts the same stars by radius and squared speed, with the errors of one Gaia release.
 
 # %%
-edges, radius = (np.linspace(0, 120, 81), np.geomspace(1e3, 5e6, 71)), np.linspace(1, 120, 200)
-counts = [np.histogram2d(s.radius, np.sum(s.velocity**2, axis=1), edges)[0].T for s in samples.values()]
+edges = (np.linspace(0, 120, 81), np.geomspace(1e3, 5e6, 71))  # kpc, km²/s²
+radius = np.linspace(1, 120, 200)
+counts = [
+    np.histogram2d(stars.radius, np.sum(stars.velocity**2, axis=1), edges)[0].T for stars in samples.values()
+]
 
 use_style()
 figure, panels = plt.subplots(1, len(samples), figsize=(10, 3.7), sharex=True, sharey=True)

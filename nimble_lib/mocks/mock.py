@@ -32,6 +32,11 @@ class Mock:
     arrays: dict[str, Array] = field(default_factory=dict)  # whatever else was measured, by name
     details: dict[str, Any] = field(default_factory=dict)  # settings and single numbers; must suit JSON
 
+    @property
+    def has_metallicities(self) -> bool:
+        """Whether `tracers_below` can move the cut in [M/H]."""
+        return "old_metallicity" in self.arrays
+
     def true_mass(self, radius: ArrayLike) -> Array:
         """The enclosed mass at the given radii; NaN beyond the tabulated ones."""
         filled = self.enclosed_mass > 0
@@ -66,8 +71,10 @@ class Mock:
         Particles
         """
         check_cut(metallicity)
-        if "old_metallicity" not in self.arrays:
-            raise InputError(f"The mock {self.name} has no metallicities. Use a cosmological mock.")
+        if not self.has_metallicities:
+            raise InputError(
+                f"The mock {self.name} has no metallicities. Use a stand-in, or a Latte snapshot."
+            )
         old = Particles(self.arrays["old_position"], self.arrays["old_velocity"])
         return old.select(self.arrays["old_metallicity"] < metallicity)
 

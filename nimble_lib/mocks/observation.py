@@ -1,10 +1,15 @@
-"""What a survey sees of a set of particles (the paper's section 3.3)."""
+"""What a survey sees of a set of particles (the paper's section 3.3), and the file that keeps it."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError, import_extra
-from nimble_lib.core.frames import proper_motion_rotation, rotate_errors, to_sky
+from nimble_lib.core.frames import Sun, proper_motion_rotation, rotate_errors, to_sky
+from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array, modulus_from_distance
 from nimble_lib.survey.selection import Survey
 
@@ -75,3 +80,44 @@ def observe(
         radial_velocity[seen] + radial_velocity_error * rng.standard_normal(count),
         np.full(count, radial_velocity_error),
     )
+
+
+def save_catalogue(catalogue: Catalogue, survey: Survey, path: str | Path) -> None:
+    """Write a mock catalogue, with the survey that saw it, as HDF5.
+
+    Parameters
+    ----------
+    catalogue : Catalogue
+    survey : Survey
+        Its footprint must be given by limits, and not by a mask.
+    path : str or Path
+    """
+    if survey.mask is not None:
+        raise InputError("A survey's mask cannot be saved here. Use nimble_lib.tables.write_catalogue.")
+    with write_hdf5(path, "mock catalogue") as file:
+        file.attrs["survey"] = json.dumps(asdict(survey))
+        file.update({name: column for name, column in vars(catalogue).items() if column is not None})
+
+
+def load_catalogue(path: str | Path) -> tuple[Catalogue, Survey]:
+    """Open a file that `save_catalogue` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    catalogue : Catalogue
+        In degrees, magnitudes, mas/yr and km/s.
+    survey : Survey
+        Its selection, and its Sun.
+    """
+    with read_hdf5(path, "mock catalogue") as file:
+        catalogue = Catalogue(**{name: column[()] for name, column in file.items()})
+        survey = json.loads(file.attrs["survey"])
+    sun = survey["sun"]
+    survey["sun"] = Sun(**sun | {"velocity": tuple(sun["velocity"])})
+    if survey["completeness"]:
+        survey["completeness"] = tuple(map(tuple, survey["completeness"]))
+    return catalogue, Survey(**survey)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nimble_lib.core.errors import InputError
+from nimble_lib.mocks.cosmological.folder import M12B
 from nimble_lib.pipeline.notebooks import Notebook, Part, read_notebook, refuse_unknown, source_of
 from nimble_lib.pipeline.settings import Settings, checkout
 
@@ -127,6 +128,8 @@ def _parameters(notebook: Notebook, case: Mapping[str, Any], run: Settings) -> d
     """The run's settings that the notebook declares, and the job's own values."""
     refuse_unknown(case, notebook.defaults, notebook.name)
     settings = {field.name: getattr(run, field.name) for field in fields(run)} | {"out_dir": run.root}
+    if case and M12B not in case.values():
+        settings["m12b"] = ""  # so that downloading m12b makes no other galaxy's job stale
     given = {name: value for name, value in settings.items() if name in notebook.defaults} | dict(case)
     # papermill would turn a tuple or a NumPy array into a string. JSON converts the one, refuses the other.
     try:

@@ -9,6 +9,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
@@ -16,7 +17,7 @@ from tqdm import tqdm
 from nimble_lib import __version__
 from nimble_lib.core.errors import InputError, import_extra
 from nimble_lib.core.storage import replacing
-from nimble_lib.mocks.cosmological.folder import LATTE_GALAXIES
+from nimble_lib.mocks.cosmological.folder import LATTE_GALAXIES, missing_m12b_files
 from nimble_lib.mocks.engines import choose_engine
 from nimble_lib.pipeline.build import Outcome, folder_lock
 from nimble_lib.pipeline.ledger import Ledger, package_version
@@ -51,6 +52,8 @@ def reproduce(work: Settings, args: argparse.Namespace) -> int:
     chosen = matching(sorted({job.notebook for job in jobs}), args.only)
     jobs = leading_to([job for job in jobs if job.notebook in chosen], jobs)
     galaxies = "the Latte snapshots" if work.galaxies == LATTE_GALAXIES else "stand-ins"
+    if work.m12b:
+        galaxies += ", and Latte's m12b"
     print(f"{'Quick' if work.quick else 'Full'} run in {work.root}")
     print(f"Equilibrium mocks: {work.engine}. Cosmological mocks: {galaxies}.", flush=True)
     if not run(work, jobs, args.workers, args.scheduler):
@@ -81,8 +84,6 @@ def settings_from(args: argparse.Namespace) -> Settings:
         raise InputError("--workers sizes the local cluster, and --scheduler uses another. Give only one.")
     if args.calibrate and args.quick:
         raise InputError("--calibrate runs full-size mocks, and --quick small ones. Give only one.")
-    if args.download and not (args.latte or args.catalogues):
-        raise InputError("--download needs a folder to fill. Add --latte DIR, --catalogues DIR or both.")
     folders = {flag: getattr(args, flag) or "" for flag in INPUT_FOLDERS}
     engine = choose_engine(args.engine)
     work = Settings(args.out or "", args.quick, engine=engine, calibrate=args.calibrate, **folders)
@@ -96,11 +97,31 @@ def settings_from(args: argparse.Namespace) -> Settings:
         from nimble_lib.mocks.cosmological.download import download_latte
 
         download_latte(Path(work.latte))
+    work = replace(work, m12b=find_m12b(work, args.download))
     for flag in INPUT_FOLDERS:
         if (folder := getattr(work, flag)) and not Path(folder).is_dir():
             remedy = "Check the path" + (", or add --download" if flag != "simulations" else "")
             raise InputError(f"--{flag} {folder} is not a folder. {remedy}.")
     return work
+
+
+def find_m12b(work: Settings, download: bool) -> str:
+    """The folder of m12b, or "" if it cannot be had. Only a folder that the user has named must be whole."""
+    folder = Path(work.m12b or replace(work, quick=False).data / "m12b")  # quick and full runs share it
+    try:
+        if download:
+            from nimble_lib.mocks.cosmological.download import download_m12b
+
+            download_m12b(folder)
+        if not missing_m12b_files(folder):
+            return str(folder)
+        if work.m12b or any(folder.glob("*.ffly")):
+            raise InputError(f"{folder} lacks {missing_m12b_files(folder)[0]}. Add --download to fetch it.")
+    except InputError as error:
+        if work.m12b:
+            raise
+        print(f"warning: This run leaves m12b out. {error}", file=sys.stderr)
+    return ""
 
 
 def matching(notebooks: list[str], wanted: list[str] | None) -> list[str]:

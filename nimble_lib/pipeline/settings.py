@@ -4,10 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.mocks.cosmological.folder import galaxies_in
+from nimble_lib.mocks.cosmological.folder import M12B, galaxies_in
 
 PACKAGE = Path(__file__).resolve().parents[1]
-INPUT_FOLDERS = ("latte", "catalogues", "simulations")
+INPUT_FOLDERS = ("latte", "m12b", "catalogues", "simulations")
 
 
 def checkout() -> Path | None:
@@ -30,6 +30,7 @@ class Settings:
     _: KW_ONLY
     engine: str = "galpy"  # what builds the equilibrium mocks: "galpy" or "agama"
     latte: str = ""  # the folder of Latte snapshots; empty means the stand-ins
+    m12b: str = ""  # the folder of the Latte galaxy m12b; empty leaves it out
     catalogues: str = ""  # the folder of public Milky Way tables
     simulations: str = ""  # the folder of outside simulations
     calibrate: bool = False  # fit as many random mocks as the committed figures show
@@ -64,8 +65,13 @@ class Settings:
 
     @property
     def galaxies(self) -> tuple[str, ...]:
-        """The cosmological mocks."""
+        """The three cosmological mocks of the paper's figures."""
         return galaxies_in(self.latte)
+
+    @property
+    def all_galaxies(self) -> tuple[str, ...]:
+        """Those three, and m12b if its folder is given."""
+        return (*self.galaxies, M12B) if self.m12b else self.galaxies
 
     @property
     def suns(self) -> tuple[int, ...]:

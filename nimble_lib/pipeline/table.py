@@ -13,7 +13,8 @@ from nimble_lib.pipeline.settings import Settings
 
 
 def rows(run: Settings) -> list[Row]:
-    galaxies, suns = run.galaxies, run.suns
+    galaxies = run.all_galaxies
+    suns = run.suns
     surveys = cases(galaxy=galaxies, sun=suns, release=run.releases)
     surveys = [case | {"compare_recipes": case is surveys[0]} for case in surveys]
     tables = [Path(run.catalogues, entry.name) for entry in CATALOGUES if run.catalogues]
@@ -35,7 +36,7 @@ def rows(run: Settings) -> list[Row]:
         Row("10_performance", exclusive=True),
         Row("11_calibration", batches=size(1, 2, 10), committed="calibrate"),
         Row("12_error_budget", batches=size(1, 1, 6), after="01", committed="calibrate"),
-        Row("13_method_comparison", batches=len(galaxies), after="02 03 04"),
+        Row("13_method_comparison", batches=len(run.galaxies), after="02 03 04"),
         Row("14_no_selection_function", batches=size(1, 1, 8), committed="calibrate"),
         Row("15_validation", batches=size(1, 1, 12), external=simulations, committed="calibrate simulations"),
         Row("16_combining_tracers", batches=size(1, 1, 4), committed="calibrate"),

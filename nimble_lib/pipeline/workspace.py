@@ -27,8 +27,8 @@ class Workspace(Settings):
         Use small samples.
     engine : {"galpy", "agama"}
         What builds the equilibrium mocks.
-    latte, catalogues, simulations : str
-        The folders of the Latte snapshots, the public Milky Way tables and the outside simulations.
+    latte, m12b, catalogues, simulations : str
+        The folders of the Latte snapshots, m12b, the public Milky Way tables and the outside simulations.
     calibrate : bool
         Whether the run fits as many random mocks as the committed figures show.
 

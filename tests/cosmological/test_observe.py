@@ -10,7 +10,7 @@ from scipy.stats import norm
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import to_galactocentric, to_sky
-from nimble_lib.mocks.observation import gaia_errors, observe
+from nimble_lib.mocks.observation import gaia_errors, load_catalogue, observe, save_catalogue
 from nimble_lib.survey.selection import DESI
 from nimble_lib.tables.read import read_sample
 from nimble_lib.tables.survey_file import read_survey, write_survey
@@ -106,3 +106,14 @@ def test_refusals(rng):
         observe(copies_at(40), replace(DESI, scatter=None), rng)
     with pytest.raises(InputError, match="line-of-sight error"):
         observe(copies_at(40), DESI, rng, radial_velocity_error=-1)
+
+
+@pytest.mark.parametrize("completeness", [None, ((16.0, 21.0), (1.0, 0.5))])
+def test_a_catalogue_and_its_survey_come_back_from_their_file(stand_in, completeness, tmp_path, rng):
+    tracers, sun = stand_in.to_mock().seen_from(1)
+    survey = replace(DESI, sun=sun, magnitude_min=-np.inf, completeness=completeness)
+    catalogue = observe(tracers, survey, rng)
+    save_catalogue(catalogue, survey, tmp_path / "seen.h5")
+    loaded, loaded_survey = load_catalogue(tmp_path / "seen.h5")
+    assert loaded_survey == survey
+    np.testing.assert_equal(vars(loaded), vars(catalogue))

@@ -125,7 +125,7 @@ def test_an_outside_folder_is_known_by_its_content(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--download"], "needs a folder to fill"),
+        (["--m12b", "absent"], "lacks DataStars000.ffly. Add --download"),
         (["--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "Give only one"),
         (["--latte", "nowhere"], "is not a folder"),
         (["--simulations", "nowhere"], "is not a folder"),

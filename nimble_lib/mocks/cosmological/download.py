@@ -1,4 +1,4 @@
-"""Fetch the Latte snapshots with pooch. They weigh gigabytes, so it is given a downloader that resumes."""
+"""Fetch Latte's galaxies with pooch. A snapshot weighs gigabytes, so its downloader can resume."""
 
 import hashlib
 import os
@@ -16,7 +16,14 @@ from urllib.request import Request, urlopen
 from tqdm import tqdm
 
 from nimble_lib.core.errors import InputError, import_extra
-from nimble_lib.mocks.cosmological.folder import LATTE_GALAXIES, part_path, present_files, snapshot_files
+from nimble_lib.mocks.cosmological.folder import (
+    LATTE_GALAXIES,
+    m12b_checksums,
+    missing_m12b_files,
+    part_path,
+    present_files,
+    snapshot_files,
+)
 from nimble_lib.mocks.cosmological.gizmo import inspect_file, open_snapshot
 
 ADDRESS_VARIABLE = "NIMBLE_LATTE_URL"
@@ -24,6 +31,12 @@ PUBLIC_ADDRESS = (  # taken from public scripts, and untried
     "https://users.flatironinstitute.org/~mgrudic/fire2_public_release/core/"
     "{galaxy}_res7100/output/snapdir_600/snapshot_600.{part}.hdf5"
 )
+M12B_VARIABLE = "NIMBLE_M12B_URL"
+M12B_ADDRESS = (  # that repository states no licence, so its files are fetched, and never shipped
+    "https://raw.githubusercontent.com/agurvich/FIRE_hires/"
+    "23043ec632a3f2e1f8becf34deb2ffd53a75d8a2/static/data/FIRESampleData"
+)
+M12B_FILE_SIZE = 3.85e6  # bytes, on average
 MOST_PARTS = 64
 SPARE_DISK = 500e6  # bytes left free, for the run's own products
 RETRIES = 8  # an attempt that gets further is not counted
@@ -178,16 +191,21 @@ def _refusal(url: str, error: Exception) -> InputError:
     )
 
 
-def _fetch(transfers: list[Transfer], folder: Path) -> None:
-    pooch = import_extra("pooch", "reproduce", "Downloading the snapshots")
-    needed, free = sum(one.size - one.arrived for one in transfers), shutil.disk_usage(folder).free
-    size, room = (tqdm.format_sizeof(count, "B") for count in (needed, free))
-    print(f"To download: {size} in {len(transfers)} files. {folder} has {room} free.", file=sys.stderr)
+def _check_room(folder: Path, needed: float, file_count: int, flag: str) -> None:
+    free = shutil.disk_usage(folder).free
+    size = tqdm.format_sizeof(needed, "B")
+    room = tqdm.format_sizeof(free, "B")
+    print(f"To download: {size} in {file_count} files. {folder} has {room} free.", file=sys.stderr)
     if needed + SPARE_DISK > free:
         raise InputError(
-            f"The snapshots need {size}, and the run {tqdm.format_sizeof(SPARE_DISK, 'B')} more, but "
-            f"{folder} has {room} free. Free some space, or give --latte a folder on another disk."
+            f"The download needs {size}, and the run {tqdm.format_sizeof(SPARE_DISK, 'B')} more, but "
+            f"{folder} has {room} free. Free some space, or give {flag} a folder on another disk."
         )
+
+
+def _fetch(transfers: list[Transfer], folder: Path) -> None:
+    pooch = import_extra("pooch", "reproduce", "Downloading the snapshots")
+    _check_room(folder, sum(one.size - one.arrived for one in transfers), len(transfers), "--latte")
     for one in transfers:
         name = one.path.name  # no checksums are published
         store = pooch.Pooch(one.path.parent, "", {name: None}, {name: one.url}, retry_if_failed=RETRIES)
@@ -197,3 +215,25 @@ def _fetch(transfers: list[Transfer], folder: Path) -> None:
             raise _refusal(one.url, error) from error
         for outdated in one.path.parent.glob(f"{name}.*partial"):
             outdated.unlink()
+
+
+def download_m12b(folder: Path) -> None:
+    """Fetch the files of m12b that a folder lacks. Each gets its name only once its checksum is right."""
+    missing = missing_m12b_files(folder)
+    if not missing:
+        return
+    pooch = import_extra("pooch", "reproduce", "Downloading m12b")
+    pooch.get_logger().setLevel("WARNING")  # or it would announce each of the files
+    address = (os.environ.get(M12B_VARIABLE) or M12B_ADDRESS).rstrip("/") + "/"
+    folder.mkdir(parents=True, exist_ok=True)
+    _check_room(folder, M12B_FILE_SIZE * len(missing), len(missing), "--m12b")
+    store = pooch.Pooch(folder, address, m12b_checksums(), retry_if_failed=2)
+    for name in tqdm(missing, desc="m12b", unit="file", leave=False, disable=None):
+        try:
+            store.fetch(name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT))
+        except (OSError, ValueError) as error:
+            cause = "its checksum is wrong" if "SHA256" in str(error) else type(error).__name__
+            raise InputError(
+                f"Could not fetch {address}{name} ({cause}). Run the same command to resume, or set "
+                f"{M12B_VARIABLE} to another address."
+            ) from error

@@ -1,4 +1,4 @@
-"""Where things are in a `--latte` folder. Every run asks, so nothing slow is imported."""
+"""Where things are in the folders of `--latte` and `--m12b`. Every run asks, so nothing slow is imported."""
 
 import re
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from nimble_lib.core.errors import InputError
 
 LATTE_GALAXIES = ("m12f", "m12i", "m12m")
+M12B = "m12b"  # a fourth Latte galaxy, which the paper does not use
 STAND_INS = ("quiet", "lumpy", "stream")
 SNAPSHOT = re.compile(r"snapshot_600(?:\.(\d+))?\.hdf5")  # redshift zero, whole or in numbered parts
 
@@ -63,6 +64,16 @@ def frame_files(folder: str | Path, galaxy: str) -> dict[str, Path]:
         if copies:
             found[role] = copies[0]
     return found
+
+
+def m12b_checksums() -> dict[str, str]:
+    """The name and the SHA-256 of each file of m12b's export that is read."""
+    words = Path(__file__).with_name("m12b_checksums.txt").read_text(encoding="utf-8").split()
+    return dict(zip(words[::2], words[1::2], strict=True))
+
+
+def missing_m12b_files(folder: str | Path) -> list[str]:
+    return [name for name in m12b_checksums() if not (Path(folder) / name).is_file()]
 
 
 def _homes(folder: str | Path, galaxy: str) -> list[Path]:

@@ -10,10 +10,15 @@ from numpy.typing import NDArray
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
+from nimble_lib.mocks.cosmological.folder import M12B
 from nimble_lib.mocks.mock import RICHEST_KEPT, Mock, check_cut
 
-STAND_IN, LATTE = "stand-in", "Latte"  # the two origins
-MAX_METALLICITY, MIN_AGE = -1.5, 8.0  # the paper's cuts, in dex and Gyr
+# The two origins of a galaxy.
+STAND_IN = "stand-in"
+LATTE = "Latte"
+# The paper's two cuts.
+MAX_METALLICITY = -1.5  # dex
+MIN_AGE = 8.0  # Gyr
 SOLAR_RADIUS = 8.2
 OUTER_RADIUS = 500.0  # a mock ends here
 
@@ -26,7 +31,7 @@ class Stars:
     velocity: Array  # (N, 3), km/s
     mass: Array  # (N,), Msun
     age: Array  # (N,), Gyr
-    metallicity: Array  # (N,), [M/H]
+    metallicity: Array  # (N,), [M/H]; NaN if the source has none
 
     def __len__(self) -> int:
         return len(self.position)
@@ -65,7 +70,8 @@ class Galaxy:
         Parameters
         ----------
         max_metallicity : float
-            Tracers have [M/H] below this, in dex. It must be −1 or less.
+            Tracers have [M/H] below this, in dex. It must be −1 or less. A galaxy without metallicities, such
+            as m12b, ignores it.
         min_age : float
             They are older than this, in Gyr.
 
@@ -75,28 +81,25 @@ class Galaxy:
         """
         check_cut(max_metallicity)
         stars = self.stars
-        inside = stars.particles.radius < OUTER_RADIUS
-        old = stars.select(inside & (stars.age > min_age) & (stars.metallicity < RICHEST_KEPT))
-        tracers = old.select(old.metallicity < max_metallicity).particles
-        if not len(tracers):
+        old = stars.select((stars.particles.radius < OUTER_RADIUS) & (stars.age > min_age))
+        details = self.details | {"min_age": min_age}
+        wanted = f"an age over {min_age} Gyr"
+        arrays = {}
+        if not np.isnan(stars.metallicity).all():
+            kept = old.select(old.metallicity < RICHEST_KEPT)
+            arrays["old_position"] = kept.position
+            arrays["old_velocity"] = kept.velocity
+            arrays["old_metallicity"] = kept.metallicity
+            old = kept.select(kept.metallicity < max_metallicity)
+            details["max_metallicity"] = max_metallicity
+            wanted = f"[M/H] < {max_metallicity} and {wanted}"
+        if not len(old):
             raise InputError(
-                f"{self.name} has no star with [M/H] < {max_metallicity} and an age over {min_age} Gyr "
-                f"within {OUTER_RADIUS:.0f} kpc. Widen the cuts, or check that the snapshot is whole."
+                f"{self.name} has no star with {wanted} within {OUTER_RADIUS:.0f} kpc. "
+                "Widen the cuts, or check that the snapshot is whole."
             )
-        return Mock(
-            self.name,
-            self.origin,
-            tracers,
-            truth_radii(),
-            self.enclosed_mass,
-            self.observers,
-            arrays={
-                "old_position": old.position,
-                "old_velocity": old.velocity,
-                "old_metallicity": old.metallicity,
-            },
-            details=self.details | {"max_metallicity": max_metallicity, "min_age": min_age},
-        )
+        truth = (truth_radii(), self.enclosed_mass, self.observers)
+        return Mock(self.name, self.origin, old.particles, *truth, arrays, details)
 
 
 def truth_radii() -> Array:
@@ -111,7 +114,7 @@ def solar_observers(speed: float) -> Array:
 
 
 def describe_origin(mocks: Sequence[Mock]) -> str:
-    """What to write on a figure, so that no stand-in is taken for Latte.
+    """What to write on a figure, so that no stand-in, nor m12b, is taken for one of the paper's galaxies.
 
     Parameters
     ----------
@@ -123,4 +126,8 @@ def describe_origin(mocks: Sequence[Mock]) -> str:
     str
     """
     words = {STAND_IN: "stand-in galaxies, not Latte", LATTE: "Latte simulations (FIRE-2)"}
-    return "; ".join(dict.fromkeys(words[mock.origin] for mock in mocks))
+    m12b = (
+        "Latte's m12b (FIRE-2), not one of the paper's three galaxies; tracers chosen by age alone; "
+        "masses of star and gas particles assumed"
+    )
+    return "; ".join(dict.fromkeys(m12b if mock.name == M12B else words[mock.origin] for mock in mocks))

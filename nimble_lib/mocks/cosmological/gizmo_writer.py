@@ -10,9 +10,9 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import replacing
 from nimble_lib.core.units import Array
 from nimble_lib.mocks.cosmological.folder import part_path
+from nimble_lib.mocks.cosmological.frame import Box, Frame
 from nimble_lib.mocks.cosmological.galaxy import STAND_IN, Galaxy, truth_radii
-from nimble_lib.mocks.cosmological.gizmo import STAND_IN_KEY, STAR, Box, metal_fraction
-from nimble_lib.mocks.cosmological.latte import Frame
+from nimble_lib.mocks.cosmological.gizmo import STAND_IN_KEY, STAR, metal_fraction
 from nimble_lib.mocks.spherical import unit_vectors
 
 HELIUM = 0.25

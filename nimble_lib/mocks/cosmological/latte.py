@@ -3,7 +3,6 @@
 The galaxy's frame is that published with Ananke (Sanderson et al. 2020), or is found from its stars.
 """
 
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,44 +10,21 @@ import numpy as np
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
 from nimble_lib.mocks.cosmological.folder import frame_files, snapshot_files
+from nimble_lib.mocks.cosmological.frame import GALAXY_RADIUS, Frame, find_frame, find_observers
 from nimble_lib.mocks.cosmological.galaxy import (
     LATTE,
     OUTER_RADIUS,
-    SOLAR_RADIUS,
     STAND_IN,
     Galaxy,
     Stars,
     join,
-    solar_observers,
     truth_radii,
 )
-from nimble_lib.mocks.cosmological.gizmo import CHUNK, STAR, Box, Snapshot, open_snapshot
+from nimble_lib.mocks.cosmological.gizmo import CHUNK, STAR, Snapshot, open_snapshot
 from nimble_lib.mocks.mock import RICHEST_KEPT
 
-GALAXY_RADIUS = 15.0  # kpc: the stars within it define the galaxy's velocity and axis
-FEWEST_STARS = 200  # that can fix a centre
-FEWEST_NEIGHBOURS = 10  # that can fix the Sun's speed
 SAMPLE = 1_000_000  # at most this many stars locate the galaxy, and stand for its metal-rich ones
 CENTRAL_SHARE = 0.05  # a centre with less of the stellar mass around it is not the main galaxy's
-
-
-@dataclass(frozen=True)
-class Frame:
-    centre: Array  # (3,), physical kpc in the box
-    velocity: Array  # (3,), peculiar km/s
-    axes: Array  # (3, 3): the rows are the galaxy's x, y and z, right-handed
-
-    def to_galaxy(self, stars: Stars, box: Box) -> Stars:
-        """From the box to the galaxy's frame, adding the Hubble flow about the centre."""
-        offset = box.offset(stars.position, self.centre)
-        velocity = stars.velocity - self.velocity + box.hubble_rate * offset
-        return replace(stars, position=offset @ self.axes.T, velocity=velocity @ self.axes.T)
-
-    def to_box(self, position: Array, velocity: Array, box: Box) -> tuple[Array, Array]:
-        """The inverse of `to_galaxy`."""
-        offset = position @ self.axes
-        peculiar = velocity @ self.axes + self.velocity - box.hubble_rate * offset
-        return (offset + self.centre) % box.side, peculiar
 
 
 def read_ananke(files: dict[str, Path]) -> tuple[Frame, Array | None]:
@@ -73,47 +49,6 @@ def read_ananke(files: dict[str, Path]) -> tuple[Frame, Array | None]:
         if not 1 < np.hypot(*sun[:2]) < 50:
             raise InputError(f"The Sun in {files[role]} is not in the disc. Give its position in kpc.")
     return Frame(rows[0], rows[1], mirror[:, None] * rows[2:]), np.array(suns) if suns else None
-
-
-def find_frame(stars: Stars, box: Box) -> Frame:
-    """The frame of the heaviest galaxy, from a fair sample of the stars in the box.
-
-    The centre is that of a shrinking sphere. The z axis opposes the angular momentum of the youngest quarter
-    of the stars, so that the disc turns clockwise.
-    """
-    cells = np.floor(stars.position / 200).astype(np.int64) @ [1, 1 << 20, 1 << 40]
-    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
-    centre = stars.position[first[np.argmax(np.bincount(cell, stars.mass))]]
-    offset, mass = box.offset(stars.position, centre), stars.mass
-    for radius in np.geomspace(600, 1, 40):
-        inside = np.einsum("ij,ij->i", offset, offset) < radius**2
-        if inside.sum() < FEWEST_STARS:
-            break
-        offset, mass = offset[inside], mass[inside]
-        shift = mass @ offset / mass.sum()
-        centre, offset = centre + shift, offset - shift
-
-    near = stars.select(np.linalg.norm(box.offset(stars.position, centre), axis=1) < GALAXY_RADIUS)
-    if len(near) < FEWEST_STARS:
-        raise InputError(f"only {len(near)} stars lie within {GALAXY_RADIUS:.0f} kpc of its densest point")
-    unturned = Frame(centre % box.side, near.mass @ near.velocity / near.mass.sum(), np.eye(3))
-    young = unturned.to_galaxy(near.select(near.age <= np.percentile(near.age, 25)), box)
-    spin = young.mass @ np.cross(young.position, young.velocity)
-    if not spin.any():
-        raise InputError("its stars have no angular momentum")
-    z = -spin / np.linalg.norm(spin)
-    x = np.cross(np.eye(3)[np.argmin(np.abs(z))], z)
-    x /= np.linalg.norm(x)
-    return replace(unturned, axes=np.array([x, np.cross(z, x), z]))
-
-
-def find_observers(stars: Stars) -> Array:
-    """Three Suns that move with the median star of the solar ring. The stars are in the galaxy's frame."""
-    x, y, z = stars.position.T
-    ring = stars.select((np.abs(np.hypot(x, y) - SOLAR_RADIUS) < 0.5) & (np.abs(z) < 0.5))
-    if len(ring) < FEWEST_NEIGHBOURS:
-        raise InputError(f"only {len(ring)} stars lie in the solar ring")
-    return solar_observers(-float(np.median(ring.particles.spherical_velocity()[2])))
 
 
 def _read_rows(path: Path, shape: tuple[int, int]) -> Array:
@@ -180,12 +115,11 @@ def read_galaxy(folder: str | Path, name: str, chunk: int = CHUNK) -> Galaxy:
 
 def enclosed_mass(snapshot: Snapshot, frame: Frame, radius: Array) -> Array:
     """The mass of every type of particle within each radius."""
-    shells = np.zeros(len(radius) + 1)
+    total = np.zeros_like(radius)
     for kind in range(len(snapshot.header.totals)):
         for position, mass in snapshot.masses(kind):
-            distance = np.linalg.norm(snapshot.header.box.offset(position, frame.centre), axis=1)
-            shells += np.bincount(np.searchsorted(radius, distance), mass, len(shells))
-    return np.cumsum(shells)[:-1]
+            total += frame.enclosed_mass(position, mass, snapshot.header.box, radius)
+    return total
 
 
 def _read_stars(snapshot: Snapshot) -> tuple[Stars, Stars]:

@@ -119,8 +119,9 @@ def _halo_alone(q: float, inner: tuple[float, float], outer: tuple[float, float]
     return Model(f"$q = {q}$", {"halo": DoublePowerLaw(inner, outer)})
 
 
-# The paper does not give the halo's cutoff. Ten scale radii is about the Milky Way's virial radius.
-_HALO = Spheroid(HALO_MASS, HALO_RADIUS, 1, 4, cutoff_radius=10 * HALO_RADIUS)
+# The paper gives neither this halo's cutoff, nor the coefficients of the five halos that stand alone.
+# Both are the values in its authors' repository, https://github.com/nabeelre/NIMBLE.
+_HALO = Spheroid(HALO_MASS, HALO_RADIUS, 1, 4, cutoff_radius=200.0)
 _RADIAL_HALO = replace(_HALO, central_anisotropy=0.2, anisotropy_radius=100.0)
 _STARS: dict[str, Component] = {"disc": Disc(), "bulge": Spheroid(8.9e9, 0.075, 0, 1.8, cutoff_radius=2.1)}
 
