@@ -63,9 +63,10 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
 
 
 def _ticks(low: float, high: float) -> list[float]:
-    margin = 0.05 * (high - low)
-    candidates = MaxNLocator(3, steps=[1, 2, 4, 5, 10]).tick_values(low, high)
-    return [tick for tick in candidates if low + margin < tick < high - margin]
+    """Two or three round numbers, clear of the ends."""
+    margin = 0.08 * (high - low)
+    candidates = MaxNLocator(3, steps=[1, 2, 5, 10], min_n_ticks=2).tick_values(low + margin, high - margin)
+    return [tick for tick in candidates if low + 0.99 * margin < tick < high - 0.99 * margin]
 
 
 def _draw_contours(axes: Axes, x: Array, y: Array, x_edges: Array, y_edges: Array) -> None:

@@ -4,7 +4,8 @@ import unicodedata
 
 from nimble_lib.core.text import spelt_out
 
-LONGEST_WORD = 20  # characters: a longer word is given places to break, so that it stays within a column
+LONGEST_WORD = 24  # characters: a longer word is given places to break, so that it stays within a column
+BREAK_AT_UNDERSCORES = r"\renewcommand{\_}{\textunderscore\allowbreak}"  # for use inside a group
 RESERVED = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -45,19 +46,20 @@ def escape(text: str) -> str:
     pieces = []
     previous = ""
     unbroken = 0
-    text = unicodedata.normalize("NFC", text)
-    has_long_word = any(len(word) > LONGEST_WORD for word in _shown(text).split(" "))
-    for character in text:
+    for character in unicodedata.normalize("NFC", text):
         piece = _escape_character(character)
         if previous + piece in LIGATURES:
             pieces.append(r"\kern0pt")
-        elif piece == " " and previous in ("", " ", "~"):
+        elif piece == " " and previous in ("", " "):
             piece = "~"
-        elif has_long_word and (unbroken >= LONGEST_WORD // 2 or previous in (r"\_", "/")):
-            pieces.append(r"\allowbreak{}")
+        length = 1 if _known(character) else len(spelt_out(character))
+        unbroken += length
+        if piece in (" ", r"\_"):
             unbroken = 0
+        elif unbroken > LONGEST_WORD:
+            pieces.append(r"\allowbreak{}")
+            unbroken = length
         pieces.append(piece)
-        unbroken = 0 if piece == " " else unbroken + len(_shown(character))
         previous = piece
     return "".join(pieces)
 
@@ -65,11 +67,6 @@ def escape(text: str) -> str:
 def typewriter(text: str) -> str:
     """A name or a condition that the user typed."""
     return rf"\texttt{{{escape(text)}}}"
-
-
-def _shown(text: str) -> str:
-    """Text about as long as what LaTeX will set."""
-    return "".join(each if _known(each) else spelt_out(each) for each in text)
 
 
 def _escape_character(character: str) -> str:
