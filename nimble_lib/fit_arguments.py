@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.frames import Sun
+from nimble_lib.tables.python_inputs import is_coordinates, sun_of_frame
 
 METHODS = ("direct", "df", "paper")
 MOST_KNOTS = 20
@@ -74,10 +75,15 @@ def check_seed(seed: int) -> None:
         raise InputError(f"--seed is {seed!r}. Give a whole number, 0 or more.")
 
 
-def as_text(value: Any) -> str:
-    if not isinstance(value, str | PathLike):
-        raise InputError(f"{value!r} is neither a name nor a path. Give the survey and the density as text.")
-    return str(value)
+def checked_sun(sun: Any) -> Sun | tuple[float, float, float, float] | None:
+    """R0, U, V and W; or a whole Sun, with its height, if a Galactocentric frame was given."""
+    if is_coordinates(sun):
+        sun = sun_of_frame(sun)
+    if not isinstance(sun, Sun):
+        return checked_numbers("sun", sun, SUN)
+    checked_numbers("sun", (sun.distance, *sun.velocity), SUN)
+    checked_numbers("sun", (sun.height,), {"z_sun": (-2, 2, "kpc")})
+    return sun
 
 
 def check_arguments(method: str | None, seed: int, switches: dict[str, bool]) -> None:

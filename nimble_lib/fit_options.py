@@ -26,7 +26,7 @@ class FitOptions:
     complete: bool = False
     density: Any = None
     slope_error: float = 0.15
-    columns: Mapping[str, str] | None = None
+    columns: Mapping[str, Any] | None = None
     where: Any = None
     keep_clumps: bool = False
     streaming: bool = False
@@ -69,7 +69,7 @@ class FitOptions:
             speed_limit=given.checked_speed_limit(self.speed_limit),
             slope_prior=given.checked_numbers("slope-prior", self.slope_prior, given.SLOPE_PRIOR),
             distance_scale=given.checked_numbers("distance-scale", self.distance_scale, given.SCALE),
-            sun=given.checked_numbers("sun", self.sun, given.SUN),
+            sun=given.checked_sun(self.sun),
             sun_error=given.checked_numbers("sun-error", self.sun_error, given.SUN_ERROR),
         )
 

@@ -13,12 +13,14 @@ from nimble_lib import fit_arguments
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
+from nimble_lib.core.frames import Sun
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import file_hash
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.survey.selection import Survey
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.density import read_density
+from nimble_lib.tables.python_inputs import columns_as_text
 from nimble_lib.tables.read import Reading, finish, impose_selection, read_table
 from nimble_lib.tables.survey_file import read_survey
 
@@ -64,10 +66,10 @@ def prepare(source: Any, options: FitOptions) -> Sample:
     cuts = conditions_given(options.where)
     density = None
     if options.density_source == "measured":
-        density = read_density(fit_arguments.as_text(options.density))
+        density = read_density(options.density)
     survey = options.survey
     if not (survey is None or isinstance(survey, Survey)):
-        survey = read_survey(fit_arguments.as_text(survey))
+        survey = read_survey(survey)
     selection = None if survey is None or survey.sun_only else survey
     method = options.method
     fit_arguments.check_selection_options(
@@ -114,8 +116,8 @@ def prepare(source: Any, options: FitOptions) -> Sample:
         "survey": survey and asdict(replace(observer, mask=None)) | {"mask": survey.mask is not None},
         "sun": asdict(observer.sun),
         "density": density and asdict(density),
-        "columns": dict(options.columns or {}),
-        "where": list(cuts),
+        "columns": columns_as_text(options.columns),
+        "where": [str(cut) for cut in cuts],
         "complete": options.complete,
     }
     return Sample(
@@ -132,9 +134,11 @@ def prepare(source: Any, options: FitOptions) -> Sample:
     )
 
 
-def _with_sun(survey: Survey, sun: tuple[float, float, float, float] | None) -> Survey:
+def _with_sun(survey: Survey, sun: Sun | tuple[float, float, float, float] | None) -> Survey:
     if sun is None:
         return survey
+    if isinstance(sun, Sun):
+        return replace(survey, sun=sun)
     return replace(survey, sun=replace(survey.sun, distance=sun[0], velocity=sun[1:]))
 
 

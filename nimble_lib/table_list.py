@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from nimble_lib.core.errors import InputError
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.results.combining import distinct
+from nimble_lib.tables.cuts.conditions import conditions_given
+from nimble_lib.tables.python_inputs import is_coordinates
 from nimble_lib.tables.rotation_curve import CURVE_ROLES
 
 # These describe the Galaxy or the whole run, so no table has one of its own.
@@ -48,6 +50,8 @@ def is_several(source: Any) -> bool:
 
 def _is_part_of_a_table(item: Any) -> bool:
     """astropy takes a list of columns, or of rows, for one table. No table's options hold three floats."""
+    if is_coordinates(item):
+        return False
     if isinstance(item, Mapping):
         return sum(isinstance(value, float) for value in item.values()) > 2
     return isinstance(item, list | tuple) or (getattr(item, "ndim", 0) == 1 and item.dtype.names is None)
@@ -105,17 +109,11 @@ def _own_options(name: str, entry: dict[str, Any], common: FitOptions) -> FitOpt
     if not isinstance(own_columns, Mapping):
         raise InputError(f'The columns of {name} are {own_columns!r}. Write them as {{distance = "NAME"}}.')
     columns = {role: text for role, text in (common.columns or {}).items() if role not in CURVE_ROLES}
-    columns |= {role: str(text) for role, text in own_columns.items()}  # TOML may give a number
+    columns |= own_columns
     own = {key: value for key, value in entry.items() if key not in ("source", "name")}
     return replace(common, **own | {"columns": columns, "where": all_cuts(common.where, entry.get("where"))})
 
 
 def all_cuts(*given: Any) -> list[Any]:
     """Several values of `where`, each a cut, a list of cuts or None, as one list."""
-    cuts: list[Any] = []
-    for each in given:
-        if isinstance(each, list | tuple) and not any(isinstance(cut, bool) for cut in each):
-            cuts += each
-        elif each is not None and not (isinstance(each, str) and not each):
-            cuts.append(each)
-    return cuts
+    return [cut for each in given for cut in conditions_given(each) if cut]

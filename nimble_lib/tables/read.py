@@ -1,6 +1,6 @@
 """A user's table, turned into a sample in four steps that never go back. See docs/catalogue.md."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ from nimble_lib.tables.cuts.gaps import drop_unusable_particles, drop_unusable_s
 from nimble_lib.tables.cuts.repeats import drop_repeated_particles, merge_repeated_stars
 from nimble_lib.tables.cuts.where import Cells, apply_where
 from nimble_lib.tables.formats.sources import open_table
+from nimble_lib.tables.python_inputs import as_table, is_coordinates
 
 ROUNDING = 0.01  # degrees and magnitudes: a star this near a survey's edge counts as inside
 
@@ -47,11 +48,11 @@ class Reading:
 
 def read_sample(
     source: Any,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     survey: Survey | None = None,
     check_selection: bool = True,
     *,
-    where: Sequence[str] = (),
+    where: Any = (),
     complete: bool = False,
     velocities_only: bool = False,
 ) -> Reading:
@@ -59,15 +60,16 @@ def read_sample(
 
     Parameters
     ----------
-    source : path, astropy Table, dict of columns or DataFrame
+    source : path, astropy Table, SkyCoord, dict of columns or DataFrame
     columns : mapping, optional
         From a role to "NAME" or "NAME:UNIT", perhaps followed by a word such as ":gsr" (docs/catalogue.md).
+        For a source in memory, a role may also be given its values as an array.
     survey : Survey, optional
         Gives the Sun, and the tracer's absolute magnitude and scatter.
     check_selection : bool
         The survey's selection holds: drop the stars outside it, and refuse cuts on position.
-    where : sequence of str
-        Conditions that a row must meet, such as "FEH < -1.2 and abs(z_gc) > 4". See docs/cuts.md.
+    where : str, boolean array, or a list of those
+        Conditions that a row must meet, such as "FEH < -1.2 and abs(z_gc) > 4", or masks of the rows to keep.
     complete : bool
         The sample has no selection, so cuts on position are refused. Error-free points are taken to be so.
     velocities_only : bool
@@ -86,13 +88,16 @@ def read_sample(
     return finish(draft)
 
 
-def read_table(source: Any, columns: Mapping[str, str] | None, survey: Survey, where: Sequence[str]) -> Draft:
-    """Formats, columns, cuts and checks. Of the survey, only the Sun and the tracer are used."""
-    columns = {} if columns is None else columns
-    named, where = names_given(columns), conditions_given(where)
+def read_table(source: Any, columns: Mapping[str, Any] | None, survey: Survey, where: Any) -> Draft:
+    """Take the four steps: formats, columns, cuts and checks. Only the survey's Sun and tracer are used."""
+    readable, choices = as_table(source, columns, scatter=survey.scatter is not None)
+    named = names_given(choices)
+    where = conditions_given(where)
     # Rows with NaN or absurd values are computed, then dropped.
-    with open_table(source, named) as table, np.errstate(all="ignore"):
-        draft = read_stars(table, columns, survey)
+    with open_table(readable, named) as table, np.errstate(all="ignore"):
+        draft = read_stars(table, choices, survey)
+        if is_coordinates(source):
+            _warn_of_absent_errors(draft, [role for role in choices if role not in (columns or {})])
         stars, cells = draft.stars, Cells(draft)
         for text in where:
             apply_where(text, draft, cells)
@@ -110,6 +115,28 @@ def read_table(source: Any, columns: Mapping[str, str] | None, survey: Survey, w
         check_flags(draft, cells)
     draft.values.clear()
     return draft
+
+
+def _warn_of_absent_errors(draft: Draft, assumed: list[str]) -> None:
+    """A SkyCoord holds no errors. Noise that is not allowed for can change the mass by tens of per cent."""
+    errors = [role for role in assumed if role.endswith("_error")]
+    if isinstance(draft.stars, Particles):
+        message = "A Galactocentric SkyCoord is taken as exact, like the particles of a simulation."
+        remedy = (
+            "If these are observed stars, their errors make the mass wrong. Give the SkyCoord in ICRS, with "
+            'its errors, as in columns={"pmra_error": array}.'
+        )
+        draft.warn("no_errors", message, remedy)
+    elif errors:
+        message = (
+            f"A SkyCoord holds no errors, so these are taken to be zero: {', '.join(errors)}. Unless the "
+            "values are exact, their noise is taken for real motion, and the mass is wrong."
+        )
+        remedy = (
+            f'Give each as an array or as one number, as in columns={{"{errors[0]}": array}}. A value of 0 '
+            "confirms that there is no error."
+        )
+        draft.warn("no_errors", message, remedy, "cause")
 
 
 def finish(draft: Draft) -> Reading:

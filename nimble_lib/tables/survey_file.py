@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from difflib import get_close_matches
 from itertools import pairwise
@@ -21,6 +21,7 @@ from nimble_lib.tables.footprints import SETTINGS, MapFootprint, read_healpix, r
 from nimble_lib.tables.formats.limits import MAX_SETTINGS_BYTES
 from nimble_lib.tables.formats.sources import existing_file, parsing, within
 from nimble_lib.tables.formats.text import open_text
+from nimble_lib.tables.python_inputs import is_coordinates, sun_of_frame
 
 FORMAT_VERSION = 1
 NAMED_SURVEYS = {"desi": DESI}
@@ -35,20 +36,29 @@ KEYS: dict[str, dict[str, Any]] = {
     "sun": {"distance": (0.1, 100, "kpc"), "height": (-2, 2, "kpc"), "velocity": None},
 }
 LIMITS = ("abs_b_min", "dec_min", "dec_max")
+FIELD_NAMES = {"magnitude_min": "min", "magnitude_max": "max"}  # what the class Survey calls these keys
+QUANTITY_UNITS = dict.fromkeys(LIMITS, "deg") | {"distance": "kpc", "height": "kpc", "velocity": "km/s"}
+QUANTITY_UNITS |= dict.fromkeys(("min", "max", "absolute_magnitude", "scatter"), "mag")
 
 
-def read_survey(name_or_path: str | Path) -> Survey:
-    """A survey by its name, or from its file.
+def read_survey(name_or_path: str | Path | Mapping[str, Any]) -> Survey:
+    """A survey by its name, from its file, or from a dict.
 
     Parameters
     ----------
-    name_or_path : str or Path
-        "desi", or a TOML file as docs/catalogue.md describes.
+    name_or_path : str, Path or dict
+        "desi", or a TOML file as docs/catalogue.md describes. A dict has the file's keys, with or without
+        their sections, and its values may be quantities.
 
     Returns
     -------
     Survey
     """
+    if isinstance(name_or_path, Mapping):
+        with within("the survey"):
+            return _build(_sections(_in_sections(name_or_path)), Path())
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError(f"{quoted(name_or_path)} is not a survey. Give its name, its file or a dict.")
     name = str(name_or_path)
     if isinstance(name_or_path, str) and name.strip().lower() in NAMED_SURVEYS:
         return NAMED_SURVEYS[name.strip().lower()]
@@ -60,6 +70,47 @@ def read_survey(name_or_path: str | Path) -> Survey:
     path = existing_file(name)
     with within(f"the survey file {path}"):
         return _build(_sections(_parse(path)), path.parent)
+
+
+def _in_sections(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A dict as its file would hold it: every key under its section, and every number bare."""
+    file: dict[str, Any] = {}
+    for name, value in _lower(given).items():
+        name = FIELD_NAMES.get(name, name)
+        home = next((section for section, keys in KEYS.items() if name in keys), "")
+        if name == "sun" and is_coordinates(value):
+            value = sun_of_frame(value)
+        if isinstance(value, Sun):
+            value = asdict(value)
+        if name in KEYS and isinstance(value, Mapping):
+            section = name
+            entries = _lower(value)
+        elif home:
+            section = home
+            entries = {name: value}
+        elif name in KEYS:
+            raise InputError(f"{name} must be a dict. Its keys are {', '.join(KEYS[name])}.")
+        else:
+            file[name] = value
+            continue
+        for entry, stated in entries.items():
+            if entry in file.setdefault(section, {}):
+                raise InputError(f"{entry} is given twice. Remove one.")
+            if stated is not None:
+                file[section][entry] = _bare(entry, stated)
+    return file
+
+
+def _bare(name: str, value: Any) -> Any:
+    """Quantities as numbers in the file's units, and arrays as lists."""
+    if hasattr(value, "unit") and name in QUANTITY_UNITS:
+        try:
+            value = value.to_value(QUANTITY_UNITS[name])
+        except (TypeError, ValueError):
+            raise InputError(f"{name} is in {value.unit}. Give it in {QUANTITY_UNITS[name]}.") from None
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        return [_bare(name, part) for part in value]
+    return value
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -90,8 +141,8 @@ def _unknown(name: str, known: Sequence[str], where: str) -> InputError:
     return InputError(f"There is no key {quoted(name)} {where}. {hint}The keys there are {', '.join(known)}.")
 
 
-def _lower(table: dict[str, Any]) -> dict[str, Any]:
-    lowered = {name.lower(): value for name, value in table.items()}
+def _lower(table: Mapping[str, Any]) -> dict[str, Any]:
+    lowered = {str(name).lower(): value for name, value in table.items()}
     if len(lowered) < len(table):
         raise InputError("A key is given twice, in different letter case. Remove one.")
     return lowered

@@ -30,8 +30,6 @@ FAMILIES = (
 
 def names_given(columns: Mapping[str, str]) -> list[str]:
     """The column names in the user's choices, after checking the roles."""
-    if not isinstance(columns, Mapping):
-        raise InputError('columns must map roles to names, as in {"pmra": "PMRA:mas/yr"}.')
     for role, text in columns.items():
         if role not in ROLES:
             close = get_close_matches(meaning(str(role))[0] or str(role), ROLES, 1)

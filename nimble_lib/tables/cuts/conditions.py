@@ -1,9 +1,13 @@
 """The grammar of --where. A condition is respelt as Python and parsed by `ast`, and is never run as code."""
 
 import ast
+import hashlib
 import re
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.cells import plain, quoted
@@ -23,11 +27,33 @@ TOKEN = (
 EXAMPLE = "as in --where \"FEH < -1.2 and abs(z_gc) > 4 and type == 'RRab'\""
 
 
-def conditions_given(where: Sequence[str] | str | None) -> list[str]:
-    listed = [where] if isinstance(where, str) else [] if where is None else where
-    if not isinstance(listed, list | tuple) or not all(isinstance(text, str) for text in listed):
-        raise InputError(f"--where takes conditions as text, {EXAMPLE}.")
-    return list(listed)
+class RowMask(str):
+    """A mask of the rows to keep. It travels with the conditions, as the text that a fit records for it."""
+
+    keep: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, values: Any) -> "RowMask":
+        keep = np.asarray(getattr(values, "unmasked", values))
+        if keep.dtype != bool or keep.ndim != 1:
+            raise InputError(
+                f"--where takes conditions as text, {EXAMPLE}. From Python it also takes an array that is "
+                "True for each row to keep and False for the others."
+            )
+        hidden = getattr(values, "mask", False)
+        keep = keep & ~(hidden if isinstance(hidden, np.ndarray) else np.zeros_like(keep))
+        digest = hashlib.sha256(keep.tobytes()).hexdigest()[:8]
+        mask = cls(f"mask {digest}, true for {keep.sum()} of {len(keep)} rows")
+        mask.keep = keep
+        return mask
+
+
+def conditions_given(where: Any) -> list[str]:
+    """The cuts in None, a condition, a mask or a list of those. Each mask becomes a RowMask."""
+    if where is None:
+        return []
+    is_list = isinstance(where, list | tuple) and not any(isinstance(each, bool | np.bool_) for each in where)
+    return [each if isinstance(each, str) else RowMask.of(each) for each in (where if is_list else [where])]
 
 
 def parse_condition(text: str, headings: Sequence[str] = ()) -> list[ast.expr]:

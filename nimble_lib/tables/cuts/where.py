@@ -16,7 +16,7 @@ from nimble_lib.core.units import Array
 from nimble_lib.tables.cells import plain, quoted
 from nimble_lib.tables.columns.placeholders import stray_placeholders
 from nimble_lib.tables.columns.stars import Cut, Draft
-from nimble_lib.tables.cuts.conditions import EXAMPLE, is_test, joined, names_in, parse_condition
+from nimble_lib.tables.cuts.conditions import EXAMPLE, RowMask, is_test, joined, names_in, parse_condition
 
 DERIVED = ("r_gc", "z_gc", "sgr_b", "v_gc", "random")
 SKY = ("l", "b", "ra", "dec")  # derived too, if the table lacks them
@@ -33,6 +33,9 @@ BITWISE |= {ast.LShift: operator.lshift, ast.RShift: operator.rshift}
 
 def apply_where(text: str, draft: Draft, cells: "Cells") -> None:
     """Leave out the rows that do not meet a condition, and report them."""
+    if isinstance(text, RowMask):
+        _apply_mask(text, draft)
+        return
     parts = parse_condition(text, [*cells.table.headings, *cells.table.names])
     verdicts = np.array([cells.verdict(part) for part in parts])
     for part, holds in zip(parts, verdicts, strict=True):
@@ -56,6 +59,20 @@ def apply_where(text: str, draft: Draft, cells: "Cells") -> None:
         if placeholders := cells.placeholders.get(name):
             listed = ", ".join(f"{value:g}" for value in placeholders[:4])
             draft.report.append(f"    In {quoted(name)}, {listed} taken as missing.")
+
+
+def _apply_mask(mask: RowMask, draft: Draft) -> None:
+    if len(mask.keep) != len(draft.keep):
+        raise InputError(
+            f"The mask in where has {len(mask.keep):,} values, and the table has {len(draft.keep):,} rows. "
+            "Give one value for each row. Among several tables, give each its own mask."
+        )
+    draft.cuts.append(Cut(str(mask), [], [], ~mask.keep))
+    draft.report.append(f"  The {mask}, removed {np.sum(draft.wanted & ~mask.keep):,} rows.")
+    draft.wanted &= mask.keep
+    draft.keep &= mask.keep
+    if not draft.keep.any():
+        raise InputError("No row is left after the mask in where. Make it True for the rows to keep.")
 
 
 def derived_positions(stars: Particles | Catalogue, sun: frames.Sun) -> dict[str, Array]:

@@ -87,14 +87,20 @@ def within(file: str) -> Iterator[None]:
 def _from_memory(source: Any) -> RawTable:
     if isinstance(source, np.ndarray):
         return containers.from_array("an array", source)
+    return from_astropy("a table in memory", as_astropy_table(source))
+
+
+def as_astropy_table(source: Any) -> Any:
+    """A new Table that shares the source's arrays."""
     from astropy.table import Table
 
-    if not isinstance(source, Table | dict | list | tuple) and not hasattr(source, "columns"):
+    if hasattr(source, "to_records"):
+        return Table.from_pandas(source)
+    if not isinstance(source, Table | dict | list | tuple | np.ndarray) and not hasattr(source, "columns"):
         raise InputError(
             f"{quoted(source)} is not a table. Give a path, an astropy Table or a dict of columns."
         )
-    table = Table.from_pandas(source) if hasattr(source, "to_records") else Table(source, copy=False)
-    return from_astropy("a table in memory", table)
+    return Table(source, copy=False)
 
 
 def first_bytes(path: Path) -> bytes:
