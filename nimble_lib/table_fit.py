@@ -13,7 +13,7 @@ from nimble_lib import __version__
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError, TooLittleInformation
 from nimble_lib.core.findings import Finding, ranked
-from nimble_lib.core.frames import angles
+from nimble_lib.core.frames import Sun, angles
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
 from nimble_lib.diagnostics.profile_checks import check_estimate
@@ -61,6 +61,8 @@ class TableFit:
         record["stars"] = len(self.sample.stars)
         record["seed"] = self.options.seed
         record["keep_clumps"] = self.options.keep_clumps
+        record["usable_rows"] = len(self.whole.stars)
+        record["sun_given"] = self.options.sun is not None or self.sample.survey.sun != Sun()
         return record
 
 

@@ -20,7 +20,6 @@ NAMES = {
     "diagnostics.systematics_table": "results.systematics.systematics_table",
     "estimators.radial_variance": "estimators.equation.radial_variance",
     "mocks.Satellite": "mocks.cosmological.stand_ins.Satellite",
-    "paper.with_natural_ends": "paper.trials.with_natural_ends",
     "tables.download_catalogues": "paper.public_catalogues.download_catalogues",
     "tables.what_is_needed": "paper.public_catalogues.what_is_needed",
 }

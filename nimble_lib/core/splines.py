@@ -12,8 +12,13 @@ from nimble_lib.core.units import Array
 class SplineBasis:
     """The functions B_j(s) of a curve y(s) = Σ a_j B_j(s).
 
-    A natural basis has y″ = 0 at both ends and one function per knot, so that a_j is y at knot j.
-    Otherwise the ends are free, and K knots give the K + 2 B-splines of the paper's appendix A.
+    Parameters
+    ----------
+    knots : array_like, shape (K,)
+        In ln r, rising.
+    natural : bool
+        A natural basis has y″ = 0 at both ends and one function for each knot, so that a_j is y at knot j.
+        Otherwise the ends are free, and K knots give the K + 2 B-splines of the paper's appendix A.
     """
 
     def __init__(self, knots: ArrayLike, natural: bool = True) -> None:
