@@ -7,7 +7,6 @@ __getattr__, __dir__, __all__ = attach(
     submod_attrs={
         "data": ["Particles"],
         "frames": ["Sun", "to_galactocentric"],
-        "splines": ["SplineBasis"],
         "storage": ["replacing"],
         "units": ["G"],
     },
