@@ -12,6 +12,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.estimators.jeans.sampler import UNDETERMINED
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.joint_fit import estimate_for_joint_fit, is_joint, join_tables, read_evidence
+from nimble_lib.lmc_step import correct_for_lmc, leave_out_clouds
 from nimble_lib.results.result import Result
 from nimble_lib.table_fit import TableFit, check, estimate, read, remove_substructure
 from nimble_lib.table_list import list_tables
@@ -35,8 +36,10 @@ def run_steps(source: Any, options: FitOptions, select_stars: Step = remove_subs
     # overflow, and are rejected for it.
     with threadpool_limits(1), np.errstate(all="ignore"):
         tables = _each(listed, lambda table: read(*table))
+        tables = _each(tables, leave_out_clouds)
         tables = _each(tables, select_stars)
         tables = _each(tables, (lambda t: estimate_for_joint_fit(t, select_stars)) if joint else estimate)
+        tables = correct_for_lmc(tables)
         results = _each(tables, check)
     return results[0] if evidence is None else join_tables(tables, results, evidence, options)
 

@@ -20,6 +20,7 @@ OUTER_SCALE = 12.0  # kpc: beyond the measured mass, the Milky Way continues as 
 OUTER_EDGE = 350.0  # kpc: and it ends here
 LOOKBACK = 2.0 / GYR_PER_TIME_UNIT  # the encounter is followed back for 2 Gyr
 STEPS = 320
+WELL_KNOWN = 50.0  # kpc
 # The LMC's centre (van der Marel & Kallivayalil 2014; Gaia Collaboration, Luri et al. 2021), in degrees.
 RA, DEC = 81.28, -69.78
 
@@ -57,10 +58,6 @@ class Sphere:
         """The angular momentum of the circular orbit of this energy. Unbound orbits get the largest."""
         speed_squared = G * self.mass / RADII
         return np.interp(energy, self._potential + speed_squared / 2, RADII * np.sqrt(speed_squared))
-
-    def heavier_outside(self, radius: float, factor: float) -> Self:
-        """The same galaxy, with the mass that lies beyond this radius multiplied by a factor."""
-        return type(self)(self.mass + (factor - 1) * np.maximum(self.mass - self.enclosed(radius), 0))
 
     @cached_property
     def _log_mass(self) -> Array:
@@ -118,6 +115,7 @@ class Encounter:
 
     galaxy: Sphere
     cloud: Cloud
+    outer_mass: float = 1.0  # for the LMC's orbit, it multiplies the Milky Way's mass beyond WELL_KNOWN
 
     @cached_property
     def track(self) -> tuple[float, Array]:
@@ -150,18 +148,22 @@ class Encounter:
             replace(cloud, friction=1.5 * cloud.friction),
             replace(cloud, size=1.25 * cloud.size),
         ]
-        heavier = Encounter(self.galaxy.heavier_outside(50.0, 1.3), cloud)
-        return [heavier, *(Encounter(self.galaxy, each) for each in clouds)]
+        return [replace(self, outer_mass=1.3), *(replace(self, cloud=each) for each in clouds)]
+
+    @cached_property
+    def _host(self) -> Sphere:
+        beyond = np.maximum(self.galaxy.mass - self.galaxy.enclosed(WELL_KNOWN), 0)
+        return Sphere(self.galaxy.mass + (self.outer_mass - 1) * beyond)
 
     def _rates(self, _: float, state: Array) -> Array:
         """Each galaxy attracts the other, and the Milky Way's halo slows the LMC by dynamical friction."""
         position, velocity = np.split(state, 2)
         radius = np.linalg.norm(position)
         speed = np.linalg.norm(velocity)
-        host_mass = self.galaxy.enclosed(radius)
+        host_mass = self._host.enclosed(radius)
         gravity = -G * (host_mass + self.cloud.body.enclosed(radius)) * position / radius**3
         x = speed / np.sqrt(G * host_mass / radius)  # v / (√2 σ), for an isothermal halo
         slower = erf(x) - 2 * x / np.sqrt(np.pi) * np.exp(-(x**2))
         coulomb_logarithm = max(np.log(radius / (2 * self.cloud.scale_radius)), 0.0)
-        drag = 4 * np.pi * G**2 * self.cloud.mass * self.galaxy.density(radius) * coulomb_logarithm * slower
+        drag = 4 * np.pi * G**2 * self.cloud.mass * self._host.density(radius) * coulomb_logarithm * slower
         return np.concatenate([velocity, gravity - self.cloud.friction * drag * velocity / speed**3])

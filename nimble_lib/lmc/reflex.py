@@ -1,22 +1,14 @@
-"""The outer halo's motion relative to the disc: as the stars show it, and as an encounter predicts it.
-
-Both are the same least-squares fit, at the same stars' positions, of the velocity `reflex_share(r) × vector`.
-So whatever else an encounter does to the mean motions, within a survey's footprint, changes both alike.
-"""
+"""The outer halo's motion relative to the disc, by a least-squares fit of `reflex_share(r) × vector`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from nimble_lib.core.calibration import TABLE_PRIORS, reflex_share
 from nimble_lib.core.frames import GALACTIC_FROM_ICRS
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
-from nimble_lib.lmc.equilibrium import Equilibrium
-from nimble_lib.lmc.orbit import Encounter
-from nimble_lib.lmc.rewinding import Integrals, integrals_before
 from nimble_lib.lmc.tracers import Tracers
 from nimble_lib.survey.patches import PATCHES, sky_patch
 
@@ -25,8 +17,6 @@ VAGUE = 300.0  # km/s: the prior on the reflex, which only keeps an unseen compo
 ROTATION_SPREAD = 50.0  # km/s: the prior on the halo's rotation about each axis, near and far
 OUTLIER = 25.0  # a star's χ², above which it is left out
 MOST_STARS = 30_000  # of a table, which measure the reflex far better than any model predicts it
-PROBES = 500  # positions in each table at which the mean velocity is predicted
-PROBE_PAIRS = 8  # opposite velocities that are tried at each
 
 
 class Reflex(NamedTuple):
@@ -97,7 +87,8 @@ def _design(tracers: Tracers) -> Array:
     return np.concatenate(columns, axis=2)
 
 
-def _solve(parts: Sequence[tuple[Array, Array]]) -> Reflex:
+def joint_reflex(parts: Sequence[tuple[Array, Array]]) -> Reflex:
+    """The reflex, from each table's `Regression.marginal`."""
     covariance = np.linalg.inv(np.eye(SHARED) + sum(information for information, _ in parts))
     best = covariance @ sum(score for _, score in parts)
     return Reflex(VAGUE * best[:3], VAGUE**2 * covariance[:3, :3])
@@ -127,70 +118,4 @@ class MeasuredReflex:
             regression.dilute(excess)
             parts.append(regression.marginal(seen.velocity.T))
             weights.append(weight / excess)
-        return cls(_solve(parts), tuple(tables), tuple(weights))
-
-
-class Effect(NamedTuple):
-    """What an encounter does to the tracers."""
-
-    reflex: Array  # (3,), km/s
-    heating: float  # the rise of the outer stars' mean v², about that reflex, in (km/s)²
-
-
-class Predictor:
-    """The effect of any encounter on halos in these equilibria, at the positions of the measured stars.
-
-    By Liouville's theorem, f is today what f₀ was where each orbit began. Trial velocities at each position
-    are rewound, and averaged with that weight.
-    """
-
-    def __init__(self, measured: MeasuredReflex, halos: Sequence[Equilibrium], rng: np.random.Generator) -> None:
-        triples = zip(measured.tables, measured.weights, halos, strict=True)
-        self._probes = [_Probes(*triple, rng) for triple in triples]
-
-    def __call__(self, encounter: Encounter) -> Effect:
-        shares = [probes.shares(encounter) for probes in self._probes]
-        pairs = list(zip(self._probes, shares, strict=True))
-        reflex = _solve([probes.reflex_terms(share) for probes, share in pairs]).vector
-        heating, total = np.sum([probes.heating(share, reflex) for probes, share in pairs], axis=0)
-        return Effect(reflex, float(heating / total))
-
-
-class _Probes:
-    """Trial velocities at some of one table's stars, which are chosen by how much they show of the reflex."""
-
-    def __init__(self, tracers: Tracers, weight: Array, halo: Equilibrium, rng: np.random.Generator) -> None:
-        leverage = reflex_share(tracers.stars.radius)
-        interest = np.cumsum(weight * leverage)
-        chosen = np.searchsorted(interest, (np.arange(PROBES) + 0.5) / PROBES * interest[-1])
-        tracers = tracers.select(chosen)
-        self._tracers = tracers
-        self._halo = halo
-        self._leverage = leverage[chosen]
-        self._weight = interest[-1] / PROBES / self._leverage
-        self._regression = Regression(tracers, self._weight)
-        deviates = rng.standard_normal((PROBE_PAIRS, PROBES, 3))
-        deviates = np.concatenate([deviates, -deviates])
-        root = np.linalg.cholesky(1.2 * tracers.velocity_covariance())
-        self._local = np.einsum("nij,dnj->dni", root, deviates)
-        self._velocity = tracers.galactocentric(self._local)
-        position = tracers.galactocentric((tracers.stars.radius * tracers.stars.seen.radial).T)
-        self._position = np.broadcast_to(position, self._velocity.shape)
-        self._log_proposal = -(deviates**2).sum(axis=-1) / 2
-
-    def shares(self, encounter: Encounter) -> Array:
-        """(velocities, positions): the share of today's stars at each position that has each velocity."""
-        before = integrals_before(encounter, self._position, self._velocity)
-        return softmax(self._halo(before) - self._log_proposal, axis=0)
-
-    def reflex_terms(self, shares: Array) -> tuple[Array, Array]:
-        return self._regression.marginal(np.einsum("dn,dni->ni", shares, self._local))
-
-    def heating(self, shares: Array, reflex: Array) -> tuple[float, float]:
-        """The weighted sum of the rise in mean v², and the sum of the weights."""
-        today = Integrals.of(self._halo.galaxy, self._position, self._velocity)
-        undisturbed = softmax(self._halo(today) - self._log_proposal, axis=0)
-        about_reflex = ((self._velocity - self._leverage[:, None] * reflex) ** 2).sum(axis=-1)
-        rise = (shares * about_reflex - undisturbed * (self._velocity**2).sum(axis=-1)).sum(axis=0)
-        weight = self._weight * self._leverage**2
-        return float(weight @ rise), float(weight.sum())
+        return cls(joint_reflex(parts), tuple(tables), tuple(weights))

@@ -53,7 +53,7 @@ class Tracers:
             in_halo = in_halo * estimate.membership["halo"][stars.row]
         elif estimate.outlier_probability is not None:
             in_halo = in_halo * (1 - estimate.outlier_probability[stars.row])
-        sun_error = np.array(getattr(settings, "sun_error", None) or SUN_ERROR)
+        sun_error = np.array(settings.sun_error or SUN_ERROR)
         return cls(stars, in_halo, estimate.profile, scale_error / scale, sun_error)
 
     def select(self, keep: NDArray | slice) -> "Tracers":

@@ -12,6 +12,31 @@ from nimble_lib.lmc.tracers import Tracers
 
 DRAW_PAIRS = 4  # opposite draws from each star's errors
 CHUNK = 10_000  # stars whose draws are held at once
+RATIO_ERROR = 0.1  # how well a rigid model can know f / f₀ where that is small
+STARS_PER_BIN = 150  # over which the weights are normalised in radius
+
+
+def undoing_weight(log_ratio: Array) -> Array:
+    """The weight f₀ / f, from ln(f / f₀).
+
+    Where the model all but empties phase space, its f is mostly error, and a plain inverse would let one star
+    outweigh hundreds. So this is the regularised inverse R / (R² + ε²). It never exceeds 1 / 2ε. It falls to
+    zero for a star that cannot have been in the halo, such as one that arrived with the LMC.
+    """
+    ratio = np.exp(np.clip(np.nan_to_num(log_ratio), -30, 30))
+    return ratio / (ratio**2 + RATIO_ERROR**2)
+
+
+def normalised_by_radius(weight: Array) -> Array:
+    """The weights of stars that are sorted by radius, scaled so that Σw = Σw² near each radius.
+
+    A fit of the velocities at given positions is free to weigh radii as it likes. With this scale, the
+    weighted likelihood is as wide at each radius as the effective number of stars there warrants.
+    """
+    index = np.arange(len(weight))
+    bins = np.array_split(index, max(len(weight) // STARS_PER_BIN, 1))
+    scales = [weight[each].sum() / (weight[each] @ weight[each]) for each in bins]
+    return weight * np.interp(index, [each.mean() for each in bins], scales)
 
 
 def log_density_ratio(

@@ -159,6 +159,8 @@ class Deconvolution:
         steps = SCORE_STEP * np.where(spread > 50, spread, 1.0)
         points, information = np.vstack([point, point + np.diag(steps)]), self._prior.copy()
         each = self.likelihood.per_star(self.model.halo(points))
+        each -= each[0].copy()
+        each *= np.sqrt(self.likelihood.weight, dtype=np.float32)
         parts: list[np.ndarray] = np.split(each, range(50_000, each.shape[1], 50_000), axis=1)
         for part in (*parts, self.model.falls(points)):
             scores = np.nan_to_num(part[1:] - part[0], posinf=0, neginf=0) / steps[:, None]
@@ -182,14 +184,14 @@ class Deconvolution:
 
         def by_patch(points: Array) -> Array:
             halo = self.model.halo(points)
-            each = likelihood.per_star(halo)
+            each = likelihood.per_star(halo) * likelihood.weight
             sums = np.array([np.bincount(likelihood.patch, row, PATCHES) for row in each], float)
             if likelihood.selection is None:
                 return sums
             odds = 0 if halo.log_odds is None else np.exp(halo.log_odds)
             volume = likelihood.selection.by_patch(likelihood.modulus_error)
             expected = np.exp(likelihood.scaled_density(halo)) * (1 + odds) @ volume.T
-            return sums - len(likelihood.radius) * expected / expected.sum(axis=1, keepdims=True)
+            return sums - likelihood.weight.sum() * expected / expected.sum(axis=1, keepdims=True)
 
         return self._mass_scatter(resampling_offsets(self._gradient(by_patch).T, filled))
 

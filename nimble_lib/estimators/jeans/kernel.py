@@ -153,6 +153,7 @@ def sum_over_nodes(
     tables: Array,
     motion_rows: int | None,
     extra: Array,
+    weights: Array,
     blocks: Indices,
     totals: Array,
     each: Singles,
@@ -166,6 +167,7 @@ def sum_over_nodes(
     tables (models, rows, grid): the profiles
     motion_rows: MOTION_ROWS, or None for still models, for which `_subtract_motion` is then not compiled
     extra (models, count), or empty: a term added to each star's likelihood
+    weights (count,), or empty: the number of times that each star counts in `totals`
     totals (blocks, models): receives Σ ln L; each (models, count), or empty: receives every ln L
     """
     likelihood = np.empty(BLOCK + 1)
@@ -192,6 +194,11 @@ def sum_over_nodes(
             for j in range(size):
                 likelihood[owner[j]] += values[j]
             totals[block, model] = _sum_of_logs(likelihood[:stars])
+            if weights.size and totals[block, model] > -np.inf:
+                total = 0.0
+                for i in range(stars):
+                    total += weights[first + i] * np.log(likelihood[i])
+                totals[block, model] = total
             if each.size:
                 for i in range(stars):
                     each[model, first + i] = np.log(likelihood[i])

@@ -1,8 +1,9 @@
 """The likelihood of a sky catalogue, for many models at once.
 
-L_i = ∫ dμ N(μ_obs | μ, σ_μ) ρ(r) D³ · D² N(y | mean, C),    ln L = Σ ln L_i − N ln ∫ ρ K ds.
+L_i = ∫ dμ N(μ_obs | μ, σ_μ) ρ(r) D³ · D² N(y | mean, C),    ln L = Σ w_i (ln L_i − ln ∫ ρ K ds).
 
-With a given density, each L_i is divided by its own ∫ dμ N ρ D³ in place of the term with K.
+With a given density, each L_i is divided by its own ∫ dμ N ρ D³ in place of the term with K. The weights w_i
+are 1, unless the stars are corrected for the LMC.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -56,6 +57,11 @@ class Likelihood:
         self.order = np.argsort(radius, kind="stable")
         self.radius, self.patch = np.maximum(radius[self.order], 1e-3), sky_patch(sight)[self.order]
         self.frames = StarFrames.of(catalogue.select(self.order), survey.sun)
+        self.weight = np.ones(len(catalogue))
+        self._uneven_weights = np.empty(0)
+        if catalogue.weight is not None:  # their sum is made the effective number of stars
+            weight = catalogue.weight[self.order]
+            self.weight = self._uneven_weights = weight * weight.sum() / (weight @ weight)
         self.modulus_error = float(np.median(catalogue.distance_modulus_error))
         self.grid = self._grid(survey) if grid is None else grid
         self.moving = settings.streaming or settings.reflex
@@ -72,13 +78,13 @@ class Likelihood:
 
     def __call__(self, halo: Halo) -> Array:
         """ln L of each model, (W,). It is −∞ for a model too extreme to evaluate."""
-        total = self._evaluate(halo, np.empty((0, 0), np.float32)) + self._constant.sum()
+        total = self._evaluate(halo, np.empty((0, 0), np.float32)) + (self.weight * self._constant).sum()
         if self.outliers:
-            total += [row.sum() for row in self.outliers.common_terms(halo)]
+            total += [(self.weight * row).sum() for row in self.outliers.common_terms(halo)]
         return total
 
     def per_star(self, halo: Halo, as_tracers: bool = False) -> Singles:
-        """Each star's term of ln L, (W, N). With `as_tracers`, its chance as an outlier is left out."""
+        """Each star's ln L, (W, N), unweighted. With `as_tracers`, its chance as an outlier is left out."""
         each = np.empty((len(halo.mass), len(self.radius)), np.float32)
         self._evaluate(halo, each, as_tracers)
         each += self._constant.astype(np.float32)
@@ -126,7 +132,8 @@ class Likelihood:
         motion_rows = kernel.MOTION_ROWS if self.moving else None
 
         def share(index: int) -> None:
-            kernel.sum_over_nodes(*fixed, motion_rows, extra, blocks[index::threads].copy(), totals, each)
+            own = blocks[index::threads].copy()
+            kernel.sum_over_nodes(*fixed, motion_rows, extra, self._uneven_weights, own, totals, each)
 
         others = self._pool.map(share, range(1, threads))
         share(0)
