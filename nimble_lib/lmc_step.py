@@ -128,7 +128,7 @@ def _refitted(
 
 
 def _shifts(covered: Array, shift: Array) -> list[list[float]]:
-    inside = (covered[0] <= SHIFT_RADII) & (SHIFT_RADII <= covered[-1])
+    inside = (covered[0] <= SHIFT_RADII) & (covered[-1] >= SHIFT_RADII)
     return np.c_[SHIFT_RADII, np.expm1(shift)][inside].tolist()
 
 
@@ -151,8 +151,8 @@ def _findings(record: dict[str, Any], correction: Correction) -> list[Finding]:
     if record["outcome"] == "ignored" and posterior.evidence.shows_lmc:
         numbers["lmc_mass"] = posterior.quantile(0.5)
         message = (
-            f"{seen}, as it would after the arrival of an LMC of {numbers['lmc_mass']:.1e} Msun. That was not "
-            "corrected for, so the mass beyond 30 kpc is likely too high."
+            f"{seen}, as it would after the arrival of an LMC of {numbers['lmc_mass']:.1e} Msun. That was "
+            "not corrected for, so the mass beyond 30 kpc is likely too high."
         )
         return [Finding("lmc_ignored", message, "Use --lmc auto.", numbers=numbers)]
     if record["outcome"] == "elsewhere" and record["choice"] == "auto" and measured["speed"] > LEAST_DRIFT:
@@ -165,16 +165,14 @@ def _findings(record: dict[str, Any], correction: Correction) -> list[Finding]:
             "all the same, give its mass, as with --lmc 1.5e11."
         )
         return [Finding("reflex_not_lmc", message, remedy, "symptom", numbers)]
-    if record["outcome"] == "corrected" and record["choice"] != "auto":
-        if (sigmas := correction.tension()) > MOST_TENSION:
-            message = (
-                f"{seen}, but an LMC of {record['model_mass']:.1e} Msun would move it at "
-                f"{predicted['speed']:.0f} km/s towards l = {predicted['l']:.0f}, b = {predicted['b']:.0f}. "
-                "Weights for the wrong LMC bias the mass."
-            )
-            return [
-                Finding(
-                    "lmc_mass_disfavoured", message, "Use --lmc auto.", numbers=numbers | {"sigma": sigmas}
-                )
-            ]
+    chosen = record["outcome"] == "corrected" and record["choice"] != "auto"
+    if chosen and (sigmas := correction.tension()) > MOST_TENSION:
+        message = (
+            f"{seen}, but an LMC of {record['model_mass']:.1e} Msun would move it at "
+            f"{predicted['speed']:.0f} km/s towards l = {predicted['l']:.0f}, b = {predicted['b']:.0f}. "
+            "Weights for the wrong LMC bias the mass."
+        )
+        return [
+            Finding("lmc_mass_disfavoured", message, "Use --lmc auto.", numbers=numbers | {"sigma": sigmas})
+        ]
     return []

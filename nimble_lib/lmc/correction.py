@@ -112,7 +112,7 @@ class Correction:
         return float(-ndtri(chdtrc(3, min(offset @ np.linalg.solve(covariance, offset), 1e3)) / 2))
 
     def weights(self, index: int) -> Array:
-        """Those of one table's stars, in its order of radius. They leave the predicted reflex in the stars."""
+        """Those of one table's stars, in order of radius. They leave the predicted reflex in place."""
         tracers = self.tables[index]
         return undoing_weight(
             log_density_ratio(tracers, self._halos[index], self.encounter, self.reflex, self._rng)

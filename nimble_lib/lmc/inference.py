@@ -21,7 +21,7 @@ UNIFORM_SHARE = 0.25
 MASS_RANGE = (1e9, 5e11)
 # The reflex grows as ln(1 + M / this), since a heavier LMC is also larger. A test checks that law.
 SATURATION = 0.55e11
-# What a rigid model can miss, as fractions of the predicted reflex along it and across it, and of the heating.
+# A rigid model's errors, as fractions: of the predicted reflex, along and across it, and of the heating.
 AMPLITUDE_ERROR = 0.1
 DIRECTION_ERROR = 0.3
 HEATING_ERROR = 0.25

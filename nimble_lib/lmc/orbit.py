@@ -36,7 +36,7 @@ class Sphere:
         """The Galaxy with this measured mass, a flat rotation curve inside it and an NFW decline outside."""
         per_radius = np.exp(np.interp(LOG_RADII, np.log(radius), np.log(mass / radius)))
         outside = nfw_shape(np.minimum(RADII, OUTER_EDGE) / OUTER_SCALE) / nfw_shape(radius[-1] / OUTER_SCALE)
-        enclosed = np.where(RADII > radius[-1], mass[-1] * outside, per_radius * RADII)
+        enclosed = np.where(radius[-1] < RADII, mass[-1] * outside, per_radius * RADII)
         return cls(enclosed * RADII**2 / (RADII**2 + CORE**2))
 
     def enclosed(self, radius: ArrayLike) -> Array:
@@ -100,8 +100,9 @@ class Cloud:
         enclosed = shells[0] / 2 + cumulative_trapezoid(shells, LOG_RADII, initial=0)
         return Sphere(self.mass * enclosed / enclosed[-1])
 
-    def today(self, sun: Sun = Sun()) -> tuple[Array, Array]:
+    def today(self) -> tuple[Array, Array]:
         """Its Galactocentric position and velocity."""
+        sun = Sun()
         l, b = galactic_from_equatorial(np.array([RA]), np.array([DEC]))
         basis = sky_basis(l, b)[0] @ sun.tilt.T
         proper_motion = proper_motion_rotation(l, b)[0] @ [self.pmra, self.pmdec]

@@ -1,4 +1,4 @@
-"""One table's stars as the correction sees them: calibrated, with the dispersions that its first fit found."""
+"""One table's stars as the correction sees them: calibrated, with the dispersions of its first fit."""
 
 from dataclasses import dataclass, replace
 
