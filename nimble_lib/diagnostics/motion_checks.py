@@ -39,29 +39,37 @@ def check_motions(
     s: Array,
     settings: Settings,
     on_sky: bool = False,
+    weight: Array | None = None,
 ) -> Checked:
     """Regress residuals (3, N), in units of `spread`, on rotation, drift and expansion, near and far.
 
-    On part of the sky these mimic one another, so each is tested with the others free.
+    On part of the sky these mimic one another, so each is tested with the others free. Stars that were
+    corrected for the LMC count by their `weight` (N,).
     """
-    excess, ends = np.clip(residuals, -CLIP, CLIP), np.quantile(s, [0.1, 0.95])
+    root_weight = np.ones(len(s)) if weight is None else np.sqrt(weight * weight.sum() / (weight @ weight))
+    excess = root_weight * np.clip(residuals, -CLIP, CLIP)
+    ends = np.quantile(s, [0.1, 0.95])
     outer = np.clip((s - ends[0]) / (ends[1] - ends[0]), 0, 1)
     axes = basis.transpose(2, 1, 0)  # each Galactocentric axis in each star's basis: (axis, component, N)
     effects = np.concatenate([np.cross(axes, radial[None], axis=1), axes, radial[None]]) / spread
+    effects *= root_weight
     design = (effects[:, None] * np.array([1 - outer, outer])[:, None]).reshape(14, 3, -1)
     flat = design.reshape(14, -1)
     response = np.linalg.pinv(flat @ flat.T, rcond=1e-10, hermitian=True)
     speeds = response @ (flat @ excess.ravel())
     scores = (design * excess).sum(axis=1)
     covariance = response @ (scores @ scores.T) @ response
-    panels, findings = [], _solar_motion(excess, effects, flat if on_sky else None)
+    panels = []
+    findings = _solar_motion(excess, effects, flat if on_sky else None)
     for name, (part, fastest, flag, doing) in MOTIONS.items():
         # Without proper motions, say, some directions of rotation are all but unseen, and fit any speed.
         errors = covariance[part, part]
         shrink = np.linalg.inv(np.eye(len(errors)) + errors / USUAL_MOTION**2)
         size = np.linalg.norm((shrink @ speeds[part]).reshape(-1, 2), axis=0)
         variance = np.diag(shrink @ errors @ shrink).reshape(-1, 2)
-        noise, error, speed = np.sqrt(variance.sum(axis=0)), np.sqrt(variance.mean(axis=0)), float(size.max())
+        noise = np.sqrt(variance.sum(axis=0))
+        error = np.sqrt(variance.mean(axis=0))
+        speed = float(size.max())
         panels.append(Comparison("mean motion left [km/s]", name, RADIUS, np.exp(ends), size, error, noise))
         if not (_significant(speeds[part], errors) and speed > LEAST_MOTION * np.median(spread.min(axis=0))):
             continue
@@ -95,7 +103,8 @@ def _solar_motion(excess: Array, effects: Array, motions: Array | None) -> list[
     def sure_share(tested: Array, free: Array, least: float) -> float:
         flat = np.vstack([tested.reshape(len(tested), -1), USUAL_MOTION * free.reshape(len(free), -1)])
         response = np.linalg.inv(flat @ flat.T + np.eye(len(flat)))[: len(tested)]
-        shares, errors = response @ (flat @ excess.ravel()), np.sqrt(np.diag(response))
+        shares = response @ (flat @ excess.ravel())
+        errors = np.sqrt(np.diag(response))
         sure = (np.abs(shares) > least) & (4 * ndtr(-np.abs(shares) / errors) < FALSE_ALARM)
         return float(max(shares * sure, key=abs))
 
