@@ -77,7 +77,8 @@ class Variation:
 
 
 def _part(sample: Sample, by: str, upper: bool) -> Sample:
-    stars, survey = sample.stars, sample.survey
+    stars = sample.stars
+    survey = sample.survey
     position = stars if isinstance(stars, Particles) else to_galactocentric(stars, survey.sun)
 
     def inside(l: Array, b: Array) -> NDArray[np.bool_]:
@@ -137,7 +138,8 @@ def _checked(robustness: Any) -> dict[str, dict[str, Any]]:
 def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
     """The variations that apply to a fit."""
     tables = [*first.inputs.values()]
-    one, on_sky = tables[0], all(table["kind"] != "particles" for table in tables)
+    one = tables[0]
+    on_sky = all(table["kind"] != "particles" for table in tables)
     if first.clumps is not None:
         yield "substructure kept", Variation(first, {"keep_clumps": True})
     if on_sky:
@@ -179,7 +181,8 @@ def _judge(
     for (table, now), was in zip(other.inputs.items(), first.inputs.values(), strict=False):
         if now.get("density_marginalised") and not was.get("density_marginalised"):
             return Outcome(name, refused=f"In {table}, the velocities alone then give no mass.")
-    radius, (inner, outer) = _radii(first), other.profile.constrained
+    radius = _radii(first)
+    (inner, outer) = other.profile.constrained
     outside = np.abs(np.log(np.clip(radius, inner, outer) / radius))
     radius = radius[outside == outside.min()]  # those that both constrain, or else the nearest
     (mass, formal, stretch), (varied, varied_formal, _) = (_masses(one, radius) for one in (first, other))
@@ -188,7 +191,8 @@ def _judge(
     chance = stretch * _chance(formal, varied_formal)
     if other.settings["method"] != first.settings["method"]:  # the two have systematic errors of their own
         chance = np.hypot(chance, other.profile.systematic_at(radius) / varied)
-    stars, scales = other.settings["stars"], []
+    stars = other.settings["stars"]
+    scales = []
     for tables in zip(first.estimate.calibration, other.estimate.calibration, strict=False):
         before, after = (np.log(table.get("distance_scale", [1.0])) for table in tables)
         # With the same stars, another prior may rightly move the scale.
@@ -201,7 +205,8 @@ def _judge(
 
 def _moved_priors(first: Result) -> Iterator[Outcome]:
     """Move the centre of each calibration prior by its σ. ln M then moves by cov(ln M, parameter) / σ."""
-    radius, seen = _radii(first), set()
+    radius = _radii(first)
+    seen = set()
     _, formal, stretch = _masses(first, radius)
     log_mass = np.log(np.abs(first.profile.mass_at(radius))) / stretch
     for (source, settings), table in zip(first.inputs.items(), first.estimate.calibration, strict=False):
@@ -223,8 +228,10 @@ def _radii(result: Result) -> Array:
 
 def _masses(result: Result, radius: Array) -> tuple[Array, Array, Array]:
     """The median, its formal error as a fraction, and the factor by which substructure widened that."""
-    profile, draws = result.profile, result.profile.mass_at(radius)
-    median, widths = np.median(draws, axis=0), half_band(profile.mass)
+    profile = result.profile
+    draws = result.profile.mass_at(radius)
+    median = np.median(draws, axis=0)
+    widths = half_band(profile.mass)
     formal = widths if profile.formal_error is None else profile.formal_error
     stretch = np.interp(radius, profile.radius, widths / formal)
     return median, half_band(draws) / np.abs(median) / stretch, stretch

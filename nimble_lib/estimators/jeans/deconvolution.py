@@ -29,7 +29,8 @@ CALIBRATION_STARS = 20_000  # enough to measure how the mass follows the calibra
 
 def recalibrated(stars: Catalogue, survey: Survey, scale: float, boost: Array) -> tuple[Catalogue, Survey]:
     """The same magnitudes, with the distances multiplied by `scale` and the Sun faster by `boost` (3,)."""
-    shift, sun = 5 * np.log10(scale), replace(survey.sun, velocity=tuple(survey.sun.velocity + boost))
+    shift = 5 * np.log10(scale)
+    sun = replace(survey.sun, velocity=tuple(survey.sun.velocity + boost))
     survey = replace(survey, absolute_magnitude=(survey.absolute_magnitude or 0.0) - shift, sun=sun)
     return replace(stars, distance_modulus=stars.distance_modulus + shift), survey
 
@@ -50,18 +51,22 @@ class Deconvolution:
     def __init__(self, catalogue: Catalogue, survey: Survey, settings: Settings) -> None:
         check_settings(settings)
         catalogue, survey = recalibrated(catalogue, survey, settings.distance_scale[0], np.zeros(3))
-        self.settings, self._survey = settings, survey
+        self.settings = settings
+        self._survey = survey
         self.likelihood = Likelihood(catalogue, survey, settings)
         self._some = catalogue.select(self.likelihood.order[:: 1 + len(catalogue) // CALIBRATION_STARS])
         self.constrained = constrained_range(self.likelihood.radius, settings.knots)
         if self.likelihood.selection is not None and not self.likelihood.selection(0.1).any():
             raise InputError("The survey selects no part of the sky that holds stars. Check the survey file.")
-        grid, radius, outliers = self.likelihood.grid, self.likelihood.radius, self.likelihood.outliers
+        grid = self.likelihood.grid
+        radius = self.likelihood.radius
+        outliers = self.likelihood.outliers
         too_precise = outliers is not None and bool(outliers.too_precise.any())
         self.model = HaloModel(settings, grid, radius, self._typical_speed(), too_precise)
         self.priors = self.model.priors
         self.start, self._prior = joint(self.priors)
-        self.map_estimate, self.precision = self.start, self._prior
+        self.map_estimate = self.start
+        self.precision = self._prior
 
     def log_posterior(self, parameters: Array, slope_shift: Array | None = None) -> Array:
         """ln L + ln prior of parameters (W, P)."""
@@ -81,7 +86,8 @@ class Deconvolution:
             self._prior = joint(self.priors)[1]
             point, precision = search(point)
         point, precision = sampler.polish(self.log_posterior, point, precision, self._prior / 4)
-        self.map_estimate, self.precision = point, precision
+        self.map_estimate = point
+        self.precision = precision
         return self.model.halo(self.map_estimate[None])
 
     def sample(self, rng: np.random.Generator, checkpoint: Checkpoint | None = None) -> Chain:
@@ -95,24 +101,33 @@ class Deconvolution:
         """The chain's profiles. They hold a given density's errors, and `systematic` the calibration's."""
         flat = chain.samples.reshape(-1, len(self.map_estimate))
         fitted = flat[np.sort(rng.permutation(len(flat))[:DRAWS])]
-        draws, shifts, response, error, parameters = fitted, None, None, self.settings.slope_error, {}
+        draws = fitted
+        shifts = None
+        response = None
+        error = self.settings.slope_error
+        parameters = {}
         if self.settings.density is not None:
             response = self._slope_response(len(self.settings.density.slope_modes(np.ones(1))))
             parameters["slope_deviates"] = rng.standard_normal((len(draws), len(response)))
             shifts = error * parameters["slope_deviates"]
             draws = fitted + shifts @ response
-        halo, shown = self.model.halo(draws, shifts), reported(self.model.grid, self.constrained)
+        halo = self.model.halo(draws, shifts)
+        shown = reported(self.model.grid, self.constrained)
         log_density = halo.log_density if self.settings.density else self.likelihood.scaled_density(halo)
         tracer = {
             "density": np.exp(log_density[:, shown]),
             "sigma_r": np.sqrt(halo.radial_variance[:, shown]),
             "sigma_t": np.sqrt(halo.tangential_variance[:, shown]),
         }
-        s, scatter = self.model.grid[shown], self._jackknife()
-        share, constrained, likelihood = None, self.constrained, None
+        s = self.model.grid[shown]
+        scatter = self._jackknife()
+        share = None
+        constrained = self.constrained
+        likelihood = None
         if (speed := self.model.slices.get("speed")) is not None:
             # The covariance is the Hessian's: noise in the chain's would pass for what the stars know.
-            basis, prior = self.model.bases["speed"], self.priors[0]
+            basis = self.model.bases["speed"]
+            prior = self.priors[0]
             covariance = np.linalg.inv(self.precision)[speed, speed].astype(float)
             share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
             likelihood = SpeedLikelihood.of_posterior(
@@ -157,7 +172,8 @@ class Deconvolution:
         """The stars' scores, multiplied out, and the priors. Unlike the Hessian, it is never indefinite."""
         spread = np.concatenate([np.broadcast_to(prior.spread, prior.centre.shape) for prior in self.priors])
         steps = SCORE_STEP * np.where(spread > 50, spread, 1.0)
-        points, information = np.vstack([point, point + np.diag(steps)]), self._prior.copy()
+        points = np.vstack([point, point + np.diag(steps)])
+        information = self._prior.copy()
         each = self.likelihood.per_star(self.model.halo(points))
         each -= each[0].copy()
         each *= np.sqrt(self.likelihood.weight, dtype=np.float32)
@@ -220,7 +236,8 @@ class Deconvolution:
         """Each star's chance of being an outlier, averaged over some draws, in the catalogue's order."""
         if not self.settings.outliers:
             return None
-        chance, some = np.zeros(len(self.likelihood.radius)), draws[:: max(1, len(draws) // 40)]
+        chance = np.zeros(len(self.likelihood.radius))
+        some = draws[:: max(1, len(draws) // 40)]
         for draw in some:
             halo = self.model.halo(draw[None])
             tracer = self.likelihood.per_star(halo, as_tracers=True)[0] - self.likelihood.per_star(halo)[0]

@@ -27,7 +27,8 @@ MOTION_SPREAD = 100.0  # km/s: the prior on each component at each knot
 # The ranges of k, b, ε, and the shares of tracers and of outliers that are too precise: see `outliers`. The
 # parameters are log odds within them. With k near 1, the outliers would take over a part of the true halo.
 OUTLIER_RANGES = np.array([[1.6, 0.8, 0, 0, 0], [5, 1.25, 1, 1, 1]])
-OUTLIER_CENTRES, OUTLIER_SPREADS = np.array([-1, 0, -3.5, -5, 0]), np.array([0.8, 0.7, 1.5, 2, 2])
+OUTLIER_CENTRES = np.array([-1, 0, -3.5, -5, 0])
+OUTLIER_SPREADS = np.array([0.8, 0.7, 1.5, 2, 2])
 
 
 def check_settings(settings: Settings) -> None:
@@ -50,7 +51,8 @@ def where_stars_decide(
     best = share.argmin()
     apart = np.abs(np.log(radius / radius[best])) > 4 * STEP  # a narrow dip still keeps two reported radii
     vague = np.flatnonzero(apart & (share > max(MOST_PRIOR, 1.1 * share.min())))
-    first, last = vague[vague < best].max(initial=0), vague[vague > best].min(initial=len(radius) - 1)
+    first = vague[vague < best].max(initial=0)
+    last = vague[vague > best].min(initial=len(radius) - 1)
     return prior_share(basis(s), covariance, prior.precision), (float(radius[first]), float(radius[last]))
 
 
@@ -74,7 +76,8 @@ class HaloModel:
     def __init__(
         self, settings: Settings, grid: Array, radius: Array, typical_speed: float, too_precise: bool = False
     ) -> None:
-        self.settings, self.grid = settings, grid
+        self.settings = settings
+        self.grid = grid
         self.priors: list[Prior] = []
         self.bases: dict[str, SplineBasis] = {}
         self._design: dict[str, Array] = {}
@@ -82,13 +85,15 @@ class HaloModel:
         self._pivot = int(np.searchsorted(grid, middle))
         if settings.method == "paper":
             knots = settings.knots or paper_knots(radius, (0.001, 0.95))  # about the paper's, in its survey
-            density_knots, density_tau = log_knots(*knots), np.inf
+            density_knots = log_knots(*knots)
+            density_tau = np.inf
             self._add("sigma_r", density_knots, np.log(typical_speed), 3.0)
             self._add("sigma_t", density_knots, np.log(typical_speed), 3.0)
         else:  # generous knots, which reach past the stars
             inner, outer = np.multiply(trimmed_range(radius, 0.001, 1), (0.8, 1.4))
             inner, outer, count = settings.knots or (inner, outer, speed_knot_count(inner, outer))
-            density_knots, density_tau = log_knots(inner, outer, round(1.5 * count)), LEAST_TAU["density"]
+            density_knots = log_knots(inner, outer, round(1.5 * count))
+            density_tau = LEAST_TAU["density"]
             speed = self._spline("speed", log_knots(inner, outer, count))
             self._speed_slope = speed.slope(log_knots(inner, outer, 20)).T
             smooth = speed_prior(speed, np.sqrt(3) * typical_speed, middle)
@@ -177,7 +182,8 @@ class HaloModel:
         held = np.argmin(np.abs(knots - middle))
         free = np.arange(len(knots)) != held
         self._design["density"] = self._design["density"][free]
-        centre, adaptive = -3 * (knots[free] - knots[held]), bool(np.isfinite(tau))
+        centre = -3 * (knots[free] - knots[held])
+        adaptive = bool(np.isfinite(tau))
         self.priors.append(Prior("density", centre, 20.0, roughness[free][:, free], tau, adaptive))
 
     def _add_extras(self, radius: Array, too_precise: bool) -> None:

@@ -19,10 +19,18 @@ Cubic = tuple[np.float32, np.float32, np.float32, np.float32]
 
 BLOCK = 1000  # stars; the product of this many mantissas cannot overflow
 # Rows of the array of pairs. Vectors take three rows, in the star's basis (see `nodes.StarFrames`).
-OFFSET, LOG_WEIGHT, RADIAL, VELOCITY, VARIANCE = 0, 1, 2, 5, 8
+OFFSET = 0
+LOG_WEIGHT = 1
+RADIAL = 2
+VELOCITY = 5
+VARIANCE = 8
 OUTWARD, BASIS = 11, 14  # only for models that move: r̂ and the star's basis, in Galactocentric axes
 # Rows of a model's table. Rotation and reflex are Galactocentric vectors, and are absent from still models.
-LOG_DENSITY, RADIAL_VARIANCE, TANGENTIAL_VARIANCE, ROTATION, REFLEX = 0, 1, 2, 3, 6
+LOG_DENSITY = 0
+RADIAL_VARIANCE = 1
+TANGENTIAL_VARIANCE = 2
+ROTATION = 3
+REFLEX = 6
 MOTION_ROWS = 9  # the working rows of `_subtract_motion`
 
 # Compiling is most of the first fit after an install. Functions that Python never calls need no wrappers.
@@ -34,8 +42,12 @@ single, index = np.float32, np.uint64  # an unsigned index needs no test for wra
 @jit(**INNER)
 def _cubic(table: Array, row: np.int64, cell: int) -> Cubic:
     """The cubic through the four grid points around a cell, in the offset 0 to 1 within it."""
-    a, b, c, d = table[row, cell - 1], table[row, cell], table[row, cell + 1], table[row, cell + 2]
-    linear, square = c - a * (1 / 3) - b / 2 - d * (1 / 6), (a + c) / 2 - b
+    a = table[row, cell - 1]
+    b = table[row, cell]
+    c = table[row, cell + 1]
+    d = table[row, cell + 2]
+    linear = c - a * (1 / 3) - b / 2 - d * (1 / 6)
+    square = (a + c) / 2 - b
     cube = (d - a) * (1 / 6) + (b - c) / 2
     return single(b), single(linear), single(square), single(cube)
 
@@ -48,8 +60,12 @@ def _at(cubic: Cubic, t: np.float32) -> np.float32:
 @jit(inline="always")
 def mahalanobis(y: tuple, d: tuple, delta: float, n: tuple) -> tuple[float, float]:
     """yᵀC⁻¹y and 1/det C in closed form, for C = diag(d) + Δ n nᵀ: d = σ_t² + errors, Δ = σ_r² − σ_t²."""
-    c0, c1, c2 = d[1] * d[2], d[0] * d[2], d[0] * d[1]
-    x0, x1, x2 = n[1] * y[2] - n[2] * y[1], n[2] * y[0] - n[0] * y[2], n[0] * y[1] - n[1] * y[0]
+    c0 = d[1] * d[2]
+    c1 = d[0] * d[2]
+    c2 = d[0] * d[1]
+    x0 = n[1] * y[2] - n[2] * y[1]
+    x1 = n[2] * y[0] - n[0] * y[2]
+    x2 = n[0] * y[1] - n[1] * y[0]
     inverse = single(1) / (d[0] * c0 + delta * (n[0] * n[0] * c0 + n[1] * n[1] * c1 + n[2] * n[2] * c2))
     bend = x0 * x0 * d[0] + x1 * x1 * d[1] + x2 * x2 * d[2]
     return inverse * (y[0] * y[0] * c0 + y[1] * y[1] * c1 + y[2] * y[2] * c2 + delta * bend), inverse
@@ -60,21 +76,29 @@ def _subtract_motion(pairs: Singles, runs: Indices, table: Array, out: Singles) 
     """Each pair's velocity less the model's mean, W × r̂ + T, into rows 0 to 2 of `out`."""
     first = index(runs[0, 0])
     for run in range(len(runs)):  # W and T in Galactocentric axes
-        start, length = index(runs[run, 0]), index(runs[run, 1])
+        start = index(runs[run, 0])
+        length = index(runs[run, 1])
         for row in range(6):
             cubic = _cubic(table, ROTATION + row, runs[run, 2])
             for j in range(length):
                 out[3 + row, start - first + j] = _at(cubic, pairs[OFFSET, start + j])
     count = index(runs[-1, 0] + runs[-1, 1]) - first
     for j in range(count):  # the mean, in place of T
-        wx, wy, wz = out[3, j], out[4, j], out[5, j]
-        x, y, z = pairs[OUTWARD, first + j], pairs[OUTWARD + 1, first + j], pairs[OUTWARD + 2, first + j]
+        wx = out[3, j]
+        wy = out[4, j]
+        wz = out[5, j]
+        x = pairs[OUTWARD, first + j]
+        y = pairs[OUTWARD + 1, first + j]
+        z = pairs[OUTWARD + 2, first + j]
         out[6, j] += wy * z - wz * y
         out[7, j] += wz * x - wx * z
         out[8, j] += wx * y - wy * x
     for axis in range(3):
-        seen, row = pairs[VELOCITY + axis], BASIS + 3 * axis
-        x, y, z = pairs[row], pairs[row + 1], pairs[row + 2]
+        seen = pairs[VELOCITY + axis]
+        row = BASIS + 3 * axis
+        x = pairs[row]
+        y = pairs[row + 1]
+        z = pairs[row + 2]
         for j in range(count):
             i = first + j
             out[axis, j] = seen[i] - (x[i] * out[6, j] + y[i] * out[7, j] + z[i] * out[8, j])
@@ -93,8 +117,10 @@ def _gaussians(
 ) -> None:
     """ln(weight · ρ) − yᵀC⁻¹y/2 and 1/det C for a block. Pair i's y starts at velocity[row, i − skip]."""
     for run in range(len(runs)):
-        start, cell = index(runs[run, 0]), runs[run, 2]
-        moved, target = start - index(skip), start - index(runs[0, 0])
+        start = index(runs[run, 0])
+        cell = runs[run, 2]
+        moved = start - index(skip)
+        target = start - index(runs[0, 0])
         # Rows are cast, or each constant would compile a `_cubic` of its own.
         level, rho1, rho2, rho3 = _cubic(table, np.int64(LOG_DENSITY), cell)
         # A rounding error that every star of the cell would share.
@@ -102,7 +128,8 @@ def _gaussians(
         radial = _cubic(table, np.int64(RADIAL_VARIANCE), cell)
         tangential = _cubic(table, np.int64(TANGENTIAL_VARIANCE), cell)
         for j in range(index(runs[run, 1])):
-            i, k = start + j, moved + j
+            i = start + j
+            k = moved + j
             t = pairs[OFFSET, i]
             across = _at(tangential, t)
             delta = _at(radial, t) - across
@@ -125,7 +152,8 @@ def _exponentiate(exponent: Singles, inverse: Singles, power: Indices, out: Arra
         square = f * f
         high = (single(1 / 24) + f * single(1 / 120)) + square * (single(1 / 720) + f * single(1 / 5040))
         series = single(1) + (f + square * ((single(0.5) + f * single(1 / 6)) + square * high))
-        power[j], inverse[j] = np.int32(whole), series * np.sqrt(inverse[j])
+        power[j] = np.int32(whole)
+        inverse[j] = series * np.sqrt(inverse[j])
     for j in range(len(out)):
         out[j] = np.float64(inverse[j]) * np.int64((np.int64(power[j]) + 1023) << 52).view(np.float64)
 
@@ -133,7 +161,8 @@ def _exponentiate(exponent: Singles, inverse: Singles, power: Indices, out: Arra
 @jit(**INNER)
 def _sum_of_logs(values: Array) -> float:
     """Σ ln(values), with one logarithm: exponents are added and mantissas multiplied."""
-    product, power = 1.0, 0
+    product = 1.0
+    power = 0
     for i in range(len(values)):
         if not 0 < values[i] < np.inf:
             return -np.inf
@@ -172,11 +201,16 @@ def sum_over_nodes(
     """
     likelihood = np.empty(BLOCK + 1)
     for block in blocks:
-        first, own = block * BLOCK, runs[block_runs[block] : block_runs[block + 1]]
-        start, size = np.int64(own[0, 0]), own[-1, 0] + own[-1, 1] - own[0, 0]
-        stars, owner = min(BLOCK, count - first), star[start : start + size]
-        exponent, inverse = np.empty(size, np.float32), np.empty(size, np.float32)
-        power, values = np.empty(size, np.int32), np.empty(size)
+        first = block * BLOCK
+        own = runs[block_runs[block] : block_runs[block + 1]]
+        start = np.int64(own[0, 0])
+        size = own[-1, 0] + own[-1, 1] - own[0, 0]
+        stars = min(BLOCK, count - first)
+        owner = star[start : start + size]
+        exponent = np.empty(size, np.float32)
+        inverse = np.empty(size, np.float32)
+        power = np.empty(size, np.int32)
+        values = np.empty(size)
         if motion_rows is not None:
             moved = np.empty((motion_rows, size), np.float32)
         for model in range(len(tables)):

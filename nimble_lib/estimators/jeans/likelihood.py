@@ -55,7 +55,8 @@ class Likelihood:
         sight = direction(catalogue.l, catalogue.b)
         radius = np.linalg.norm(catalogue.distance[:, None] * sight - [survey.sun.distance, 0, 0], axis=1)
         self.order = np.argsort(radius, kind="stable")
-        self.radius, self.patch = np.maximum(radius[self.order], 1e-3), sky_patch(sight)[self.order]
+        self.radius = np.maximum(radius[self.order], 1e-3)
+        self.patch = sky_patch(sight)[self.order]
         self.frames = StarFrames.of(catalogue.select(self.order), survey.sun)
         self.weight = np.ones(len(catalogue))
         self._uneven_weights = np.empty(0)
@@ -105,7 +106,8 @@ class Likelihood:
         return log_density - np.log(expected)[:, None]
 
     def _evaluate(self, halo: Halo, each: Singles, as_tracers: bool = False) -> Array:
-        models, count = len(halo.mass), len(self.radius)
+        models = len(halo.mass)
+        count = len(self.radius)
         tables = np.zeros((models, 9 if self.moving else 3, len(self.grid)))
         tables[:, kernel.LOG_DENSITY] = self.scaled_density(halo)
         tables[:, kernel.RADIAL_VARIANCE] = np.clip(halo.radial_variance, 1e-4, 1e9)

@@ -14,7 +14,8 @@ from nimble_lib.estimators.jeans import kernel
 from nimble_lib.estimators.jeans.kernel import BLOCK, Indices, Singles
 
 # A star whose modulus error is at most one of these limits gets so many Gauss-Hermite nodes.
-NODE_LIMITS, NODE_COUNTS = (0.002, 0.08, 0.26, 0.4, 0.7, np.inf), np.array([1, 3, 5, 9, 15, 31])
+NODE_LIMITS = (0.002, 0.08, 0.26, 0.4, 0.7, np.inf)
+NODE_COUNTS = np.array([1, 3, 5, 9, 15, 31])
 UNMEASURED = 1e11  # (km/s)²: an error so large that it marginalises over a missing component
 LANES = 8  # runs are padded to whole vectors
 
@@ -39,16 +40,22 @@ class StarFrames:
 
     @classmethod
     def of(cls, stars: Catalogue, sun: Sun) -> "StarFrames":
-        first, second = stars.pml_error**2, stars.pmb_error**2
+        first = stars.pml_error**2
+        second = stars.pmb_error**2
         cross = stars.pml_pmb_corr * stars.pml_error * stars.pmb_error
         angle = np.nan_to_num(np.arctan2(2 * cross, first - second) / 2)
-        cos, sin, split = np.cos(angle), np.sin(angle), np.hypot((first - second) / 2, cross)
+        cos = np.cos(angle)
+        sin = np.sin(angle)
+        split = np.hypot((first - second) / 2, cross)
         basis = sky_basis(stars.l, stars.b) @ sun.tilt.T
-        east, north = basis[:, 1].copy(), basis[:, 2].copy()
-        basis[:, 1], basis[:, 2] = (cos * east.T + sin * north.T).T, (cos * north.T - sin * east.T).T
+        east = basis[:, 1].copy()
+        north = basis[:, 2].copy()
+        basis[:, 1] = (cos * east.T + sin * north.T).T
+        basis[:, 2] = (cos * north.T - sin * east.T).T
         unit = np.array([1, KMS_PER_MASYR_KPC, KMS_PER_MASYR_KPC])
         along = [stars.radial_velocity, cos * stars.pml + sin * stars.pmb, cos * stars.pmb - sin * stars.pml]
-        motion, middle = np.stack(along, axis=1), (first + second) / 2
+        motion = np.stack(along, axis=1)
+        middle = (first + second) / 2
         variance = np.stack([stars.radial_velocity_error**2, middle + split, middle - split], axis=1)
         return cls(
             basis,
@@ -122,9 +129,11 @@ def pack(
     padding = sum(LANES * min(len(grid), counts[first : first + BLOCK].sum()) for first in blocks)
     values = np.zeros((kernel.OUTWARD + 12 * moving, counts.sum() + padding), np.float32)
     star = np.full(values.shape[1], BLOCK, np.uint16)  # padding adds to a star that is never read
-    runs, end = [], 0
+    runs = []
+    end = 0
     for first in blocks:
-        block, block_counts = frames.select(slice(first, first + BLOCK)), counts[first : first + BLOCK]
+        block = frames.select(slice(first, first + BLOCK))
+        block_counts = counts[first : first + BLOCK]
         members = [np.flatnonzero(block_counts == count) for count in np.unique(block_counts)]
         parts = [_pair_rows(block.select(m), block_counts[m[0]], moving, known_density) for m in members]
         rows = np.concatenate(parts, axis=1)
@@ -135,7 +144,8 @@ def pack(
         padded = -(-lengths // LANES) * LANES
         starts = end + np.cumsum(padded) - padded
         target = np.arange(len(cell)) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        values[:, target], star[target] = rows.astype(np.float32)[:, order], owner[order]
+        values[:, target] = rows.astype(np.float32)[:, order]
+        star[target] = owner[order]
         runs.append(np.stack([starts, padded, cells], axis=1))
         end += padded.sum()
     block_runs = np.cumsum([0, *map(len, runs)]).astype(np.int32)

@@ -35,7 +35,9 @@ class OutlierTerms:
     """Each star's likelihood as an outlier, in the units of `kernel.sum_over_nodes`."""
 
     def __init__(self, frames: StarFrames, grid: Array, density_given: bool) -> None:
-        self.grid, self._density_given, at = grid, density_given, frames.placed(frames.modulus)
+        self.grid = grid
+        self._density_given = density_given
+        at = frames.placed(frames.modulus)
         self.too_precise = too_precise(frames)
         self._cell, offset = locate(grid, at.s)
         measured = frames.known.sum(axis=1)
@@ -109,23 +111,32 @@ def _terms(stars: Array, cell: Indices, tables: Array, shape: Array, out: Array)
     local = np.empty((3, 1024))
     for first in range(0, len(cell), local.shape[1]):
         count = min(local.shape[1], len(cell) - first)
-        some, cells = stars[:, first : first + count].copy(), cell[first : first + count]
+        some = stars[:, first : first + count].copy()
+        cells = cell[first : first + count]
         for model in range(len(out)):
-            k, tail_share, term = shape[model, 0], shape[model, 2], out[model, first : first + count]
+            k = shape[model, 0]
+            tail_share = shape[model, 2]
+            term = out[model, first : first + count]
             for row in range(3):
                 profile = tables[model, row]
                 for i in range(count):
                     low = profile[np.uint32(cells[i])]
                     local[row, i] = low + some[OFFSET, i] * (profile[np.uint32(cells[i] + 1)] - low)
             for i in range(count):  # at the measured distance; n is not normalised
-                n0, n1, n2 = some[SUN, i] + some[DISTANCE, i] * (1 / k), some[SUN + 1, i], some[SUN + 2, i]
+                n0 = some[SUN, i] + some[DISTANCE, i] * (1 / k)
+                n1 = some[SUN + 1, i]
+                n2 = some[SUN + 2, i]
                 delta = (local[1, i] - local[2, i]) / (n0 * n0 + n1 * n1 + n2 * n2 + 1e-12)
-                n0, n1, n2 = some[KNOWN, i] * n0, some[KNOWN + 1, i] * k * n1, some[KNOWN + 2, i] * k * n2
+                n0 = some[KNOWN, i] * n0
+                n1 = some[KNOWN + 1, i] * k * n1
+                n2 = some[KNOWN + 2, i] * k * n2
                 y0 = some[MOTION, i] + some[SUN_VELOCITY, i]
                 y1 = some[MOTION + 1, i] + k * some[SUN_VELOCITY + 1, i]
                 y2 = some[MOTION + 2, i] + k * some[SUN_VELOCITY + 2, i]
-                d0, across = some[VARIANCE, i] + local[2, i], k * k * local[2, i]
-                d1, d2 = some[VARIANCE + 1, i] + across, some[VARIANCE + 2, i] + across
+                d0 = some[VARIANCE, i] + local[2, i]
+                across = k * k * local[2, i]
+                d1 = some[VARIANCE + 1, i] + across
+                d2 = some[VARIANCE + 2, i] + across
                 local[1, i], local[2, i] = mahalanobis((y0, y1, y2), (d0, d1, d2), delta, (n0, n1, n2))
             for i in range(count):
                 tail = 1 / (1 + local[1, i] * some[TAIL_SCALE, i])
