@@ -1,6 +1,11 @@
 """Random galaxies whose halo stars follow orbits. They judge the estimators, and share no code with them."""
 
-from nimble_lib.mocks.accreted.ensemble import lumpy_galaxy, smooth_galaxy, stream_galaxy
-from nimble_lib.mocks.accreted.galaxy import AccretedGalaxy
+from nimble_lib.core.released import attach
 
-__all__ = ["AccretedGalaxy", "lumpy_galaxy", "smooth_galaxy", "stream_galaxy"]
+__getattr__, __dir__, __all__ = attach(
+    __name__,
+    submod_attrs={
+        "ensemble": ["lumpy_galaxy", "smooth_galaxy", "stream_galaxy"],
+        "galaxy": ["AccretedGalaxy"],
+    },
+)

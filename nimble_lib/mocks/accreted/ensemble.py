@@ -237,7 +237,7 @@ def _broken(inner: float, outer: float, radius: float, sharpness: float) -> Arra
 def _with_any_density(
     old: MixedPopulation, debris: MixedPopulation, rng: np.random.Generator
 ) -> tuple[MixedPopulation, MixedPopulation]:
-    """The two populations share their slopes, but each breaks at its own radius and with its own sharpness."""
+    """The two populations share their slopes, but each has a break of its own radius and sharpness."""
     cored = rng.random() < 1 / 3
     inner_slope = rng.uniform(-1.0, 0.0) if cored else rng.uniform(-3.0, -1.5)
     outer_slope = rng.uniform(-6.0, -3.0)

@@ -14,13 +14,12 @@ from scipy.interpolate import make_smoothing_spline
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.frames import direction
 from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.storage import replacing
-from nimble_lib.core.units import Array, G
+from nimble_lib.core.units import Array
 from nimble_lib.mocks.accreted.faults import miscalibrate, with_disc, with_stragglers
 from nimble_lib.mocks.accreted.hidden_selection import HiddenSelection
-from nimble_lib.mocks.accreted.host import Host
+from nimble_lib.mocks.accreted.host import Host, circular_velocity, enclosed_mass
 from nimble_lib.mocks.accreted.infall import Infall, advance
 from nimble_lib.mocks.accreted.populations import Population
 from nimble_lib.mocks.observation import observe
@@ -33,7 +32,6 @@ SMOOTH = ("old halo", "debris")
 FAVOUR = 4.0  # how many times likelier a star of the favoured population is to be a tracer
 BATCH = 200_000  # the most orbits followed at a time
 DENSITY_STARS = 100_000
-AZIMUTHS = np.arange(0.0, 360.0, 7.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,20 +68,12 @@ class AccretedGalaxy:
         return self.host.acceleration(position) + (self.infall.tide(position) if self.infall else 0.0)
 
     def enclosed_mass(self, radius: ArrayLike) -> Array:
-        """All the mass in Msun within spheres of these radii in kpc, the LMC's too, by Gauss's theorem."""
-        node, weight = np.polynomial.legendre.leggauss(24)
-        latitude = np.degrees(np.arcsin(np.append(node - 1, node + 1) / 2))  # the disc is a kink between them
-        rings = self._squared_speed(radius, latitude)
-        return np.asarray(radius) * (rings @ np.tile(weight, 2)) / (4 * G)
+        """The host's own mass in Msun, without the LMC's, within spheres of these radii in kpc."""
+        return enclosed_mass(self.host.acceleration, radius)
 
     def circular_speed(self, radius: ArrayLike) -> Array:
-        """The rotation curve in km/s, in the disc's plane and averaged round it, at these radii in kpc."""
-        return np.sqrt(self._squared_speed(radius, np.zeros(1))[..., 0])
-
-    def _squared_speed(self, radius: ArrayLike, latitude: Array) -> Array:
-        """(..., latitudes): r times the inward pull, averaged over the azimuth."""
-        position = np.multiply.outer(radius, direction(*np.meshgrid(AZIMUTHS, latitude)))
-        return -np.sum(self.acceleration(position) * position, axis=-1).mean(axis=-1)
+        """The host's rotation curve in km/s, averaged round the disc's plane, at these radii in kpc."""
+        return circular_velocity(self.host.acceleration, radius)
 
     def favouring(self, population: str | None) -> "AccretedGalaxy":
         """The same galaxy in a tracer that the "old halo" or the "debris" is four times richer in."""

@@ -1,18 +1,22 @@
 """The gravity of a bulge, a disc and an ellipsoidal dark halo, and orbits in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nimble_lib.core.compiling import jit
+from nimble_lib.core.frames import direction
 from nimble_lib.core.units import Array, G
 
 STEP = 0.05 / 220  # the time step for each kpc from the centre: a star moves about a twentieth of its radius
 CORE = 1.0  # kpc: inside this the step shrinks no further
 LANES = 128  # orbits advanced side by side
 BURST = 24  # steps between looks for the orbits that have arrived
+AZIMUTHS = np.arange(0.0, 360.0, 7.5)  # degrees, over which the acceleration is averaged
 
 
 @jit(inline="always", fastmath=False)
@@ -138,3 +142,22 @@ class Host:
         moved = np.array(points, dtype=float, order="C")
         _follow(moved, np.zeros(len(moved)) + duration, self._terms)
         return moved
+
+
+def enclosed_mass(acceleration: Callable[[Array], Array], radius: ArrayLike) -> Array:
+    """The mass in Msun within spheres of these radii in kpc, by Gauss's theorem."""
+    node, weight = np.polynomial.legendre.leggauss(24)
+    latitude = np.degrees(np.arcsin(np.append(node - 1, node + 1) / 2))  # the disc is a kink between them
+    rings = _squared_velocity(acceleration, radius, latitude)
+    return np.asarray(radius) * (rings @ np.tile(weight, 2)) / (4 * G)
+
+
+def circular_velocity(acceleration: Callable[[Array], Array], radius: ArrayLike) -> Array:
+    """The rotation curve in km/s, averaged round the plane z = 0, at these radii in kpc."""
+    return np.sqrt(_squared_velocity(acceleration, radius, np.zeros(1))[..., 0])
+
+
+def _squared_velocity(acceleration: Callable[[Array], Array], radius: ArrayLike, latitude: Array) -> Array:
+    """(..., latitudes): r times the inward acceleration, averaged over the azimuth."""
+    position = np.multiply.outer(radius, direction(*np.meshgrid(AZIMUTHS, latitude)))
+    return -np.sum(acceleration(position) * position, axis=-1).mean(axis=-1)
