@@ -22,7 +22,7 @@ SOURCES = {
     ),
     "prior": (
         "the prior on the density",
-        "These tracers may be unlike the Milky Way's halo stars. Give their own --density, or --density none.",
+        "These tracers may be unlike the Galaxy's halo stars. Give their own --density, or --density none.",
     ),
 }
 
@@ -48,7 +48,7 @@ def check_search(diagnostics: Mapping[str, Any]) -> list[Finding]:
     findings = []
     if not diagnostics["settled"]:
         message = (
-            f"the search ended unsettled: after {diagnostics['passes']} passes, the calibration or the stars' "
+            f"the search ended unsettled: after {diagnostics['passes']} passes, the calibration or the "
             "distances were still changing. The mass may lie outside its errors."
         )
         remedy = "Check the distances and their errors, or hold the scale with --distance-scale MEAN 0."

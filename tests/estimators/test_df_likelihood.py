@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import maxwell
 
+from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import Particles
 from nimble_lib.core.frames import Sun
 from nimble_lib.estimators.df.calibration import NAMES, Calibration
@@ -141,7 +142,7 @@ def test_the_chance_of_passing_a_speed_limit_is_the_maxwellians(stars):
 
 
 def test_the_disc_deepens_the_potential_in_its_plane_and_adds_no_mass():
-    flattening = disc_flattening(np.array([8.0, 16.0, 80.0]))
+    flattening = disc_flattening(CAUTUN_2020, np.array([8.0, 16.0, 80.0]))
     assert np.all(np.diff(flattening, axis=0) > 0)
     assert HEIGHT_WEIGHTS @ flattening == pytest.approx(0, abs=1e-9)
     assert np.all(np.diff(np.ptp(flattening, axis=0)) < 0)

@@ -14,9 +14,9 @@ from nimble_lib.core.mass_models import TracerDensity
 from nimble_lib.core.units import Array
 
 SPAN = 0.4  # in ln r: each slope is a mean over about this span, as that of a star count is
-# Of the variance of a measured slope, this share is common to all radii, or to each side of a break. The
-# rest is correlated over CORRELATION_LENGTH in ln r.
-COMMON_SHARE = 0.7
+# A measured profile's slope errs as a whole, or as a whole on each side of a break. It also errs locally, by
+# this share of the stated error, which is correlated over CORRELATION_LENGTH in ln r.
+LOCAL_ERROR = 0.5
 CORRELATION_LENGTH = 0.7
 LEAST_ERROR = 0.04  # of each slope on its own, since f cannot follow every ripple of a profile
 # No halo breaks as sharply as a formula does. Within about BREAK_WIDTH in ln r, the slope is uncertain by
@@ -32,6 +32,8 @@ class DensitySlopes:
     edges: Array  # (n, 2), in ln r
     slope: Array  # (n,)
     covariance: Array  # (n, n)
+    # (n, M): the part of the errors that is shared by every table which was given this density.
+    modes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.slope)
@@ -95,5 +97,5 @@ def measured_slopes(density: TracerDensity, slope_error: float, reach: tuple[flo
         change = np.diff(around, 2)[0]
         nearness = np.exp(-0.5 * ((middle - np.log(density.break_radius)) / BREAK_WIDTH) ** 2)
         variance += (BREAK_ERROR * change * nearness) ** 2
-    correlation = COMMON_SHARE * modes.T @ modes + (1 - COMMON_SHARE) * nearby
-    return DensitySlopes(edges, slope, slope_error**2 * correlation + np.diag(variance))
+    covariance = slope_error**2 * (modes.T @ modes + LOCAL_ERROR**2 * nearby) + np.diag(variance)
+    return DensitySlopes(edges, slope, covariance, slope_error * modes.T)

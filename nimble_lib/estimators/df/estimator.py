@@ -212,6 +212,10 @@ class DFFit:
         likelihood = self.likelihood
         blocks = dict(solution)
         blocks["speed"] = SplineBasis(solution["knots"])(likelihood.basis.knots) @ solution["speed"]
+        log_f = np.reshape(solution["log_f"], (-1, likelihood.axes.shape[1]))
+        earlier = (np.arange(len(log_f)) - 1) / (len(log_f) - 3)
+        rows = likelihood.axes.shape[0]
+        blocks["log_f"] = SplineBasis(earlier)((np.arange(rows) - 1) / (rows - 3)).dot(log_f).ravel()
         blocks["calibration"] = likelihood.calibration.anchor
         point = np.concatenate([blocks[name] for name in likelihood.slices])
         return np.where(np.diag(self.posterior.precision) < 0.5 / HELD**2, point, self.posterior.centre)

@@ -30,7 +30,6 @@ from nimble_lib.estimators.df.stars import PER_MAGNITUDE
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.estimate import STEP, Settings, log_knots, speed_knot_count, trimmed_range
 
-SHAPE = (12, 7)  # B-splines of ln f, in energy and in circularity
 REPLICAS = 128  # draws with which a star's chance of passing a velocity cut is measured
 THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)  # type: ignore[attr-defined]
 NO_RECORD = np.empty((0, 0, kernel.RECORDS))
@@ -103,7 +102,7 @@ class DFLikelihood:
         self.basis = SplineBasis(
             log_knots(*(settings.knots or (inner, outer, speed_knot_count(inner, outer))))
         )
-        self.axes = axes = Axes.of(members, SHAPE)
+        self.axes = axes = Axes.of(members)
         self.potential = Potential(axes, self.basis, settings.host.flattening_baryons(stars.on_sky))
         absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
         self.contaminants = Contaminants(stars, axes.dispersion, cut, absent, nearer)

@@ -16,6 +16,10 @@ from nimble_lib.estimators.jeans.nodes import Placement
 # Speeds are in units of the sample's dispersion, which is about 120 km/s in the Milky Way's halo.
 BROAD = (1.6, 1.05)  # the Gaussian, radial and tangential, that keeps the draws of a poor velocity plausible
 NARROWEST = 0.13  # the tangential dispersion of the most radial debris
+ENERGY_RANGE = (-2.3, 3.2)  # of the knots of ln f, in standard deviations of the stars' energies
+ENERGY_STEP = 0.8  # between those knots, in units of the dispersion squared
+ENERGY_SPLINES = (10, 24)  # the least and the most B-splines in energy
+CIRCULARITY_SPLINES = 7
 NODES = (32, 14)  # of the density's quadrature, in speed and in angle
 STRIDE = 4  # the density is tabulated in shells at every STRIDE-th point of the grid
 HEIGHTS, HEIGHT_WEIGHTS = roots_sh_legendre(4)  # and at these |z|/r, which stand for bands of latitude
@@ -42,14 +46,13 @@ class Axes:
     grid: Array  # ln r
     dispersion: float
     top_speed: float  # f is zero above it, so a faster star is a contaminant
-    shape: tuple[int, int]  # B-splines in energy and in circularity
     # At each point of the grid, the share of the stars and of their v²/2; and the variance of v²/2.
     share: Array
     kinetic: Array
     kinetic_variance: float
 
     @classmethod
-    def of(cls, stars: Stars, shape: tuple[int, int]) -> "Axes":
+    def of(cls, stars: Stars) -> "Axes":
         stars = stars.select(stars.thinned(100_000))
         at = stars.seen
         dispersion = stars.dispersion()
@@ -69,7 +72,6 @@ class Axes:
             grid,
             dispersion,
             top,
-            shape,
             np.bincount(cell, weight, len(grid)).astype(float),
             np.bincount(cell, weight * kinetic, len(grid)).astype(float),
             float(weight @ kinetic**2 - (weight @ kinetic) ** 2),
@@ -79,6 +81,28 @@ class Axes:
     def middle(self) -> float:
         """The stars' mean ln r."""
         return float(self.share @ self.grid)
+
+    @cached_property
+    def energy_spread(self) -> float:
+        """The standard deviation of the stars' energies, in a typical potential of their dispersion."""
+        squared_speed = 3 * self.dispersion**2 * np.exp(-0.2 * (self.grid - self.middle))
+        potential = STEP * np.cumsum(squared_speed)
+        potential -= self.share @ potential
+        return float(
+            np.sqrt(self.share @ potential**2 + 2 * self.kinetic @ potential + self.kinetic_variance)
+        )
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of B-splines of ln f. A sample that spans more energy gets more of them."""
+        span = np.ptp(ENERGY_RANGE) * self.energy_spread / self.dispersion**2
+        return int(np.clip(round(span / ENERGY_STEP) + 3, *ENERGY_SPLINES)), CIRCULARITY_SPLINES
+
+    @property
+    def energies(self) -> Array:
+        """Where each B-spline in energy peaks, in standard deviations from the stars' mean energy."""
+        intervals = self.shape[0] - 3
+        return ENERGY_RANGE[0] + np.ptp(ENERGY_RANGE) * np.arange(-1, intervals + 2) / intervals
 
     @cached_property
     def spline_of_shells(self) -> Array:

@@ -11,19 +11,38 @@ from nimble_lib.estimators.df.calibration import HELD, calibration_prior
 from nimble_lib.estimators.df.density import NO_SLOPES, DensitySlopes
 from nimble_lib.estimators.df.kernel import LATITUDE_TERMS, SPIN_TERMS
 from nimble_lib.estimators.df.likelihood import DFLikelihood
-from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
+from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.df.search import TOLERANCE, maximize
 from nimble_lib.estimators.estimate import HALO_RADII, Settings
 from nimble_lib.estimators.jeans.halo_model import FALL_SPREAD
 from nimble_lib.estimators.priors import SPEED_BEND, Prior, joint, speed_prior, with_slope_prior
 
-# The precision of the differences of ln f, by their order in energy and in circularity. A smoother f biases
-# the mass, and a rougher one adds noise. These were chosen on random galaxies that no notebook scores.
-ROUGHNESS = {(2, 0): 0.5, (3, 0): 7.0, (0, 2): 0.1, (1, 1): 0.6}
+# The precision of the derivatives of ln f, by their order in energy and in circularity. Energy is in units
+# of the dispersion squared. These were chosen on mocks that no notebook scores.
+ROUGHNESS = {(2, 0): 0.05, (3, 0): 4.0, (0, 2): 0.1, (1, 1): 0.6}
+# Every f plunges towards the energy at which stars escape. A penalty on that plunge would favour a deeper
+# potential, so ln of the precision falls by this for each standard deviation above the stars' mean energy.
+RELAXATION = 1.5
 LATITUDE_SPREAD = 1.0
 SPIN_SPREAD = np.array([1.5, 1.0, 0.7, 1.0])  # the first allows a mean rotation of about 30 km/s
 LONGEST_STEP = (0.15, 5.0)  # in ln v_c, and in ln f; in other parameters it is their prior's 1σ
 ROUGH_TOLERANCE = 10.0  # in ln p, for the fit of f alone with which a search begins
+
+
+def roughness_of_f(axes: Axes) -> Array:
+    """The precision of the B-spline coefficients of ln f, from the penalties on its derivatives."""
+    rows, columns = axes.shape
+    step = np.diff(axes.energies)[0] * axes.energy_spread / axes.dispersion**2
+    precision = np.zeros((rows * columns, rows * columns))
+    for (in_energy, in_circularity), weight in ROUGHNESS.items():
+        along = np.diff(np.eye(rows), in_energy, axis=0) / step**in_energy
+        across = np.diff(np.eye(columns), in_circularity, axis=0)
+        energy = np.abs(along) @ axes.energies / np.abs(along).sum(axis=1)
+        stiffness = np.ones(len(along))
+        if in_circularity == 0:
+            stiffness = np.exp(-RELAXATION * np.maximum(energy, 0))
+        precision += weight * step * np.kron(along.T * stiffness @ along, across.T @ across)
+    return precision
 
 
 class DFPosterior:
@@ -47,9 +66,7 @@ class DFPosterior:
         mixture = likelihood.contaminants
         self.speed = likelihood.slices["speed"]
         self._slopes = basis.slope(np.linspace(basis.knots[0], basis.knots[-1], 20))
-        first, second = ([np.diff(np.eye(size), order, axis=0) for order in range(4)] for size in axes.shape)
-        differences = [np.sqrt(weight) * np.kron(first[i], second[j]) for (i, j), weight in ROUGHNESS.items()]
-        roughness = np.vstack(differences).T @ np.vstack(differences)
+        roughness = roughness_of_f(axes)
         spin = np.where([*["rotation" in settings.fixed] * 3, False], HELD, SPIN_SPREAD)
         self.priors = {
             "speed": self._speed_prior(settings),

@@ -9,10 +9,8 @@ import numpy as np
 from nimble_lib.core.baryons import Baryons
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
-from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, HEIGHTS, STRIDE, Axes
+from nimble_lib.estimators.df.points import ENERGY_RANGE, HEIGHT_WEIGHTS, HEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.estimate import STEP
-
-ENERGY_RANGE = (-2.3, 3.2)  # of the knots, in standard deviations of the stars' energies
 
 
 def disc_flattening(baryons: Baryons, radius: Array) -> Array:
