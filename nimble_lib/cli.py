@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.pipeline import options
 
 CHECKPOINT = ".chain-in-progress.h5"
+EXAMPLE_RADII = (10, 20, 30, 50)  # kpc
 NUMBERS = {"type": float}
 SWITCH = {"action": "store_true"}
 REPEATED = {"action": "append", "default": []}
@@ -73,6 +75,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit one mass profile to one or more tables of stars")
     combine = command("combine", "join saved fits, and perhaps the disc's rotation curve, into one profile")
     options.add_arguments(command("reproduce", "run the notebooks and rebuild the figures"))
+    example = command("example", "write a mock catalogue to try fit on, and print its true mass")
+    example.add_argument("file", metavar="FILE", help="a new .csv or .ecsv file")
     about = "x y z vx vy vz, or sky positions, distances and motions; or a TOML list of tables and options"
     fit.add_argument("tables", nargs="+", metavar="TABLE", help=about)
     combine.add_argument("results", nargs="+", metavar="RESULT", help="a folder that fit wrote")
@@ -93,6 +97,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(arguments)
+        if args.command == "example":
+            return _write_example(Path(args.file).expanduser())
         if args.command != "reproduce":
             return _weigh(**vars(args))
         from nimble_lib.pipeline import reproduce
@@ -109,6 +115,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted. The same command picks up from here.", file=sys.stderr)
         return 130
+
+
+def _write_example(path: Path) -> int:
+    if path.suffix.lower() not in (".csv", ".ecsv"):
+        raise InputError(f"The example cannot be written as {path.name}. End its name with .csv or .ecsv.")
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists already, and is left as it is. Choose another name.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}: {path.parent} is not a writable folder. Choose another.")
+    from nimble_lib.mocks.example import example_catalogue
+    from nimble_lib.tables.write import write_catalogue
+
+    stars, galaxy = example_catalogue()
+    write_catalogue(stars, path)
+    print(f"{path} holds {len(stars):,} halo stars of a mock galaxy, with errors. Its true mass is:")
+    for radius in EXAMPLE_RADII:
+        print(f"  M(<{radius} kpc) = {float(galaxy.enclosed_mass(radius)) / 1e11:.2f}e11 Msun")
+    print(f"To weigh it, run: python -m nimble_lib fit {shlex.quote(str(path))} --out result")
+    return 0
 
 
 def _weigh(command: str, out: str, column: list[str], **keywords: Any) -> int:

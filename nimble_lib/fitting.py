@@ -18,7 +18,7 @@ def fit(
     complete: bool = False,
     density: Any = None,
     slope_error: float = 0.15,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
     where: Any = None,
     keep_clumps: bool = False,
     streaming: bool = False,
@@ -62,7 +62,8 @@ def fit(
     slope_error : float
         1σ on each slope of `density`, carried into the credible intervals.
     columns : dict, optional
-        {role: "NAME"} or {role: "NAME:UNIT"}, for columns that are not recognised.
+        {role: "NAME"} or {role: "NAME:UNIT"}, for columns that are not recognised. For a source in memory, a
+        role may instead be given its values, as an array or one number. A SkyCoord gets its errors this way.
     where : str, boolean array or a list of those, optional
         Conditions that a row must meet, such as "FEH < -1.2 and abs(z_gc) > 4", or a mask of the rows.
     keep_clumps : bool
