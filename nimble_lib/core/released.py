@@ -58,7 +58,8 @@ def attach(package: str, submod_attrs: dict[str, list[str]]) -> tuple[Callable, 
         if released in NAMES:
             return resolve_name(f"nimble_lib.{NAMES[released]}")
         if released in METHODS:
-            method, first = resolve_name(f"nimble_lib.{METHODS[released][0]}"), METHODS[released][1]
+            method = resolve_name(f"nimble_lib.{METHODS[released][0]}")
+            first = METHODS[released][1]
             return lambda *given, **named: method(*given or [named.pop(first)], **named)
         return current(name)
 

@@ -87,13 +87,15 @@ class Estimate:
 
 def log_grid(inner: float, outer: float) -> Array:
     """Multiples of STEP that cover two radii. Its even points include every power of ten."""
-    first, last = np.floor(np.log(inner) / (2 * STEP)), np.ceil(np.log(outer) / (2 * STEP))
+    first = np.floor(np.log(inner) / (2 * STEP))
+    last = np.ceil(np.log(outer) / (2 * STEP))
     return STEP * np.arange(2 * first, 2 * last + 1)
 
 
 def reported_range(constrained: tuple[float, float]) -> tuple[float, float]:
     """The radii to report: a little beyond the data, and all of HALO_RADII if the data are of a halo."""
-    inner, outer = constrained[0] / 1.25, constrained[1] * 1.25
+    inner = constrained[0] / 1.25
+    outer = constrained[1] * 1.25
     if outer > 2 * HALO_RADII[0] and inner < HALO_RADII[1]:
         return min(inner, HALO_RADII[0]), max(outer, HALO_RADII[1])
     return inner, outer
@@ -137,7 +139,8 @@ def constrained_range(radius: Array, knots: tuple[float, float, int] | None) -> 
 
 def paper_knots(radius: Array, quantiles: tuple[float, float]) -> tuple[float, float, int]:
     """The paper method's default: 3 to 6 knots, by the sample's size, between two quantiles of radius."""
-    inner, outer = trimmed_range(radius, quantiles[0], 2)[0], trimmed_range(radius, 1 - quantiles[1], 2)[1]
+    inner = trimmed_range(radius, quantiles[0], 2)[0]
+    outer = trimmed_range(radius, 1 - quantiles[1], 2)[1]
     return inner, outer, 3 + int(np.searchsorted([500, 3000, 100_000], len(radius)))
 
 

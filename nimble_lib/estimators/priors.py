@@ -19,7 +19,8 @@ LEAST_TAU = {"density": 2.0, "speed": 0.08, "ratio": 0.2}
 SPEED_BEND = -0.08
 # d ln v_c / d ln r at SLOPE_RADIUS, and its 1σ. Published models of the Milky Way run from about 0 to the
 # Keplerian −0.5; docs/method.md lists them.
-SLOPE_RADIUS, SLOPE_PRIOR = 25.0, (-0.15, 0.2)
+SLOPE_RADIUS = 25.0
+SLOPE_PRIOR = (-0.15, 0.2)
 LOOSENINGS = 2 ** np.arange(0, 6.1, 0.25)  # the multiples of its least τ that a spline may take
 
 
@@ -76,15 +77,17 @@ def loosen(priors: Sequence[Prior], point: Array, gradient: Array, information: 
     """Raise each adaptive τ to the mean of its logarithm, weighted by the evidence.
 
     The likelihood is taken as the Gaussian that has this gradient and information matrix at `point`. No τ
-    is lowered: data that cannot see a bend are no proof of a straight line, and the bands must allow one.
+    is lowered: data that cannot see a bend are no proof of a straight line, and the errors must allow one.
     """
 
     def log_evidence(trial: Sequence[Prior]) -> float:
         centre, precision = joint(trial)
         offset = point - centre
-        pull, curvature = gradient - precision @ offset, information + precision
-        fit = pull @ np.linalg.solve(curvature, pull) - offset @ precision @ offset
-        return float(fit + np.linalg.slogdet(precision)[1] - np.linalg.slogdet(curvature)[1]) / 2
+        posterior_gradient = gradient - precision @ offset
+        hessian = information + precision
+        gain = posterior_gradient @ np.linalg.solve(hessian, posterior_gradient)
+        fit = gain - offset @ precision @ offset
+        return float(fit + np.linalg.slogdet(precision)[1] - np.linalg.slogdet(hessian)[1]) / 2
 
     chosen = list(priors)
     for _ in range(2):

@@ -1,8 +1,8 @@
 """How well a catalogue's velocities suit any halo at all, in a few milliseconds.
 
-The Sun's motion of 246 km/s is printed on every heliocentric velocity, and a mistake of frame, unit or
-distance spoils the print. The model is loose: it may rotate, drift and expand, its dispersions vary with
-radius and direction, and its tails are heavy. Only differences between readings of one table mean anything.
+Every heliocentric velocity reflects the Sun's motion of 246 km/s, and a mistake of frame, unit or distance
+spoils that pattern. The model is loose: it may rotate, drift and expand, its dispersions vary with radius and
+direction, and its tails are heavy. Its score means nothing alone, and serves to compare readings of a table.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,8 @@ STEPS = 6
 MOTION_SPREADS = np.array([40.0, 40, 60, 120, 20, 20, 20, 20])
 WRONG_FRAME_SPREAD = 300.0
 # Priors on ln σ² = c₀ + c₁ q + (c₂ + c₃ q) ln(r / median r), where q is the squared cosine to the radius.
-VARIANCE_CENTRES, VARIANCE_SPREADS = np.array([2 * np.log(110), 0.5, -0.3, 0]), np.array([1.5, 1.2, 0.5, 0.6])
+VARIANCE_CENTRES = np.array([2 * np.log(110), 0.5, -0.3, 0])
+VARIANCE_SPREADS = np.array([1.5, 1.2, 0.5, 0.6])
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def fit_rough_halo(stars: Observed, sun: Sun, free_frame: bool = False) -> Rough
     radial = (stars.basis * outward).sum(axis=2)
     turning = np.cross(outward, stars.basis)
     inner = turning[..., 2] / (1 + (radius / 12) ** 2)
-    effects, spreads = [turning, inner[..., None], stars.basis, radial[..., None]], MOTION_SPREADS
+    effects = [turning, inner[..., None], stars.basis, radial[..., None]]
+    spreads = MOTION_SPREADS
     if free_frame:
         effects += [stars.basis * np.array(kind)[:, None, None] for kind in ([1, 0, 0], [0, 1, 1])]
         spreads = np.r_[spreads, np.full(6, WRONG_FRAME_SPREAD)]
@@ -65,7 +67,9 @@ def fit_rough_halo(stars: Observed, sun: Sun, free_frame: bool = False) -> Rough
     noise = ((scale * stars.error) ** 2 + across * (stars.blur * solar) ** 2)[known]
     weight = np.broadcast_to(stars.weight, known.shape)[known]
 
-    means, residual, logs = np.zeros(len(spreads)), velocity, VARIANCE_CENTRES.copy()
+    means = np.zeros(len(spreads))
+    residual = velocity
+    logs = VARIANCE_CENTRES.copy()
     logs[0] = np.log(max(np.median(velocity**2), 100))
     for _ in range(STEPS):  # reweighted least squares for the means, and Fisher scoring for the variances
         own = np.exp(shape @ logs)
@@ -74,7 +78,8 @@ def fit_rough_halo(stars: Observed, sun: Sun, free_frame: bool = False) -> Rough
         weighted = design.T * (weight * trust / variance)
         means = np.linalg.solve(weighted @ design + np.diag(spreads**-2.0), weighted @ velocity)
         residual = velocity - design @ means
-        squares, share = residual**2 / variance, own / variance
+        squares = residual**2 / variance
+        share = own / variance
         gradient = shape.T @ (weight * share * ((FREEDOM + 1) * squares / (FREEDOM + squares) - 1)) / 2
         information = (shape.T * (weight * share**2)) @ shape * FREEDOM / (2 * FREEDOM + 6)
         gradient -= (logs - VARIANCE_CENTRES) / VARIANCE_SPREADS**2
@@ -86,5 +91,5 @@ def fit_rough_halo(stars: Observed, sun: Sun, free_frame: bool = False) -> Rough
     return RoughHalo(
         float(weight @ (each + np.log(scale * stars.stretch)[known]) - priors / 2),
         np.exp(np.cumsum(logs[:2]) / 2),
-        means[-6:].reshape(2, 3) * free_frame,
+        means[-6:].reshape(2, 3) if free_frame else np.zeros((2, 3)),
     )

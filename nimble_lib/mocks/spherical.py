@@ -121,13 +121,15 @@ class SphericalHalo(Halo):
     def _jeans_solution(self) -> tuple[Array, Array]:
         """(ln r, ln σ_r), from f σ_r² = ∫_r^∞ f GM/r² dr with f = ρ exp ∫ 2β dr/r."""
         s = np.linspace(np.log(1e-4), np.log(1e10), 12001)
-        r, change = np.exp(s), self.outer_beta - self.inner_beta
+        r = np.exp(s)
+        change = self.outer_beta - self.inner_beta
         f = self.density(r) * r ** (2 * self.inner_beta) * (r**2 + self.anisotropy_radius**2) ** change
         beyond = cumulative_trapezoid((f * G * self.enclosed_mass(r) / r)[::-1], -s[::-1])[::-1]
         return s[:-1], np.log(beyond / f[:-1]) / 2
 
     def velocities(self, position: Array, rng: np.random.Generator) -> Array:
-        radius, outward = np.linalg.norm(position, axis=1), unit_vectors(position)
+        radius = np.linalg.norm(position, axis=1)
+        outward = unit_vectors(position)
         normal = rng.standard_normal(position.shape)
         radial = np.einsum("ij,ij->i", normal, outward)[:, None] * outward
         shaped = radial + np.sqrt(1 - self.beta(radius))[:, None] * (normal - radial)
@@ -212,13 +214,15 @@ def survey_mock(
     if count < 1:
         raise InputError(f"A mock cannot have {count} stars. Ask for at least one.")
     parts: list[Catalogue] = []
-    drawn, seen = 0, 0
+    drawn = 0
+    seen = 0
     while seen < count:
         batch = min(BATCH, max(4 * count, drawn, 10_000))
         position = _positions_in_reach(halo, survey, rng, batch)
         tracers = Particles(position, halo.velocities(position, rng))
         parts.append(observe(tracers, survey, rng, release, radial_velocity_error))
-        drawn, seen = drawn + batch, seen + len(parts[-1])
+        drawn = drawn + batch
+        seen = seen + len(parts[-1])
         if drawn > 10 * BATCH and seen < drawn / 10_000:
             raise InputError(
                 f"The survey saw {seen} of {drawn} stars of this halo. Widen its footprint or its magnitudes."

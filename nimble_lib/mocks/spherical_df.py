@@ -66,7 +66,8 @@ class Population:
         return np.array([np.interp(ndtr(SCORES) * slower[-1], slower, speed) for speed, slower in rows])
 
     def velocities(self, position: Array, rng: np.random.Generator) -> Array:
-        count, outward = len(position), unit_vectors(position)
+        count = len(position)
+        outward = unit_vectors(position)
         row = np.interp(np.log(np.linalg.norm(position, axis=1)), LOG_RADIUS, np.arange(len(LOG_RADIUS)))
         column = np.interp(rng.standard_normal(count), SCORES, np.arange(len(SCORES)))
         speed = map_coordinates(self._speed_quantiles, [row, column], order=1)

@@ -87,7 +87,8 @@ class RotatingHalo(_MovingHalo):
             raise InputError(f"A spin of {self.spin} leaves no random motion. Keep it below 1.73.")
 
     def velocities(self, position: Array, rng: np.random.Generator) -> Array:
-        velocity, outward = self.still.velocities(position, rng), unit_vectors(position)
+        velocity = self.still.velocities(position, rng)
+        outward = unit_vectors(position)
         radial = np.einsum("ij,ij->i", velocity, outward)[:, None] * outward
         speed = self.spin * self.tangential_dispersion(np.linalg.norm(position, axis=1))
         streaming = speed[:, None] * np.cross(direction(*np.array(self.axis)), outward)
@@ -122,7 +123,8 @@ def misplace_stars(
     wrong : ndarray of bool, shape (N,)
     """
     moved = catalogue.distance_modulus + 5 * np.log10(factor)
-    eligible, count = np.flatnonzero(survey.detection(moved) > 0), round(fraction * len(catalogue))
+    eligible = np.flatnonzero(survey.detection(moved) > 0)
+    count = round(fraction * len(catalogue))
     if not 0 <= count <= len(eligible):
         raise InputError(
             f"Only {len(eligible)} of {len(catalogue)} stars stay in the survey at {factor} times their "

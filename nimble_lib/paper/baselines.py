@@ -18,7 +18,8 @@ from nimble_lib.estimators.jeans.nodes import StarFrames
 from nimble_lib.survey.kernel import SelectionKernel
 from nimble_lib.survey.selection import Survey
 
-GROUPS, RESAMPLES = 200, 400  # the bootstrap reweights random groups of stars, which is quicker than stars
+GROUPS = 200  # the bootstrap reweights random groups of stars, which is quicker than single stars
+RESAMPLES = 400
 FEWEST_IN_SHELL = 10
 # Φ ∝ r^(−α). Between 20 and 100 kpc, the Milky Way model of Cautun et al. (2020) has this slope.
 MILKY_WAY_ALPHA = 0.25
@@ -68,7 +69,8 @@ def _resampled_sums(
     stars: WeightedStars, values: list[Array], edges: Array, rng: np.random.Generator
 ) -> Array:
     """Weighted sums of each of `values` in each shell, for each resample: (values, RESAMPLES, shells)."""
-    shells, shell = len(edges) - 1, np.searchsorted(edges, stars.radius) - 1
+    shells = len(edges) - 1
+    shell = np.searchsorted(edges, stars.radius) - 1
     inside = (shell >= 0) & (shell < shells)
     counts = np.bincount(shell[inside], minlength=shells)
     if counts.min() < FEWEST_IN_SHELL:
@@ -102,7 +104,8 @@ def binned_jeans(
     """
     if bins < 3:
         raise InputError(f"Differences need at least 3 bins, not {bins}. Use more.")
-    radius, step = np.geomspace(*limits, bins), np.log(limits[1] / limits[0]) / (bins - 1)
+    radius = np.geomspace(*limits, bins)
+    step = np.log(limits[1] / limits[0]) / (bins - 1)
     edges = np.append(radius, radius[-1] * np.exp(step)) * np.exp(-step / 2)
     values = [np.ones_like(stars.radius), stars.radial, stars.tangential]
     count, radial, tangential = _resampled_sums(stars, values, edges, rng)
@@ -135,7 +138,8 @@ def tracer_mass(
     MassProfile
         Bootstrap draws of the mass, (400, radii) in Msun.
     """
-    octave, width = 3, np.log(2)
+    octave = 3
+    width = np.log(2)
     steps = int(np.ceil(octave * np.log2(limits[1] / limits[0])))
     edges = limits[1] * 2.0 ** (np.arange(-steps - octave, 1) / octave)
     lever = stars.radius**alpha

@@ -24,13 +24,15 @@ COVERAGE = 0.68
 LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's scatter, so none is claimed
 PIVOT = 20.0  # kpc
 # A weak prior on the parabola in ln(r / PIVOT) that ln f follows: its constant, linear and square terms.
-PRIOR_MEAN, PRIOR_WIDTH = np.array([np.log(0.1), 0, 0]), np.array([1.0, 0.5, 0.25])
+PRIOR_MEAN = np.array([np.log(0.1), 0, 0])
+PRIOR_WIDTH = np.array([1.0, 0.5, 0.25])
 RADII_PER_TRIAL = 3  # neighbouring radii err together, so about this many count as one
 SOFTNESS = 0.1  # in ln f: the scale over which a score passes from missed to covered
 RESAMPLES = 200
 CLIP = 3.0  # errors of more than this many σ count as this many in a correlation
 # A table is stale if a value moves by more than both of these: roughly its uncertainty from 30 galaxies.
-LEAST_MOVE, LEAST_RELATIVE_MOVE = 0.02, 0.2
+LEAST_MOVE = 0.02
+LEAST_RELATIVE_MOVE = 0.2
 PROBE_MOVE = 0.25  # or if a probe's percentiles move by this share of its statistical error
 
 
@@ -55,7 +57,8 @@ def measure_systematics(
         by the kind of pair; "uncertainty", the 1σ errors of those correlations; and "galaxies", their number.
         With `outside`: "floor" by method, and "floor_without", by method and by the galaxy left out.
     """
-    radius, galaxies = scores.array("radius")[0], scores.distinct("galaxy")
+    radius = scores.array("radius")[0]
+    galaxies = scores.distinct("galaxy")
     fraction: dict[str, dict[str, list[float]]] = {}
     for method in sorted(scores.distinct("method")):
         for kind in sorted(scores.where(method=method).distinct("kind"), key=lambda k: k != "particles"):
@@ -73,7 +76,8 @@ def measure_systematics(
     errors = np.array([np.log(mass), own, [fraction[f["method"]][f["kind"]] for f in fits]])
     counts = rng.multinomial(len(galaxies), np.full(len(galaxies), 1 / len(galaxies)), RESAMPLES)
     weights = counts[:, [galaxies.index(name) for name in fits["galaxy"].tolist()]]
-    lengths, shared = _correlation_lengths(fits, errors, weights), _shared(fits, errors, weights)
+    lengths = _correlation_lengths(fits, errors, weights)
+    shared = _shared(fits, errors, weights)
     floors = {} if outside is None else _floors(outside, radius, fraction)
     return floors | {
         "galaxies": len(galaxies),
@@ -99,12 +103,14 @@ def _floors(outside: Scores, radius: Array, fraction: dict) -> dict[str, Any]:
         usual = [np.interp(np.log(f["radius"]), np.log(radius), fraction[method][f["kind"]]) for f in fits]
         needed = fits.needed_systematic()
         order = np.argsort(needed := np.where(needed > usual, needed, 0.0))
-        weight, galaxy = fits.balanced("galaxy", "sample")[order], fits["galaxy"][order]
+        weight = fits.balanced("galaxy", "sample")[order]
+        galaxy = fits["galaxy"][order]
         floors = {}
         for name in ["", *fits.distinct("galaxy")]:
-            share = np.cumsum(weight * (galaxy != name))
+            share = np.cumsum(np.where(galaxy == name, 0, weight))
             floors[name] = round(float(needed[order][np.searchsorted(share, COVERAGE * share[-1])]), 3)
-        found["floor"][method], found["floor_without"][method] = floors.pop(""), floors
+        found["floor"][method] = floors.pop("")
+        found["floor_without"][method] = floors
     return found
 
 
@@ -114,7 +120,8 @@ def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
     This is quantile regression, so an outlying fit counts for no more than any other miss.
     """
     scored = np.isfinite(needed)
-    at, log_needed = np.nonzero(scored)[1], np.log(np.maximum(needed[scored], 1e-9))
+    at = np.nonzero(scored)[1]
+    log_needed = np.log(np.maximum(needed[scored], 1e-9))
     design = np.vander(np.log(radius / PIVOT), len(PRIOR_MEAN), increasing=True)
 
     def curve(terms: Array) -> Array:
@@ -139,19 +146,19 @@ def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]
     bias is, so no mean is taken out.
     """
     residual, own, systematic = np.nan_to_num(errors / np.hypot(errors[1], errors[2]))
-    residual, scored = np.clip(residual, -CLIP, CLIP), (systematic > 0).astype(float)
+    residual = np.clip(residual, -CLIP, CLIP)
+    scored = (systematic > 0).astype(float)
 
     def total(first: Array, second: Array, factor: Array | float = 1.0) -> Array:
         return np.tensordot(weights, first[:, :, None] * second[:, None] * factor, 1)
 
-    power, pairs = total(residual**2, scored), total(scored, scored)
+    power = total(residual**2, scored)
+    pairs = total(scored, scored)
     measured = pairs * total(residual, residual) / np.maximum(np.sqrt(power * power.swapaxes(1, 2)), 1e-12)
     left = measured - total(own, own, np.nan_to_num(fits.array("correlation")))
-    lengths, radius, share = (
-        np.geomspace(0.1, 5, 100),
-        fits.array("radius")[0],
-        total(systematic, systematic),
-    )
+    lengths = np.geomspace(0.1, 5, 100)
+    radius = fits.array("radius")[0]
+    share = total(systematic, systematic)
     misfit = [
         np.sum((left - share * systematic_correlation(radius, x)) ** 2 / np.maximum(pairs, 1), axis=(1, 2))
         for x in lengths
@@ -193,9 +200,11 @@ def probe_fits() -> dict[str, list[list[float]]]:
     dict
         For each fit, the 16th, 50th and 84th percentiles of the mass at 15 and 40 kpc over the truth, (3, 2).
     """
-    rng, radius = np.random.default_rng(15), np.array([15.0, 40.0])
+    rng = np.random.default_rng(15)
+    radius = np.array([15.0, 40.0])
     galaxy = lumpy_galaxy(rng)
-    particles, stars = galaxy.particles(3000, rng), galaxy.survey(2000, rng, "bhb")
+    particles = galaxy.particles(3000, rng)
+    stars = galaxy.survey(2000, rng, "bhb")
     results = {
         "direct, particles": fit(particles, cross_check=False),
         "paper, particles": fit(particles, method="paper"),

@@ -113,7 +113,8 @@ def _read_truth(path: Path) -> tuple[Array, Array]:
             "truth.csv needs at least one row, and a positive r and mass in each. Correct or remove the rest."
         )
     order = np.argsort(radius)
-    radius, mass = radius[order], mass[order]
+    radius = radius[order]
+    mass = mass[order]
     if np.any(np.diff(radius) == 0) or np.any(np.diff(mass) < 0):
         raise InputError(
             "truth.csv repeats a radius, or its mass falls. Give the mass within each radius, once."

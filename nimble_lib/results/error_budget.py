@@ -29,7 +29,8 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
     this method and kind of input, with the spread of a given density.
     """
     profile = estimate.profile
-    median, width = np.median(profile.mass, axis=0), half_band(profile.mass)
+    median = np.median(profile.mass, axis=0)
+    width = half_band(profile.mass)
     formal = width if profile.formal_error is None else profile.formal_error
     patches = 0 * formal if profile.patch_scatter is None else np.nan_to_num(profile.patch_scatter)
     excess = np.sqrt(np.maximum(patches**2 - formal**2, 0))
@@ -56,7 +57,8 @@ def _rising(log_mass: Array) -> Array:
     """Level any dip that uneven stretching made, as much from above as from below."""
     ramp = 1e-9 * np.arange(log_mass.shape[1])
     level = log_mass - ramp
-    above, below = np.maximum.accumulate(level, axis=1), np.minimum.accumulate(level[:, ::-1], axis=1)
+    above = np.maximum.accumulate(level, axis=1)
+    below = np.minimum.accumulate(level[:, ::-1], axis=1)
     return (above + below[:, ::-1]) / 2 + ramp
 
 

@@ -19,15 +19,19 @@ LEAST_SAMPLE = 100  # fewer stars cannot show what the smooth halo is like
 MOST_SEARCHED = 100_000  # what so many stars do not show is too slight to move a mass
 SAME_STAR = np.radians(2 / 3600)
 LEAST_MEMBERS = 5
-NEAREST, AMONG = 16, 4  # a star lies in a group if it is one of the nearest to so many of its members
-INSIDE, OUTSIDE = 8, 32  # the neighbours that measure the density of what is left, and of its surroundings
+NEAREST = 16  # a star lies in a group if it is one of so many nearest neighbours of several members
+AMONG = 4  # and this is how many members that takes
+INSIDE = 8  # the neighbours that measure the density of what is left of a group
+OUTSIDE = 32  # and those that measure the density of its surroundings
 CONTRAST = 4.0  # what is left of a group may be so much denser than its surroundings
-# Half of a satellite lies within the first angle or, if it is round, within the second or the length.
-POINT, COMPACT, HALF_LIGHT = 1.5, 5.0, 2.0  # degrees, degrees, kpc
-# A satellite's star is so much denser than the mean at its distance: if its group is compact, and if not.
-DENSE, BOUND = 100.0, 1000.0
+POINT = 1.5  # degrees: a group is a satellite if half of it lies within this angle
+COMPACT = 5.0  # degrees: a round group is a satellite if half of it lies within this angle
+HALF_LIGHT = 2.0  # kpc: or within this length
+DENSE = 100.0  # a star of a compact group is in a satellite if it is this much denser than its shell's mean
+BOUND = 1000.0  # and a star of any group is, if it is this much denser
 # The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
-SPARED, SPARED_IN_SURVEY = 0.15, 0.5
+SPARED = 0.15  # of error-free particles
+SPARED_IN_SURVEY = 0.5
 LIKE_ORBITS = 100  # the neighbours, in energy and angular momentum, that judge an orbit; few share its phase
 
 
@@ -55,9 +59,13 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
     """
     if len(sample) < LEAST_SAMPLE:
         return np.zeros(len(sample), np.intp)
-    rng, position, velocity = np.random.default_rng(0), positions(sample), velocities(sample)
+    rng = np.random.default_rng(0)
+    position = positions(sample)
+    velocity = velocities(sample)
     searched = _distinct_stars(position, velocity)
-    stars, here, label = sample.select(searched), position[searched], np.zeros(len(searched), np.intp)
+    stars = sample.select(searched)
+    here = position[searched]
+    label = np.zeros(len(searched), np.intp)
     for space in phase_spaces(stars, sun):
         if len(space.rows) >= LEAST_SAMPLE:
             found = _matched(Search(space, here[space.rows], rng).groups(), label[space.rows], label.max())
@@ -67,10 +75,13 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
         return np.zeros(len(sample), np.intp)
     label = _with_remnants(label, here, rng)
     if for_jeans:
-        debris, spared = label, SPARED_IN_SURVEY
+        debris = label
+        spared = SPARED_IN_SURVEY
         if isinstance(stars, Particles):
-            debris, spared = _whole_orbits(label, stars, rng), SPARED
-        label = np.where(_bound(label, stars, sun), label, debris * (rng.random(len(label)) > spared))
+            debris = _whole_orbits(label, stars, rng)
+            spared = SPARED
+        debris = np.where(rng.random(len(label)) > spared, debris, 0)
+        label = np.where(_bound(label, stars, sun), label, debris)
     phase = np.hstack([position, velocity])  # a star that was not searched goes with the nearest that was
     group = label[_tree(phase[searched]).query(phase)[1]]
     sizes = np.bincount(group)[1:]
@@ -113,10 +124,11 @@ def _bound(label: NDArray[np.intp], stars: Catalogue | Particles, sun: Sun) -> N
     Density alone would also take the pile of slow stars at a stream's apocentre, and so raise the mass.
     """
     position = positions(stars)
-    reach, depth = _tree(position).query(position, [INSIDE + 1])[0][:, 0], position[:, 3]
+    reach = _tree(position).query(position, [INSIDE + 1])[0][:, 0]
+    depth = position[:, 3]
     nearer, farther = np.searchsorted(np.sort(depth), [depth - 0.2, depth + 0.2])
     contrast = INSIDE * 4 * np.pi * 0.4 / ((farther - nearer) * 4 / 3 * np.pi * np.maximum(reach, 1e-9) ** 3)
-    cores = describe_groups(stars, sun, label * (contrast > DENSE))
+    cores = describe_groups(stars, sun, np.where(contrast > DENSE, label, 0))
     compact = [core["group"] for core in cores if np.radians(core["size"]) * core["distance"] < HALF_LIGHT]
     dense = contrast > np.where(np.isin(label, compact), DENSE, BOUND)
     return (label > 0) & (dense | (4 * np.bincount(label, dense) > np.bincount(label))[label])
@@ -140,7 +152,8 @@ def _with_remnants(label: NDArray[np.intp], position: Array, rng: np.random.Gene
     members = np.flatnonzero(label)
     near = _tree(position).query(position[members], NEAREST + 1)[1]
     within = np.bincount(near.ravel(), minlength=len(label)) >= AMONG
-    left, around = np.flatnonzero(within & (label == 0)), ~within & (label == 0)
+    left = np.flatnonzero(within & (label == 0))
+    around = ~within & (label == 0)
     if around.sum() < OUTSIDE or not len(left):
         return label
     inner = _tree(position[label == 0]).query(position[left], [INSIDE + 1])[0][:, 0]
@@ -169,16 +182,20 @@ def describe_groups(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.i
     """
     members = sample.select(group > 0)
     if isinstance(members, Particles):
-        towards, distance = split_vectors(members.position)[0], members.radius
+        towards = split_vectors(members.position)[0]
+        distance = members.radius
     else:
-        towards, distance = direction(members.l, members.b), members.distance
-    described, labels = [], group[group > 0]
+        towards = direction(members.l, members.b)
+        distance = members.distance
+    described = []
+    labels = group[group > 0]
     for number in np.unique(labels):
         own = labels == number
         points = towards[own]
         middle = points[np.argmax(points @ np.median(points, axis=0))]
         apart = np.degrees(np.arccos(np.clip(points @ middle, -1, 1)))
-        size, (l, b) = np.median(apart), angles(middle)
+        size = np.median(apart)
+        l, b = angles(middle)
         inner = points[apart <= np.percentile(apart, 75)] - middle
         _, width, length = np.linalg.eigvalsh(inner.T @ inner)
         far = float(np.median(distance[own]))

@@ -17,7 +17,9 @@ single = np.float32
 @jit(fastmath=False)
 def _carry(vector: Singles, start: Singles, end: Singles) -> tuple[np.float32, np.float32, np.float32]:
     """A vector, turned by the smallest rotation that takes the direction `start` to `end`."""
-    x, y, z = start[0] + end[0], start[1] + end[1], start[2] + end[2]
+    x = start[0] + end[0]
+    y = start[1] + end[1]
+    z = start[2] + end[2]
     square = x * x + y * y + z * z + single(1e-9)
     half = single(2) * (vector[0] * x + vector[1] * y + vector[2] * z) / square
     along = single(2) * (vector[0] * start[0] + vector[1] * start[1] + vector[2] * start[2])
@@ -53,36 +55,51 @@ def count_in_windows(
     Returns the counts (S, W + 1), of which the last is of all eligible stars, and the friends (S, W): the
     star of the highest positive rank in each window, or -1.
     """
-    size, windows = pools.shape[1], inverse_squares.shape[1]
+    size = pools.shape[1]
+    windows = inverse_squares.shape[1]
     counts = np.zeros((len(stars), windows + 1), np.int32)
     friends = np.full((len(stars) if len(rank) else 0, windows), -1, np.intp)
-    pool, squares = np.empty((7, size), single), np.empty((3, size), single)
-    own, names = np.empty((4, 3), single), np.empty(size, np.int32)
-    low, high, laid = single(limits[0]), single(limits[1]), -1
+    pool = np.empty((7, size), single)
+    squares = np.empty((3, size), single)
+    own = np.empty((4, 3), single)
+    names = np.empty(size, np.int32)
+    low = single(limits[0])
+    high = single(limits[1])
+    laid = -1
     for row in range(len(stars)):
-        star, centre = stars[row], outward[pools[pool_of[row], 0]]
+        star = stars[row]
+        centre = outward[pools[pool_of[row], 0]]
         if pool_of[row] != laid:
             laid = pool_of[row]
             for j in range(size):
                 other = names[j] = pools[laid, j]
                 for k in range(3):
-                    pool[k, j], pool[3 + k, j] = velocity[other, k], outward[other, k]
+                    pool[k, j] = velocity[other, k]
+                    pool[3 + k, j] = outward[other, k]
                 if carried:
                     pool[0, j], pool[1, j], pool[2, j] = _carry(velocity[other], outward[other], centre)
                 if len(rank):
                     pool[6, j] = rank[other]
         for k in range(4):
             vector = velocity[star] if k == 3 else axes[star, k]
-            own[k, 0], own[k, 1], own[k, 2] = vector[0], vector[1], vector[2]
+            own[k, 0] = vector[0]
+            own[k, 1] = vector[1]
+            own[k, 2] = vector[2]
             if carried:
                 own[k, 0], own[k, 1], own[k, 2] = _carry(vector, outward[star], centre)
         for k in range(3):
-            x, y, z = own[k, 0], own[k, 1], own[k, 2]
+            x = own[k, 0]
+            y = own[k, 1]
+            z = own[k, 2]
             middle = x * own[3, 0] + y * own[3, 1] + z * own[3, 2]
             for j in range(size):
                 offset = x * pool[0, j] + y * pool[1, j] + z * pool[2, j] - middle
                 squares[k, j] = offset * offset
-        x, y, z, name, total = pole[star, 0], pole[star, 1], pole[star, 2], np.int32(star), np.int32(0)
+        x = pole[star, 0]
+        y = pole[star, 1]
+        z = pole[star, 2]
+        name = np.int32(star)
+        total = np.int32(0)
         for j in range(size):
             height = x * pool[3, j] + y * pool[4, j] + z * pool[5, j]
             eligible = (height > low) & (height < high) & (names[j] != name)
@@ -90,13 +107,17 @@ def count_in_windows(
             squares[0, j] = squares[0, j] if eligible else single(np.inf)
         counts[row, windows] = total
         for window in range(windows):
-            x, y = inverse_squares[star, window, 0], inverse_squares[star, window, 1]
-            z, total, best = inverse_squares[star, window, 2], np.int32(0), single(0)
+            x = inverse_squares[star, window, 0]
+            y = inverse_squares[star, window, 1]
+            z = inverse_squares[star, window, 2]
+            total = np.int32(0)
+            best = single(0)
             for j in range(size):
                 inside = x * squares[0, j] + y * squares[1, j] + z * squares[2, j] < single(1)
                 total = np.int32(total + np.int32(inside))
             counts[row, window] = total
             for j in range(size if len(rank) else 0):
                 if x * squares[0, j] + y * squares[1, j] + z * squares[2, j] < 1 and pool[6, j] > best:
-                    best, friends[row, window] = pool[6, j], names[j]
+                    best = pool[6, j]
+                    friends[row, window] = names[j]
     return counts, friends

@@ -24,11 +24,14 @@ Mask = NDArray[np.bool_]
 NEIGHBOURHOODS = ((16, 2.0), (64, 2.0), (256, 2.0), (256, 0.08), (1024, 0.08))
 # The radii of the windows, in dispersions of the halo. The first TRIED are searched, and the rest serve to
 # estimate a chance that is too small for the controls to measure.
-WINDOWS, TRIED = np.array([0.15, 0.3, 0.6, 1.2, 2.4]), 3
+WINDOWS = np.array([0.15, 0.3, 0.6, 1.2, 2.4])
+TRIED = 3
 ERROR_REACH = 5.0  # a window's squared semi-axes grow by so many of the star's variances
-CONTROLS, ENOUGH_CONTROLS = 1024, 8  # in all, and in a window
+CONTROLS = 1024  # for each star
+ENOUGH_CONTROLS = 8  # in one window
 CONTROL_ANGLE = np.radians(20)  # nearer stars may belong to the same group
-MATCHES, MATCH_CHOICE = 4, 24  # matched controls for each star, drawn from so many most like it
+MATCHES = 4  # matched controls for each star
+MATCH_CHOICE = 24  # they are drawn from so many stars that are most like it
 MATCH_POOL = 512  # a large neighbourhood needs fewer matches of each star
 SHARING = 6  # a pool of K stars serves K / SHARING
 SLACK = 1.5  # a smooth halo's chance may vary by this factor at one radius and latitude
@@ -52,9 +55,11 @@ def _pools(points: Array, tree: KDTree, size: int, order: Indices) -> Pools:
 
     In `order` near points follow one another. That spreads the centres evenly, and suits the cache.
     """
-    size, ordered = min(size, tree.n), points[order]
+    size = min(size, tree.n)
+    ordered = points[order]
     step = max(size // SHARING, 1)
-    centres, pool_of = ordered[min(step, len(points)) // 2 :: step], np.empty(len(points), np.intp)
+    centres = ordered[min(step, len(points)) // 2 :: step]
+    pool_of = np.empty(len(points), np.intp)
     pool_of[order] = KDTree(centres, balanced_tree=False).query(ordered)[1]
     return Pools(tree.query(centres, size)[1].reshape(len(centres), size), pool_of)
 
@@ -78,7 +83,7 @@ def uncrowded(position: Array, lot: Array) -> Mask:
     shell = ((log_radius - log_radius.min()) / 0.25).astype(int)
     ring = 4 * shell + np.minimum(4 * np.abs(outward[:, 2]), 3).astype(int)
     sector = np.floor(np.arctan2(outward[:, 1], outward[:, 0]) * 4 / np.pi).astype(int) % 8
-    cell = 16 * ring + 2 * sector + (outward[:, 2] > 0)
+    cell = 16 * ring + 2 * sector + np.where(outward[:, 2] > 0, 1, 0)
     counts = np.bincount(cell, minlength=16 * (ring.max() + 1))
     allowed = 8 + 2 * np.sort(counts.reshape(-1, 16), axis=1)[:, -5]
     return lot * counts[cell] < allowed[ring]
@@ -88,8 +93,11 @@ class Search:
     """The counts for one `PhaseSpace`, in which near stars should follow one another."""
 
     def __init__(self, space: PhaseSpace, position: Array, rng: np.random.Generator) -> None:
-        self.count, whole = len(space.rows), space.components == 3
-        self.rng, self.frame, self.in_disc = rng, _singles(space.frame), space.in_disc
+        self.count = len(space.rows)
+        has_all_velocities = space.components == 3
+        self.rng = rng
+        self.frame = _singles(space.frame)
+        self.in_disc = space.in_disc
         self.lot, self.shuffle = rng.random((2, self.count))
         self.uncrowded = uncrowded(space.position, self.shuffle)
         radial, log_radius = split_vectors(space.position)
@@ -113,7 +121,7 @@ class Search:
         # Stars that are alike in these have the same distribution of measured velocities.
         noise = np.log1p(np.where(np.isfinite(variance), variance, 0)).sum(axis=1) / 2
         likeness = [log_radius, np.abs(radial[:, 2]), noise]
-        if not whole:
+        if not has_all_velocities:
             rotation = np.einsum("nij,nj->in", space.frame, np.cross([0, 0, 1], radial))
             cosine = np.einsum("ij,ij->i", radial, self.outward)
             likeness += [*rotation[np.isfinite(variance[0])], cosine**2]
@@ -124,7 +132,9 @@ class Search:
 
         tree = KDTree(position, balanced_tree=False)
         most = max(self.count // 4, 16)
-        wanted = sorted({(min(size, most), width) for size, width in NEIGHBOURHOODS if whole or width > 1})
+        wanted = sorted(
+            {(min(size, most), width) for size, width in NEIGHBOURHOODS if has_all_velocities or width > 1}
+        )
         everyone = np.arange(self.count)
         pools = {size: _pools(position, tree, size, everyone) for size in {size for size, _ in wanted}}
         self.neighbourhoods = [(pools[size], width) for size, width in wanted]
@@ -173,7 +183,8 @@ class Search:
 
     def _among_controls(self, usable: Mask) -> tuple[Array, Array]:
         """m and M, each (N, TRIED). Where m is small it comes from a wider window, and M grows to match."""
-        pools, outward = self._controls, np.where(usable[:, None], self.outward, np.nan)
+        pools = self._controls
+        outward = np.where(usable[:, None], self.outward, np.nan)
         stars = np.argsort(pools.pool_of)
         counts = np.empty((self.count, len(WINDOWS) + 1))
         counts[stars] = count_in_windows(
@@ -191,7 +202,8 @@ class Search:
         Each neighbour's velocity is replaced by those of a few controls that are very like it. That follows
         what is too thin for all the controls to resolve, such as a disc or the edge of the sample.
         """
-        velocity, outward = [self.motion[0]], [self.outward]
+        velocity = [self.motion[0]]
+        outward = [self.outward]
         for matched in self._matches:
             far = np.einsum("ij,ij->i", self.outward, self.outward[matched]) < np.cos(CONTROL_ANGLE)
             velocity.append(np.einsum("ni,nij->nj", self.local_motion[0][matched], self.frame))
@@ -223,14 +235,16 @@ class Search:
 
     def _pass(self, usable: Mask) -> Indices:
         off, controls = (part[:, None] for part in self._among_controls(usable))
-        on, neighbours = self.counts[..., :-1] * ~self.in_disc[:, None, None], self.counts[..., -1:]
+        on = np.where(self.in_disc[:, None, None], 0, self.counts[..., :-1])
+        neighbours = self.counts[..., -1:]
         evidence = excess(on, neighbours, off, controls / SLACK)
         threshold = np.log(max(self.count, FEW) / FALSE_ALARM)
         if evidence.max() > threshold:
             off = np.maximum(off, controls * self._among_matches(usable, evidence.max(axis=2) > OUTSKIRTS))
-            evidence = excess(on * (evidence > OUTSKIRTS), neighbours, off, controls / SLACK)
+            evidence = excess(np.where(evidence > OUTSKIRTS, on, 0), neighbours, off, controls / SLACK)
         evidence = evidence.reshape(self.count, -1)
-        best, score = evidence.argmax(axis=1), evidence.max(axis=1)
+        best = evidence.argmax(axis=1)
+        score = evidence.max(axis=1)
         certain = np.sum(score > threshold)
         if certain < LEAST_CERTAIN:
             return np.zeros(self.count, np.intp)
@@ -247,7 +261,8 @@ class Search:
     def _link(self, score: Array, core: Mask, neighbourhood: Indices, window: Indices) -> Indices:
         """Join likely stars to their likeliest friends, and core stars to others. A group needs a core."""
         edges = []
-        for chosen, rank in ((score > OUTSKIRTS, score * (score > OUTSKIRTS)), (core, self.lot * core)):
+        for chosen, merit in ((score > OUTSKIRTS, score), (core, self.lot)):
+            rank = np.where(chosen, merit, 0)
             for index, one in enumerate(self.neighbourhoods):
                 stars = np.flatnonzero(chosen & (neighbourhood == index))
                 friend = self._among_neighbours(stars, *one, rank)[1][np.arange(len(stars)), window[stars]]

@@ -12,8 +12,9 @@ from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
 
 LN_DISTANCE_PER_MAGNITUDE = np.log(10) / 5
 DEPTH = 0.08  # errors in ln distance beyond this make distance count for less than direction
-# A catalogue's disc: its greatest height and radius in kpc, and departure in km/s from the Sun's rotation
-DISC_HEIGHT, DISC_RADIUS, DISC_SPEED = 3.0, 20.0, 120.0
+DISC_HEIGHT = 3.0  # kpc: the greatest height of a catalogue's disc stars
+DISC_RADIUS = 20.0  # kpc
+DISC_SPEED = 120.0  # km/s: their greatest departure from the Sun's rotation
 ROTATING = 0.1  # particles have a disc if the mean of the inner orbits' poles is longer than this
 
 
@@ -29,7 +30,7 @@ class PhaseSpace:
     velocity: Array  # (N, 3), km/s, in the Galactic rest frame; zero along an axis that is not measured
     axes: Array  # (N, 3, 3): rows along the principal axes of the velocity's error
     variance: Array  # (N, 3): the squared errors along them; infinite where nothing is measured
-    in_disc: NDArray[np.bool_]  # (N,): placed and moving like the disc, of which a survey sees one side
+    in_disc: NDArray[np.bool_]  # (N,): positioned and moving like the disc, of which a survey sees one side
 
     @property
     def components(self) -> int:
@@ -75,9 +76,22 @@ def phase_spaces(sample: Catalogue | Particles, sun: Sun) -> Iterator[PhaseSpace
         yield from _observed_spaces(sample, sun)
         return
     axes = _disc_axes(sample)
-    position, velocity = sample.position @ axes, sample.velocity @ axes
-    rows, frame, exact = np.arange(len(sample)), _frame(position), np.zeros((len(sample), 3))
-    yield PhaseSpace(rows, rows >= 0, position, frame[:, 0], frame, velocity, frame, exact, rows < 0)
+    position = sample.position @ axes
+    velocity = sample.velocity @ axes
+    rows = np.arange(len(sample))
+    frame = _frame(position)
+    exact = np.zeros((len(sample), 3))
+    yield PhaseSpace(
+        rows=rows,
+        judged=np.ones(len(rows), bool),
+        position=position,
+        outward=frame[:, 0],
+        frame=frame,
+        velocity=velocity,
+        axes=frame,
+        variance=exact,
+        in_disc=np.zeros(len(rows), bool),
+    )
 
 
 def _disc_axes(particles: Particles) -> Array:
@@ -85,7 +99,7 @@ def _disc_axes(particles: Particles) -> Array:
     inner = particles.select(particles.radius <= np.median(particles.radius))
     poles = split_vectors(np.cross(inner.position, inner.velocity))[0]
     # Each octant has one vote, so that a satellite is not taken for a disc.
-    octant = (inner.position > 0) @ [1, 2, 4]
+    octant = np.where(inner.position > 0, [1, 2, 4], 0).sum(axis=1)
     axis = np.median([poles[octant == one].mean(axis=0) for one in np.unique(octant)], axis=0)
     if np.linalg.norm(axis) < ROTATING + 3 / np.sqrt(len(inner)):
         return np.eye(3)
@@ -95,18 +109,23 @@ def _disc_axes(particles: Particles) -> Array:
 
 
 def _observed_spaces(stars: Catalogue, sun: Sun) -> Iterator[PhaseSpace]:
-    basis, distance = sky_basis(stars.l, stars.b) @ sun.tilt.T, stars.distance
+    basis = sky_basis(stars.l, stars.b) @ sun.tilt.T
+    distance = stars.distance
     position = sun.position + distance[:, None] * basis[:, 0]
-    blur, scale = LN_DISTANCE_PER_MAGNITUDE * stars.distance_modulus_error, KMS_PER_MASYR_KPC * distance
-    east, north = scale * stars.pml, scale * stars.pmb
+    blur = LN_DISTANCE_PER_MAGNITUDE * stars.distance_modulus_error
+    scale = KMS_PER_MASYR_KPC * distance
+    east = scale * stars.pml
+    north = scale * stars.pmb
     speeds = np.column_stack([stars.radial_velocity, east, north]) + basis @ np.array(sun.velocity)
 
     # An error in the distance stretches the velocity along the proper motion.
     east_variance = (scale * stars.pml_error) ** 2 + (blur * east) ** 2
     north_variance = (scale * stars.pmb_error) ** 2 + (blur * north) ** 2
     cross = scale**2 * stars.pml_error * stars.pmb_error * stars.pml_pmb_corr + blur**2 * east * north
-    mean, half = (east_variance + north_variance) / 2, (east_variance - north_variance) / 2
-    split, turn = np.hypot(half, cross), np.nan_to_num(np.arctan2(cross, half) / 2)[:, None]
+    mean = (east_variance + north_variance) / 2
+    half = (east_variance - north_variance) / 2
+    split = np.hypot(half, cross)
+    turn = np.nan_to_num(np.arctan2(cross, half) / 2)[:, None]
     variance = np.column_stack([stars.radial_velocity_error**2, mean + split, np.maximum(mean - split, 0)])
     major = np.cos(turn) * basis[:, 1] + np.sin(turn) * basis[:, 2]
     axes = np.stack([basis[:, 0], major, np.cross(basis[:, 0], major)], axis=1)

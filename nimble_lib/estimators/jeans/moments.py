@@ -36,13 +36,16 @@ class Moments:
     @classmethod
     def of(cls, particles: Particles, inner: float, outer: float) -> "Moments":
         """The sums over the particles between two radii."""
-        start, width = np.log(inner), np.log(outer / inner) / BINS
-        sums, products = np.zeros((3, PATCHES * BINS)), np.zeros((3, 3, BINS))
+        start = np.log(inner)
+        width = np.log(outer / inner) / BINS
+        sums = np.zeros((3, PATCHES * BINS))
+        products = np.zeros((3, 3, BINS))
         scale = 1.0 if particles.weight is None else particles.weight.mean()
         for first in range(0, len(particles), CHUNK):
             part = particles.select(slice(first, first + CHUNK))
             radius = part.radius
-            part, radius = part.select(inside := (radius >= inner) & (radius <= outer)), radius[inside]
+            part = part.select(inside := (radius >= inner) & (radius <= outer))
+            radius = radius[inside]
             radial = (np.einsum("ij,ij->i", part.position, part.velocity) / radius) ** 2
             tangential = np.einsum("ij,ij->i", part.velocity, part.velocity) - radial
             terms = np.stack([np.ones_like(radial), radial, tangential])
@@ -114,8 +117,10 @@ def fit_moments(
 
     `typical` (BINS, 3) is a smooth estimate of (1, ⟨v_r²⟩, ⟨v_θ² + v_φ²⟩). It enters only the covariance.
     """
-    functions, sums = weight_functions(moments, basis.size), moments.sums
-    w, slope = functions(moments.s)[:, 1:-1], functions.slope(moments.s)[:, 1:-1]
+    functions = weight_functions(moments, basis.size)
+    sums = moments.sums
+    w = functions(moments.s)[:, 1:-1]
+    slope = functions.slope(moments.s)[:, 1:-1]
     middle = moments.s[np.searchsorted(np.cumsum(sums[:, 0]), sums[:, 0].sum() / 2)]
     kinetic = sums[:, 1] @ (w + slope) + sums[:, 2] @ w
 
@@ -134,14 +139,18 @@ def fit_moments(
 
     smooth = speed_prior(basis, np.sqrt(sums[:, 1:].sum() / sums[:, 0].sum()), middle)  # the virial theorem
     tightest = with_slope_prior(smooth, basis, middle, slope_prior)
-    prior, point, products = tightest, tightest.centre, _pooled(moments, typical)
+    prior = tightest
+    point = tightest.centre
+    products = _pooled(moments, typical)
     for remaining in range(4, -1, -1):
         terms = np.stack([-w * speed_squared(point)[:, None], w + slope, w], axis=1)  # (BINS, 3, J)
         noise = terms.reshape(-1, w.shape[1]).T @ (products @ terms).reshape(-1, w.shape[1])
         noise += 1e-9 * np.trace(noise) * np.eye(len(noise))  # a w may cover a gap without stars
         whiten = np.linalg.inv(np.linalg.cholesky(noise))
         solution = least_squares(misfit, point, args=(whiten, prior))
-        point, residual, jacobian = solution.x, solution.fun[: len(noise)], solution.jac[: len(noise)]
+        point = solution.x
+        residual = solution.fun[: len(noise)]
+        jacobian = solution.jac[: len(noise)]
         if remaining:
             (prior,) = loosen([tightest], point, -jacobian.T @ residual, jacobian.T @ jacobian)
     covariance = np.linalg.inv(jacobian.T @ jacobian + prior.precision)
@@ -168,7 +177,8 @@ def _pooled(moments: Moments, typical: Array) -> Array:
     Were each star to set its own error, the fast ones would count for less, and small samples would come
     out light.
     """
-    units, weight = typical[:, :, None] * typical[:, None, :], moments.products[:, 0, 0]
+    units = typical[:, :, None] * typical[:, None, :]
+    weight = moments.products[:, 0, 0]
     pools = max(1, int(moments.effective_count // POOL))
     pool = np.minimum(((np.cumsum(weight) - weight / 2) / weight.sum() * pools).astype(int), pools - 1)
     totals = np.zeros((pools, 3, 3))
