@@ -77,7 +77,8 @@ def read_project() -> dict[str, Any]:
 def requirements(extras: list[str]) -> list[str]:
     """What pyproject.toml asks for with these extras, which may name each other."""
     project = read_project()
-    found, waiting = set(project["dependencies"]), list(extras)
+    found = set(project["dependencies"])
+    waiting = list(extras)
     while waiting:
         for requirement in project["optional-dependencies"][waiting.pop()]:
             own = re.fullmatch(re.escape(project["name"]) + r"\[(.*)\]", requirement)
@@ -129,7 +130,8 @@ def install(extras: list[str]) -> None:
     broken = UNFINISHED.exists() or not succeeds(VENV_PYTHON, "-c", "")
     if broken or not succeeds(VENV_PYTHON, "-m", "pip", "--version"):
         python = getattr(sys, "_base_executable", sys.executable)  # not the one that may be cleared away
-        if subprocess.run([python, "-m", "venv", *["--clear"] * broken, VENV]).returncode:
+        options = ["--clear"] if broken else []
+        if subprocess.run([python, "-m", "venv", *options, VENV]).returncode:
             refuse(f"Python could not make {VENV}. On Debian or Ubuntu, install the package python3-venv.")
     UNFINISHED.touch()
     STAMP.unlink(missing_ok=True)

@@ -91,7 +91,8 @@ def regenerate(source: Path) -> list[str]:
     for cell, executed in zip(node.cells, execution.node.cells, strict=True):
         cell.metadata.pop("lines_to_next_cell", None)
         if cell.cell_type == "code":
-            cell.execution_count, cell.outputs = executed.execution_count, _join_streams(executed.outputs)
+            cell.execution_count = executed.execution_count
+            cell.outputs = _join_streams(executed.outputs)
     write_notebook(node, source.with_suffix(".ipynb"))
     return faults(source)
 
@@ -109,7 +110,8 @@ def _join_streams(outputs: list[Any]) -> list[Any]:
 
 def store_notebooks(wanted: list[str]) -> int:
     """Make the .ipynb files of these notebooks, or of all."""
-    names, skipped = matching([source.stem for source in sources()], wanted), unavailable()
+    names = matching([source.stem for source in sources()], wanted)
+    skipped = unavailable()
     for name in skipped.keys() & names:
         print(f"skipped: {name}: {skipped[name]}")
         names.remove(name)
@@ -122,7 +124,7 @@ def store_notebooks(wanted: list[str]) -> int:
         for fault in found:
             print(f"error: {fault}", file=sys.stderr)
         failed |= bool(found)
-    return int(failed)
+    return 1 if failed else 0
 
 
 def library_checks() -> dict[str, list[str]]:
@@ -154,7 +156,8 @@ def run_checks(checks: dict[str, list[str]], *, live: bool) -> tuple[dict[str, b
     path = [Path(__file__).with_name("startup"), PACKAGE.parent, environment.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(map(str, filter(None, path)))
     environment["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
-    passed, printed = {}, ""
+    passed = {}
+    printed = ""
     for name, arguments in checks.items():
         if live:
             print(f"\n== {name}", flush=True)
@@ -173,7 +176,8 @@ def run_checks(checks: dict[str, list[str]], *, live: bool) -> tuple[dict[str, b
 
 def check_everything() -> int:
     """Every check runs, even after another has failed."""
-    start, skipped = time.monotonic(), unavailable()
+    start = time.monotonic()
+    skipped = unavailable()
     names = [source.stem for source in sources() if source.stem not in skipped]
     with ThreadPoolExecutor(1) as pool:
         notebooks = pool.submit(run_checks, notebook_checks(names), live=False)
@@ -185,7 +189,7 @@ def check_everything() -> int:
     failed = [name for name, good in (passed | more).items() if not good]
     verdict = f"Failed: {', '.join(failed)}" if failed else "Every check passed"
     print(f"{verdict} ({time.monotonic() - start:.0f} s).")
-    return int(bool(failed))
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":
@@ -194,5 +198,5 @@ if __name__ == "__main__":
         from warm_jobs import warm_jobs
 
         with warm_jobs():
-            sys.exit(exit_status(lambda: int(not make_inputs(notebooks))))
+            sys.exit(exit_status(lambda: 0 if make_inputs(notebooks) else 1))
     sys.exit(exit_status(check_everything if command == "test" else lambda: store_notebooks(notebooks)))

@@ -45,7 +45,9 @@ def warm_jobs() -> Iterator[None]:
     if "forkserver" not in multiprocessing.get_all_start_methods():
         yield
         return
-    context, in_kernel, begun = multiprocessing.get_context("forkserver"), execute.execute, set()
+    context = multiprocessing.get_context("forkserver")
+    in_kernel = execute.execute
+    begun = set()
     context.set_forkserver_preload(WARM)
 
     def in_fork(node: Any, parameters: dict[str, Any], variables: dict[str, str], kernels: Any) -> Any:

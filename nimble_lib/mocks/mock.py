@@ -49,7 +49,8 @@ class Mock:
             raise InputError(
                 f"{self.name} has {len(self.observers)} solar positions, counted from 0: not {observer}."
             )
-        position, velocity = self.observers[observer, :3], self.observers[observer, 3:]
+        position = self.observers[observer, :3]
+        velocity = self.observers[observer, 3:]
         inward = np.array([-position[0], -position[1], 0]) / np.hypot(*position[:2])
         north = np.array([0, 0, 1.0 if np.cross(position, velocity)[2] < 0 else -1.0])
         axes = np.array([inward, np.cross(north, inward), north])
@@ -91,8 +92,9 @@ class Mock:
         ndarray
             In km/s, with the shape of `radius`.
         """
-        log_radius, vcirc_squared = np.log(self.radius), G * self.enclosed_mass / self.radius
-        rise = cumulative_trapezoid(vcirc_squared, log_radius, initial=0)
+        log_radius = np.log(self.radius)
+        vcirc_squared = G * self.enclosed_mass / self.radius
+        rise = cumulative_trapezoid(vcirc_squared, log_radius, initial=0)  # of Φ, from the first radius
         depth = vcirc_squared[-1] + rise[-1] - rise
         return np.sqrt(2 * np.interp(np.log(np.asarray(radius, dtype=float)), log_radius, depth))
 
@@ -105,10 +107,12 @@ class Mock:
         """
         with write_hdf5(path, "mock") as file:
             file.attrs.update(name=self.name, origin=self.origin, details=json.dumps(self.details))
-            file["position"], file["velocity"] = self.tracers.position, self.tracers.velocity
+            file["position"] = self.tracers.position
+            file["velocity"] = self.tracers.velocity
             if self.tracers.weight is not None:
                 file["weight"] = self.tracers.weight
-            file["truth/radius"], file["truth/enclosed_mass"] = self.radius, self.enclosed_mass
+            file["truth/radius"] = self.radius
+            file["truth/enclosed_mass"] = self.enclosed_mass
             file["truth/observers"] = self.observers
             file.create_group("arrays").update(self.arrays)
 

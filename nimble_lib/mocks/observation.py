@@ -64,7 +64,10 @@ def observe(
     l, b, distance, radial_velocity, pml, pmb = to_sky(particles, survey.sun)
     modulus = modulus_from_distance(distance) + survey.scatter * rng.standard_normal(len(l))
     seen = survey.covers(l, b) & (rng.random(len(l)) < survey.detection(modulus))
-    l, b, modulus, count = l[seen], b[seen], modulus[seen], int(seen.sum())
+    l = l[seen]
+    b = b[seen]
+    modulus = modulus[seen]
+    count = int(seen.sum())
 
     pmra_error, pmdec_error = gaia_errors(modulus + survey.absolute_magnitude, release)
     rotation = proper_motion_rotation(l, b)

@@ -52,8 +52,11 @@ def _run(job: Job, ledger: Ledger, kernels: "Kernels | None") -> str:
     """Execute a job and record it. Returns what went wrong, if anything did."""
     from nimble_lib.pipeline.execute import Kernels, execute, thread_limits, write_notebook
 
-    run, record, fingerprint = ledger.run, ledger.path(job.name), ledger.fingerprint(job)
-    copy, notes = run.data / "executed" / f"{job.name}.ipynb", run.data / "locks" / f"job-{job.name}.notes"
+    run = ledger.run
+    record = ledger.path(job.name)
+    fingerprint = ledger.fingerprint(job)
+    copy = run.data / "executed" / f"{job.name}.ipynb"
+    notes = run.data / "locks" / f"job-{job.name}.notes"
     journal = Journal(job.name, str(notes), str(run.data), str(job.figures), [*map(str, ledger.inputs(job))])
     variables = {JOB_VARIABLE: json.dumps(asdict(journal))} | thread_limits(job.exclusive)
     kernels = kernels or Kernels()
@@ -64,7 +67,8 @@ def _run(job: Job, ledger: Ledger, kernels: "Kernels | None") -> str:
         execution = execute(job.source.copy(job.part), dict(job.parameters), variables, kernels)
         if not execution.kernel_died or kernels.closed:
             break
-    error, written = execution.error, journal.written()
+    error = execution.error
+    written = journal.written()
     if not (error or written or job.part == "gather"):
         error = "it wrote nothing. A compute part saves its result to `work.product(...)`."
     if not error:
@@ -92,7 +96,9 @@ def _remove_remnants(paths: list[Path]) -> None:
 
 def make_product(run: Settings, product: str) -> None:
     """Bring a product and all that it comes from up to date, one job at a time and in silence."""
-    jobs, ledger, path = plan(rows(run), run), Ledger(run), run.data / product
+    jobs = plan(rows(run), run)
+    ledger = Ledger(run)
+    path = run.data / product
     recorded = [job for job in jobs if path in ledger.outputs(job.name)]
     reason = ""
     for maker in recorded + likely_makers(product, jobs):
@@ -110,7 +116,8 @@ def make_product(run: Settings, product: str) -> None:
 
 def likely_makers(product: str, jobs: list[Job]) -> list[Job]:
     """Until a job has run, its products are unknown. Try those whose case and code name this one best."""
-    words, folder = re.findall(r"[A-Za-z]+", product), PurePosixPath(product).parts[0]
+    words = re.findall(r"[A-Za-z]+", product)
+    folder = PurePosixPath(product).parts[0]
     scores = {}
     for job in jobs:
         values = [str(value) for value in job.case.values() if type(value) in (str, int)]

@@ -47,13 +47,15 @@ class Run(WorkerPlugin):
 
     def __init__(self, settings: Settings, jobs: list[Job]) -> None:
         self.name = f"nimble-{uuid.uuid4().hex[:12]}"
-        self.settings, self.jobs = settings, jobs
+        self.settings = settings
+        self.jobs = jobs
         self.token = settings.data / "locks" / "run.token"
         self.expected = versions(settings, jobs)
         self.outside = sorted({path for job in jobs for path in job.row.external if path.exists()})
 
     def setup(self, worker: Any) -> None:
-        self.problem, self.kernels = self.find_problem(), Kernels()
+        self.problem = self.find_problem()
+        self.kernels = Kernels()
 
     def teardown(self, worker: Any) -> None:
         self.kernels.close()

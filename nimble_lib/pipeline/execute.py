@@ -69,7 +69,9 @@ class Kernels:
             stem = os.path.join(scratch, "kernel")
             manager = Manager(kernel_spec_manager=ThisInterpreter(), connection_file=f"{stem}.json")
             if os.name == "posix" and len(os.fsencode(stem)) < 95:  # the longest name of a socket
-                manager.transport, manager.ip, manager.cache_ports = "ipc", stem, False
+                manager.transport = "ipc"
+                manager.ip = stem
+                manager.cache_ports = False
             environment = kernel_environment() | variables | {"IPYTHONDIR": scratch}  # no start-up files
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             try:

@@ -43,7 +43,8 @@ class Notebook:
 
     def cells(self, part: Part) -> list[Any]:
         """The preamble and one part. Illustrations stay only in the gather part."""
-        kept, section = [], "preamble"
+        kept = []
+        section = "preamble"
         for cell in self.node.cells:
             section = next((tag for tag in tags(cell) if tag in PARTS), section)
             if section in ("preamble", part) and (section == "gather" or "illustration" not in tags(cell)):

@@ -57,7 +57,8 @@ def plan(rows: Iterable[Row], run: Settings) -> list[Job]:
     for row in rows:
         if not source_of(row.notebook).exists():
             continue
-        notebook, number = read_notebook(source_of(row.notebook)), row.notebook.partition("_")[0]
+        notebook = read_notebook(source_of(row.notebook))
+        number = row.notebook.partition("_")[0]
         if not notebook.parts:
             raise InputError(f'{row.notebook} has no part. Tag the first cell of one "compute" or "gather".')
         batched = row.batches and "batch" in notebook.defaults

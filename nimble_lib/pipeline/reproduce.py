@@ -133,16 +133,21 @@ def matching(notebooks: list[str], wanted: list[str] | None) -> list[str]:
     return sorted({names[key.zfill(2)] for key in wanted}) if wanted else notebooks
 
 
+def count_jobs(count: int) -> str:
+    return "1 job" if count == 1 else f"{count} jobs"
+
+
 def run(work: Settings, jobs: list[Job], workers: int | None = None, scheduler: str | None = None) -> bool:
     """Bring jobs up to date, going on past a failure as far as possible. True if none failed."""
     start = time.monotonic()
     runnable = [job for job in jobs if not job.skip]
     for (notebook, reason), count in Counter((job.notebook, job.skip) for job in jobs if job.skip).items():
-        print(f"skipped: {notebook} ({count} job{'s' * (count > 1)}): {reason}")
+        print(f"skipped: {notebook} ({count_jobs(count)}): {reason}")
 
     outcomes: list[Outcome] = []
     with sole_run(work):
-        ledger, due = Ledger(work), dict[str, Job]()
+        ledger = Ledger(work)
+        due = dict[str, Job]()
         for job in runnable:
             if due.keys() & job.after or not ledger.is_current(job):
                 due[job.name] = job
@@ -187,7 +192,7 @@ def run_with_progress(
 
     workers = workers or default_workers()
     where = f"on {scheduler}" if scheduler else f"{workers} at a time"
-    print(f"Running {len(jobs)} job{'s' * (len(jobs) > 1)}, {where}.", flush=True)
+    print(f"Running {count_jobs(len(jobs))}, {where}.", flush=True)
     outcomes: list[Outcome] = []
     layout = "{percentage:3.0f}% |{bar}| {elapsed}"
     with (

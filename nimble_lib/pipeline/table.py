@@ -21,7 +21,9 @@ def rows(run: Settings) -> list[Row]:
     simulations = [Path(run.simulations)] if run.simulations else []
 
     def size(quick: int, full: int, calibrate: int) -> int:
-        return quick if run.quick else calibrate if run.calibrate else full
+        if run.quick:
+            return quick
+        return calibrate if run.calibrate else full
 
     return [
         Row("01_equilibrium_mocks", cases(model=MODELS)),

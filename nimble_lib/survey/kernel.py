@@ -29,9 +29,11 @@ class SelectionKernel:
     def __init__(self, survey: Survey, s: Array) -> None:
         self.survey = survey
         self._coverage = _ring_coverage(survey)
-        self._radius = radius = np.exp(s)[:, None]
+        radius = np.exp(s)[:, None]
+        self._radius = radius
         cosine = (2 * np.arange(SHELL_POINTS) + 1) / SHELL_POINTS - 1
-        along, across = survey.sun.distance - radius * cosine, radius * np.sqrt(1 - cosine**2)
+        along = survey.sun.distance - radius * cosine
+        across = radius * np.sqrt(1 - cosine**2)
         self._modulus = modulus_from_distance(np.hypot(along, across))
         self._ring = np.minimum((np.arctan2(across, along) * RINGS / np.pi).astype(int), RINGS - 1)
 
@@ -53,7 +55,8 @@ class SelectionKernel:
 
     def _chance(self, error: float, nearest: float) -> Array:
         """The chance that a star at each point of each shell is measured beyond `nearest`, and kept."""
-        survey, error = self.survey, max(error, 0.01)
+        survey = self.survey
+        error = max(error, 0.01)
         limits = np.array([survey.magnitude_min, survey.magnitude_max]) - (survey.absolute_magnitude or 0.0)
         low = max(nearest, limits[0])
         high = max(low, limits[1])

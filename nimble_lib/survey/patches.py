@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from nimble_lib.core.units import Array
 
-BANDS, SECTORS = 8, 6
+BANDS = 8  # of latitude
+SECTORS = 6  # of longitude
 PATCHES = BANDS * SECTORS
 
 

@@ -25,16 +25,20 @@ def files(tmp_path):
                 NumFilesPerSnapshot=2, MassTable=[0, 2.0, 0, 0, 0, 0],
                 NumPart_ThisFile=[1, 1, 0, 0, 1, 0], NumPart_Total=[2, 2, 0, 0, 2, 0],
             )  # fmt: skip
-            file["PartType0/Coordinates"], file["PartType0/Masses"] = [[2.0, 998, 0]], [0.5]
+            file["PartType0/Coordinates"] = [[2.0, 998, 0]]
+            file["PartType0/Masses"] = [0.5]
             file["PartType1/Coordinates"] = [[2.0, 0, 940]]
-            file["PartType4/Coordinates"], file["PartType4/Masses"] = [[982.0, 0, 0]], [0.25]
-            file["PartType4/Velocities"], file["PartType4/StellarFormationTime"] = [[100.0, 40, 0]], [0.1]
+            file["PartType4/Coordinates"] = [[982.0, 0, 0]]
+            file["PartType4/Masses"] = [0.25]
+            file["PartType4/Velocities"] = [[100.0, 40, 0]]
+            file["PartType4/StellarFormationTime"] = [0.1]
             file["PartType4/Metallicity"] = [[0.0134, 0.2485, 0.001]]
     return paths
 
 
 def test_units_box_hubble_flow_age_and_metallicity(files):
-    snapshot, universe = open_snapshot(files), FlatLambdaCDM(50, 0.3)
+    snapshot = open_snapshot(files)
+    universe = FlatLambdaCDM(50, 0.3)
     frame = Frame(np.array([1.0, 0, 0]), np.array([10.0, 0, 0]), np.eye(3))
     stars = frame.to_galaxy(join(list(snapshot.stars())), snapshot.header.box)
     np.testing.assert_allclose(stars.position[0], [-10, 0, 0])
@@ -112,12 +116,14 @@ def test_fire_snapshots_match_their_raw_datasets(shared_data, name, parts):
                 pieces.append(file[key][()].astype(float))
         return np.concatenate(pieces)
 
-    snapshot, universe = open_snapshot(paths, chunk=2), FlatLambdaCDM(70.2, 0.272)
+    snapshot = open_snapshot(paths, chunk=2)
+    universe = FlatLambdaCDM(70.2, 0.272)
     for kind in (0, 1, 2, 4):
         position, mass = (np.concatenate(column) for column in zip(*snapshot.masses(kind), strict=True))
         np.testing.assert_allclose(position, raw(f"PartType{kind}/Coordinates") / 0.702)
         np.testing.assert_allclose(mass, raw(f"PartType{kind}/Masses") * 1e10 / 0.702)
-    stars, (Z, Y) = join(list(snapshot.stars())), raw("PartType4/Metallicity")[:, :2].T
+    stars = join(list(snapshot.stars()))
+    (Z, Y) = raw("PartType4/Metallicity")[:, :2].T
     born = universe.age(1 / raw("PartType4/StellarFormationTime") - 1)
     np.testing.assert_allclose(stars.velocity, raw("PartType4/Velocities"))
     np.testing.assert_allclose(stars.age, (universe.age(0) - born).to_value("Gyr"))

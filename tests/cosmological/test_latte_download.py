@@ -40,7 +40,8 @@ class Flaky(BaseHTTPRequestHandler):
             self.end_headers()
             self.wfile.write(b"" if head else PAGE)
             return
-        body, ranged = server.files[self.path], server.ranges and self.headers["Range"]
+        body = server.files[self.path]
+        ranged = server.ranges and self.headers["Range"]
         start = int(ranged.removeprefix("bytes=").rstrip("-")) if ranged else 0
         self.send_response(206 if ranged else 200)
         if ranged:
@@ -63,7 +64,10 @@ def server(stand_in, tmp_path, rng, monkeypatch):
         server.files = {
             f"/stream/{k}": part_path(tmp_path / "source", "stream", k).read_bytes() for k in (0, 1)
         }
-        server.faults, server.requests, server.ranges, server.version = [], [], True, '"first"'
+        server.faults = []
+        server.requests = []
+        server.ranges = True
+        server.version = '"first"'
         server.closed = None  # the fault of every HEAD
         monkeypatch.setattr(download, "RETRIES", 2)
         monkeypatch.setattr(download, "sleep", lambda _: None)
@@ -116,10 +120,8 @@ def test_a_file_that_changed_on_the_server_is_not_spliced(server, folder):
     server.faults = [0.5, 404, 404, 404]
     with pytest.raises(InputError, match="404"):
         fetch(folder)
-    server.files, server.version = (
-        dict(zip(server.files, reversed(server.files.values()), strict=True)),
-        '"2"',
-    )
+    server.files = dict(zip(server.files, reversed(server.files.values()), strict=True))
+    server.version = '"2"'
     server.requests.clear()
     assert fetch(folder) == list(server.files.values())
     assert ("GET", "/stream/0", "bytes=0-") in server.requests
@@ -136,7 +138,9 @@ def test_a_maintenance_page_costs_no_byte_of_a_partial_download(server, folder, 
         fetch(folder)
     kept = int(0.9 * len(whole := server.files["/stream/0"]))
     assert [path.read_bytes() for path in folder.rglob("*.partial")] == [whole[:kept]]
-    server.closed, server.faults, server.requests = None, [page], []
+    server.closed = None
+    server.faults = [page]
+    server.requests = []
     assert fetch(folder) == list(server.files.values())
     assert {wanted for *asked, wanted in server.requests if asked == ["GET", "/stream/0"]} == {
         f"bytes={kept}-"
@@ -144,7 +148,8 @@ def test_a_maintenance_page_costs_no_byte_of_a_partial_download(server, folder, 
 
 
 def test_a_server_that_cannot_resume(server, folder):
-    server.ranges, server.faults = False, [0.5, 0.3]
+    server.ranges = False
+    server.faults = [0.5, 0.3]
     assert fetch(folder) == list(server.files.values())
 
 

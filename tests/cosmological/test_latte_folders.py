@@ -36,7 +36,8 @@ def publish(folder, frame, observers, handedness=1):
 
 def test_a_round_trip_finds_the_frame_and_the_masses(stand_in, frame, tmp_path):
     snapshot = open_snapshot(snapshot_files(tmp_path, "stream"))
-    box, stars = snapshot.header.box, join(list(snapshot.stars()))
+    box = snapshot.header.box
+    stars = join(list(snapshot.stars()))
     assert np.all(np.ptp(stars.position, axis=0) > 0.99 * box.side)  # it lies across all three edges
     found = find_frame(stars, box)
     # A few times the noise of a mean over the 1,000 innermost stars, and over the 25,000 nearest.
@@ -45,7 +46,8 @@ def test_a_round_trip_finds_the_frame_and_the_masses(stand_in, frame, tmp_path):
     assert found.axes[2] @ frame.axes[2] > np.cos(np.radians(1))
     assert np.linalg.det(found.axes) == pytest.approx(1)
 
-    before, after = stand_in.to_mock(), read_galaxy(tmp_path, "stream").to_mock()
+    before = stand_in.to_mock()
+    after = read_galaxy(tmp_path, "stream").to_mock()
     assert (after.name, after.origin) == ("stream", "stand-in")
     assert len(after.tracers) == len(before.tracers)
     radius = np.geomspace(5, 300, 30)
@@ -58,7 +60,8 @@ def test_published_axes_of_either_hand_give_back_the_galaxy(stand_in, frame, tmp
     observers = stand_in.observers + np.array([0, 0, 0, 0, 0, 7.0])
     publish(tmp_path, frame, observers, handedness)
     galaxy = read_galaxy(tmp_path, "stream")
-    before, after = stand_in.to_mock().tracers, galaxy.to_mock().tracers
+    before = stand_in.to_mock().tracers
+    after = galaxy.to_mock().tracers
     before, after = (stars.select(np.argsort(stars.radius)) for stars in (before, after))
     np.testing.assert_allclose(after.position, before.position, atol=1e-6)
     np.testing.assert_allclose(after.velocity, before.velocity, atol=1e-3)

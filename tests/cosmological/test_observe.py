@@ -46,7 +46,8 @@ def test_the_noise_is_what_the_errors_say(rng):
     )
     np.testing.assert_allclose(pulls.mean(axis=1), 0, atol=0.03)
     np.testing.assert_allclose(np.cov(pulls), np.eye(4), atol=0.04)
-    along, across = (seen.pml - pml) / seen.pml_error, (seen.pmb - pmb) / seen.pmb_error
+    along = (seen.pml - pml) / seen.pml_error
+    across = (seen.pmb - pmb) / seen.pmb_error
     corr = seen.pml_pmb_corr.mean()
     np.testing.assert_allclose(np.cov(along, across), [[1, corr], [corr, 1]], atol=0.035)
 

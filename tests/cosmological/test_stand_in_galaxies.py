@@ -32,7 +32,8 @@ def test_no_host_has_a_negative_density(name):
         grid.ravel() for grid in np.meshgrid(np.geomspace(0.5, 500, 30), np.linspace(0, np.pi / 2, 7))
     )
     position = r[:, None] * np.column_stack([np.sin(angle), 0 * r, np.cos(angle)])
-    pull, step = HISTORIES[name].host.acceleration, 1e-4 * r[:, None]
+    pull = HISTORIES[name].host.acceleration
+    step = 1e-4 * r[:, None]
     divergence = sum((pull(position + step * e) - pull(position - step * e)) @ e for e in np.eye(3))
     assert np.all(divergence < 0)
 
@@ -51,7 +52,8 @@ def test_the_stream_turns_with_the_disc_and_the_suns(stand_in):
     tracers = stand_in.to_mock().tracers
     outer = tracers.spherical_velocity()[2][(tracers.radius > 50) & (tracers.radius < 100)]
     assert outer.mean() < -5 * outer.std() / np.sqrt(len(outer))
-    position, velocity = stand_in.observers[:, :3], stand_in.observers[:, 3:]
+    position = stand_in.observers[:, :3]
+    velocity = stand_in.observers[:, 3:]
     assert np.all(np.cross(position, velocity)[:, 2] < 0)
     np.testing.assert_allclose(position @ position.T, 8.2**2 * (1.5 * np.eye(3) - 0.5), atol=1e-9)
 
@@ -64,7 +66,8 @@ def test_one_seed_gives_one_galaxy_and_one_history():
 
 def test_a_saved_mock_can_move_its_cut(stand_in, tmp_path):
     stand_in.to_mock().save(tmp_path / "mock.h5")
-    mock, stars = load_mock(tmp_path / "mock.h5"), stand_in.stars
+    mock = load_mock(tmp_path / "mock.h5")
+    stars = stand_in.stars
     for cut in (-1.0, -1.5, -2.0):
         wanted = (stars.age > 8) & (stars.metallicity < cut) & (stars.particles.radius < 500)
         np.testing.assert_array_equal(mock.tracers_below(cut).velocity, stars.velocity[wanted])
@@ -75,7 +78,8 @@ def test_a_saved_mock_can_move_its_cut(stand_in, tmp_path):
 
 
 def test_escape_speed_of_a_hernquist_sphere(stand_in):
-    mock, r = stand_in.to_mock(), np.array([2.0, 20, 200])
+    mock = stand_in.to_mock()
+    r = np.array([2.0, 20, 200])
     mock = replace(mock, enclosed_mass=1e12 * (mock.radius / (mock.radius + 5)) ** 2)
     outside = 1e12 * 5 / 505**2  # the part of −Φ/G that comes from beyond the mock's edge
     np.testing.assert_allclose(mock.escape_speed(r) ** 2, 2 * G * (1e12 / (r + 5) - outside), rtol=1e-3)

@@ -31,7 +31,8 @@ def test_the_halo_is_the_nfw_halo_that_it_stands_for():
 
 def test_an_orbit_matches_galpy():
     host = replace(HOST, halo_shape=np.eye(3))  # galpy has no halo that is flattened in its potential
-    potential, unit = import_galpy("galpy.potential", "This test"), G / SPEED**2
+    potential = import_galpy("galpy.potential", "This test")
+    unit = G / SPEED**2
     field = potential.MiyamotoNagaiPotential(unit * host.disc[0], *host.disc[1:])
     field += potential.PlummerPotential(unit * host.bulge[0], host.bulge[1])
     for mass, scale in zip(host.halo_masses, host.halo_scales, strict=True):

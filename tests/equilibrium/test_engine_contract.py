@@ -38,7 +38,8 @@ class TestContract:
 
     @pytest.mark.parametrize("name", ["halo_q0.6", "galaxy_radial"])
     def test_motions_balance_gravity(self, engine, name, solved, halo):
-        particles, potential = halo(engine, name), solved(engine, name).potential
+        particles = halo(engine, name)
+        potential = solved(engine, name).potential
         excess, noise = force_imbalance(particles, potential, BALANCE_RADII)
         assert np.all(np.abs(excess) < 4 * noise)
         excess, noise = force_imbalance(
@@ -47,7 +48,8 @@ class TestContract:
         assert np.max(excess / noise) > 4
 
     def test_orbits_are_steady_and_squashed_ones_are_not(self, engine, solved, halo):
-        galaxy, particles = solved(engine, "halo_q0.6"), halo(engine, "halo_q0.6").select(slice(400))
+        galaxy = solved(engine, "halo_q0.6")
+        particles = halo(engine, "halo_q0.6").select(slice(400))
         assert galaxy.drift(particles).significance < 4
         assert galaxy.drift(Particles(particles.position * [1, 1, 0.5], particles.velocity)).significance > 4
 
@@ -135,7 +137,8 @@ def test_the_engines_agree(name, solved):
 @pytest.mark.filterwarnings("ignore:setUnits")
 def test_agamas_global_units_neither_matter_nor_change(solved):
     solved("agama", "halo_q0.6")
-    agama, model = import_agama(), MODELS["halo_q0.6"]
+    agama = import_agama()
+    model = MODELS["halo_q0.6"]
     plain = AgamaEngine(model, quick=True).potential.enclosed_mass(30.0)
     agama.setUnits(mass=1e10, length=2, velocity=10)
     try:

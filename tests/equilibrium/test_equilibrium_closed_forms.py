@@ -17,7 +17,8 @@ from nimble_lib.mocks.equilibrium.models import DoublePowerLaw, Spheroid, find_m
 from nimble_lib.mocks.equilibrium.phase_space import PhaseSpace, SpheroidChart, quadrature_nodes
 from nimble_lib.mocks.equilibrium.potential import Potential
 
-M, A = 1e12, 20.0
+M = 1e12
+A = 20.0
 SPHERE = Spheroid(M, A, 1, 4)
 
 
@@ -47,7 +48,8 @@ def isochrone_radial_action(energy, L):
 
 
 def test_a_miyamoto_nagai_disc_has_its_frequencies_and_mass():
-    a, b = 3.0, 0.5
+    a = 3.0
+    b = 0.5
     disc = Potential(lambda R, z: -G * M / np.hypot(R, a + np.hypot(z, b)))
     R = np.array([1.0, 4.0, 10.0])
     omega = np.sqrt(G * M) / np.hypot(R, a + b) ** 1.5
@@ -78,7 +80,8 @@ def test_actions_are_conserved_in_a_flattened_halo(solved, halo):
     galaxy = solved("galpy", "halo_q0.6")
 
     def actions(particles):
-        (x, y, z), (v_x, v_y, v_z) = particles.position.T, particles.velocity.T
+        (x, y, z) = particles.position.T
+        (v_x, v_y, v_z) = particles.velocity.T
         R = np.hypot(x, y)
         return galaxy.engine.actions(R, z, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, v_z)
 
@@ -91,7 +94,8 @@ def test_actions_are_conserved_in_a_flattened_halo(solved, halo):
 
 def test_the_flattest_halo_balances_its_forces_without_counting_noise(solved):
     """Approximate actions can put a model several per cent out of balance, which a sample barely shows."""
-    galaxy, chart = solved("galpy", "halo_q0.6"), SpheroidChart(A, 1e5)
+    galaxy = solved("galpy", "halo_q0.6")
+    chart = SpheroidChart(A, 1e5)
     potential = galaxy.potential
     R, z, volume = (values[:, None, None, None] for values in quadrature_nodes(chart, (40, 4)))
     unit = np.meshgrid(*((np.arange(n) + 0.5) / n for n in (12, 8, 8)), indexing="ij", sparse=True)

@@ -27,7 +27,8 @@ def script(tmp_path):
 @pytest.fixture
 def calls(script, monkeypatch):
     """A bare Python. An exception or a status in `script.pip` is how pip ends."""
-    calls, script.pip = [], 0
+    calls = []
+    script.pip = 0
 
     def run(command, **options):
         script.last_command = command

@@ -85,9 +85,11 @@ class Transfer:
         with urlopen(Request(self.url, headers={"Range": f"bytes={start}-"}), timeout=TIMEOUT) as reply:
             if reply.status == 206:
                 rest = f"bytes {start}-{self.size - 1}/{self.size}"
-                offset, fits = start, reply.headers["Content-Range"] == rest
+                offset = start
+                fits = reply.headers["Content-Range"] == rest
             else:  # a server that cannot resume sends the whole file
-                offset, fits = 0, _size(reply) == self.size
+                offset = 0
+                fits = _size(reply) == self.size
             if not fits or reply.headers.get_content_type() == "text/html":
                 raise HTTPException("the server sent something else, perhaps a maintenance page")
             if self.version and _version(reply) not in ("", self.version):
@@ -146,7 +148,8 @@ def _is_whole(folder: Path, galaxy: str) -> bool:
 
 def _transfers(folder: Path, galaxy: str, address: str) -> list[Transfer]:
     """Ask for the size of part 0, 1, 2, ... until the server has no more."""
-    present, transfers = present_files(folder, galaxy), []
+    present = present_files(folder, galaxy)
+    transfers = []
     for part in range(inspect_file(present[0])[0].file_count if present else MOST_PARTS):
         path = part_path(folder, galaxy, part)
         path = present[0].with_name(path.name) if present else path

@@ -104,14 +104,17 @@ def find_frame(stars: Stars, box: Box) -> Frame:
     cells = np.floor(stars.position / 200).astype(np.int64) @ [1, 1 << 20, 1 << 40]
     _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
     centre = stars.position[first[np.argmax(np.bincount(cell, stars.mass))]]
-    offset, mass = box.offset(stars.position, centre), stars.mass
+    offset = box.offset(stars.position, centre)
+    mass = stars.mass
     for radius in np.geomspace(600, 1, 40):
         inside = np.einsum("ij,ij->i", offset, offset) < radius**2
         if inside.sum() < FEWEST_STARS:
             break
-        offset, mass = offset[inside], mass[inside]
+        offset = offset[inside]
+        mass = mass[inside]
         shift = mass @ offset / mass.sum()
-        centre, offset = centre + shift, offset - shift
+        centre = centre + shift
+        offset = offset - shift
 
     near = stars.select(np.linalg.norm(box.offset(stars.position, centre), axis=1) < GALAXY_RADIUS)
     if len(near) < FEWEST_STARS:

@@ -109,7 +109,9 @@ def truth_radii() -> Array:
 def solar_observers(speed: float) -> Array:
     """Three Suns, 120° apart from (0, 8.2, 0) as in Ananke, that move clockwise at this speed."""
     azimuth = np.radians([90, 210, 330])
-    cos, sin, zero = np.cos(azimuth), np.sin(azimuth), np.zeros(3)
+    cos = np.cos(azimuth)
+    sin = np.sin(azimuth)
+    zero = np.zeros(3)
     return np.column_stack([SOLAR_RADIUS * cos, SOLAR_RADIUS * sin, zero, speed * sin, -speed * cos, zero])
 
 

@@ -90,11 +90,12 @@ class Snapshot:
 def open_snapshot(files: Sequence[Path], chunk: int = CHUNK) -> Snapshot:
     """Check that the files are whole, and are all the parts of one snapshot. No particle is read."""
     headers, counts = zip(*(inspect_file(path) for path in files), strict=True)
-    first, header = files[0], headers[0]
+    first = files[0]
+    header = headers[0]
     for path, other in zip(files, headers, strict=True):
         if other != header:
             raise InputError(
-                f"{path} and {first} have the headers of different snapshots. Remove the stranger."
+                f"{path} and {first} have the headers of different snapshots. Remove the one that does not belong."
             )
     stem = first.name.removesuffix(".hdf5").removesuffix(f".{part_number(first)}")
     if header.file_count > 1 or len(files) > 1:

@@ -33,7 +33,8 @@ def write_snapshot(
     """
     if galaxy.origin != STAND_IN:
         raise InputError(f"{galaxy.name} is not a stand-in. Use its own snapshot.")
-    box, stars = Box(), galaxy.stars
+    box = Box()
+    stars = galaxy.stars
     axes = Rotation.from_quat(rng.standard_normal(4)).as_matrix()
     frame = Frame(rng.uniform(-5, 5, 3) % box.side, rng.normal(0, 150, 3), axes)
 

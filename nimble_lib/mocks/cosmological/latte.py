@@ -3,6 +3,7 @@
 The galaxy's frame is that published with Ananke (Sanderson et al. 2020), or is found from its stars.
 """
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,9 @@ def read_galaxy(folder: str | Path, name: str, chunk: int = CHUNK) -> Galaxy:
     if not header.totals[STAR]:
         raise InputError(f"{snapshot.files[0]} is a snapshot without stars. Use the hydrodynamic run.")
     published = frame_files(folder, name)
-    frame, observers = read_ananke(published) if published else (None, None)
+    frame = observers = None
+    if published:
+        frame, observers = read_ananke(published)
     sample, metal_poor = _read_stars(snapshot)
     try:
         frame = frame or find_frame(sample, header.box)
@@ -124,8 +127,10 @@ def enclosed_mass(snapshot: Snapshot, frame: Frame, radius: Array) -> Array:
 
 def _read_stars(snapshot: Snapshot) -> tuple[Stars, Stars]:
     """Every n-th star, and every metal-poor one."""
-    stride = -(-snapshot.header.totals[STAR] // SAMPLE)
-    sample, metal_poor, passed = [], [], 0
+    stride = math.ceil(snapshot.header.totals[STAR] / SAMPLE)
+    sample = []
+    metal_poor = []
+    passed = 0
     for stars in snapshot.stars():
         sample.append(stars.select(np.arange(-passed % stride, len(stars), stride)))
         metal_poor.append(stars.select(stars.metallicity < RICHEST_KEPT))

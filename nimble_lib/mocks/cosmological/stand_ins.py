@@ -36,8 +36,10 @@ STRIPPINGS = 200  # the times at which a dwarf loses stars
 # The spread of the stripped stars' velocities, in units of the circular speed at the dwarf's tidal radius. It
 # makes the debris as dense in phase space as that of a self-gravitating dwarf on the same orbit.
 SPRAY = 0.4
-# The density of the Milky Way's RR Lyrae stars (Medina et al. 2024): two slopes, and the break in kpc.
-INNER_SLOPE, OUTER_SLOPE, BREAK_RADIUS = -2.05, -4.47, 18.0
+# The density of the Milky Way's RR Lyrae stars (Medina et al. 2024).
+INNER_SLOPE = -2.05
+OUTER_SLOPE = -4.47
+BREAK_RADIUS = 18.0  # kpc
 SETTLING_TIME = 1.0  # in kpc / (km/s), about a Gyr, in which the disc forgets its Gaussian start
 
 
@@ -135,7 +137,7 @@ class Satellite:
 
 
 def rounded(values: ArrayLike) -> Array:
-    """Without the last bits, in which machines differ. A chaotic orbit would magnify them."""
+    """The values without their last bits. Machines differ in those, and a chaotic orbit magnifies them."""
     return np.asarray(values, dtype=np.float32).astype(float)
 
 
@@ -196,15 +198,18 @@ THICK = Disc(2.0, 0.9, 55, 40, (8, 12), -0.55, 0.3, 0.0)
 
 def disc_stars(disc: Disc, host: Host, count: int, particle_mass: float, rng: np.random.Generator) -> Stars:
     """Stars started on the epicycle approximation, with its asymmetric drift, and left to settle."""
-    radius, azimuth = rng.gamma(2, disc.length, count), rng.uniform(0, 2 * np.pi, count)
-    warmth = np.exp((SOLAR_RADIUS - radius) / (4 * disc.length))
-    sigma = disc.sigma_radial * warmth
+    radius = rng.gamma(2, disc.length, count)
+    azimuth = rng.uniform(0, 2 * np.pi, count)
+    dispersion_factor = np.exp((SOLAR_RADIUS - radius) / (4 * disc.length))
+    sigma = disc.sigma_radial * dispersion_factor
     support = sigma**2 * (1.5 * radius / disc.length - 0.5)
     rotation = np.sqrt(np.maximum(host.orbital_speed(np.outer(radius, [1, 0, 0])) ** 2 - support, 0))
-    outward, forward = rng.normal(0, sigma), rng.normal(rotation, sigma / np.sqrt(2))
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    outward = rng.normal(0, sigma)
+    forward = rng.normal(rotation, sigma / np.sqrt(2))
+    cos = np.cos(azimuth)
+    sin = np.sin(azimuth)
     position = [radius * cos, radius * sin, rng.laplace(0, disc.height, count)]
-    vertical = rng.normal(0, disc.sigma_vertical * warmth)
+    vertical = rng.normal(0, disc.sigma_vertical * dispersion_factor)
     velocity = [outward * cos + forward * sin, outward * sin - forward * cos, vertical]
     settled = follow(host, np.column_stack(position + velocity), SETTLING_TIME)
     mean_metallicity = disc.metallicity + disc.metallicity_gradient * (radius - SOLAR_RADIUS)
@@ -237,7 +242,7 @@ def _host(halo: NFW, flattening: float, disc_mass: float) -> Host:
 
 # Satellite(stellar mass, Gyr since infall, apocentre, circularity, inclination, node, argument)
 HISTORIES = {
-    # Nothing heavier than Fornax, twice over, has arrived in 9 Gyr.
+    # Nothing more than twice as heavy as Fornax has arrived in 9 Gyr.
     "quiet": History(
         _host(NFW(1.0e12, 12), flattening=0.95, disc_mass=6.5e10),
         early=140,
@@ -295,14 +300,16 @@ def make_stand_in(name: str, tracers: int, rng: np.random.Generator) -> Galaxy:
         raise InputError(f"There is no stand-in called {name!r}. Choose from {', '.join(HISTORIES)}.")
     if tracers < 1:
         raise InputError(f"A stand-in cannot have {tracers} tracers. Ask for a positive number.")
-    history, host = HISTORIES[name], HISTORIES[name].host
+    history = HISTORIES[name]
+    host = HISTORIES[name].host
     satellites = [*early_satellites(history.early, rng), *history.late]
     tracer_mass = np.array([satellite.tracer_mass(rng) for satellite in satellites])
     particle_mass = float(tracer_mass.sum() / tracers)
     halo = [one.disrupt(host, round(one.stellar_mass / particle_mass), rng) for one in satellites]
     # At the halo's resolution the discs would take millions of particles, so they are thinned.
     discs = [disc_stars(disc, host, tracers, particle_mass, rng) for disc in (THIN, THICK)]
-    stars, gravity = join(halo + discs), AccretedGalaxy(host, (), np.empty(0))
+    stars = join(halo + discs)
+    gravity = AccretedGalaxy(host, (), np.empty(0))
     return Galaxy(
         name,
         STAND_IN,

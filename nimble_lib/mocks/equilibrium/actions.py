@@ -33,14 +33,15 @@ def _share_index(share: Array, count: int) -> Array:
 
 def _rough_actions(momentum: Array, x: Array, t: Array) -> tuple[Array, Array]:
     """(J_r, J_z) in a Kepler potential, kept from zero for plunging orbits, which feel any flattening."""
-    spare, floor = momentum * (1 - x), 0.2 * (1 - x) ** 4
-    return spare * (1 - t + floor), spare * (t + floor)
+    remaining = momentum * (1 - x)
+    floor = 0.2 * (1 - x) ** 4
+    return remaining * (1 - t + floor), remaining * (t + floor)
 
 
 def _vertical_barrier(potential: Potential, R: Array, sine: Array, focus: Array) -> Array:
-    """What it costs, in I₃, to climb from the plane along the spheroid of equatorial radius R.
+    """The part of I₃ that an orbit needs to climb from the plane along the spheroid of equatorial radius R.
 
-    `sine` is that of the spheroidal polar angle. In a separable potential the cost is the same for every R.
+    `sine` is that of the spheroidal polar angle. In a separable potential it is the same for every R.
     """
     height = np.sqrt((R**2 + focus**2) * (1 - sine**2))
     above = (R**2 + (focus * sine) ** 2) * potential(R * sine, height)
@@ -51,11 +52,12 @@ def _focal_distance(potential: Potential, radius: Array, circularity: Array) -> 
     """The Δ of the spheroidal coordinates in which Φ is separable between the plane and an orbit's top."""
     sine = np.minimum(circularity, 0.98)
     # Eccentric orbits are torqued near pericentre. This span best balances the vertical forces on them.
-    span = (0.1 + 0.65 * circularity) * radius, (0.6 + 0.65 * circularity) * radius
+    inner = (0.1 + 0.65 * circularity) * radius
+    outer = (0.6 + 0.65 * circularity) * radius
 
     def mismatch(focus: Array) -> Array:
-        inner, outer = (_vertical_barrier(potential, R, sine, focus) for R in span)
-        return inner - outer
+        barrier = partial(_vertical_barrier, potential, sine=sine, focus=focus)
+        return barrier(inner) - barrier(outer)
 
     # In a core Δ grows without limit, and I₃ would cease to tell orbits apart.
     return bisect(mismatch, 0.01 * radius, 0.8 * radius)
@@ -70,7 +72,8 @@ class ActionTable:
     """
 
     def __init__(self, potential: Potential, finder: ActionFinder, energies: int, shapes: int) -> None:
-        self.potential, self._shapes = potential, shapes
+        self.potential = potential
+        self._shapes = shapes
         self._log_radius = np.log(np.geomspace(*TABLE_RADII, energies))
         energy, momentum = self._circular_orbit(CIRCULAR_RADIUS)
         self._energy_range = energy[0], energy[-1]
@@ -80,18 +83,21 @@ class ActionTable:
         energy, momentum = self._circular_orbit(radius)
         focus = _focal_distance(potential, radius, x)
         # The shell orbit, with no radial action, crosses the plane where I₃ can be greatest.
-        room_at = partial(self._room, energy=energy, momentum=x * momentum, focus=focus)
-        shell = bisect(lambda R: room_at(0.9999 * R) - room_at(1.0001 * R), 0.01 * radius, 1.5 * radius)
+        third_limit = partial(self._third_limit, energy=energy, momentum=x * momentum, focus=focus)
+        shell = bisect(
+            lambda R: third_limit(0.9999 * R) - third_limit(1.0001 * R), 0.01 * radius, 1.5 * radius
+        )
         self._focus = focus / radius
-        self._most = room_at(shell) / ((1 + self._focus**2) * (1 - x**2) * momentum**2 / 2)
+        self._greatest_third = third_limit(shell) / ((1 + self._focus**2) * (1 - x**2) * momentum**2 / 2)
 
-        speed_squared = 2 * room_at(shell) / (shell**2 + focus**2)
+        speed_squared = 2 * third_limit(shell) / (shell**2 + focus**2)
         shell, focus, momentum, x, speed_squared, t = np.broadcast_arrays(
             *(values[..., None] for values in (shell, focus, momentum, x, speed_squared)),
             _share_nodes(shapes),
         )
         upward = ((x + t * (1 - x)) ** 2 - x**2) / (1 - x**2)
-        v_R, v_z = np.sqrt(speed_squared * (1 - upward)), np.sqrt(speed_squared * upward)
+        v_R = np.sqrt(speed_squared * (1 - upward))
+        v_z = np.sqrt(speed_squared * upward)
         radial, vertical = finder(
             *(values.ravel() for values in (shell, v_R, x * momentum / shell, v_z, focus))
         )
@@ -104,8 +110,8 @@ class ActionTable:
         speed = self.potential.circular_velocity(radius)
         return self.potential.in_plane(radius) + speed**2 / 2, radius * speed
 
-    def _room(self, R: Array, energy: Array, momentum: Array, focus: Array) -> Array:
-        """I₃ + p_u²/2 on the spheroid whose equatorial radius is R."""
+    def _third_limit(self, R: Array, energy: Array, momentum: Array, focus: Array) -> Array:
+        """I₃ + p_u²/2, which is the most that I₃ can be, on the spheroid whose equatorial radius is R."""
         return (R**2 + focus**2) * (energy - self.potential.in_plane(R) - momentum**2 / (2 * R**2))
 
     def __call__(
@@ -114,7 +120,8 @@ class ActionTable:
         """(J_r, J_z, J_φ) of bound points, in kpc km/s. The arguments broadcast."""
         energy = np.clip(self.potential(R, z) + (v_R**2 + v_phi**2 + v_z**2) / 2, *self._energy_range)
         log_radius, log_momentum = np.moveaxis(self._circular(-np.log(-energy)), -1, 0)
-        momentum, azimuthal = np.exp(log_momentum), R * v_phi
+        momentum = np.exp(log_momentum)
+        azimuthal = R * v_phi
         x = np.minimum(np.abs(azimuthal) / momentum, 1 - 1e-9)
         step = self._log_radius[1] - self._log_radius[0]
         index = [(log_radius - self._log_radius[0]) / step, _share_index(x, self._shapes)]
@@ -128,13 +135,14 @@ class ActionTable:
         equator = np.sqrt(half + np.hypot(half, R * focus) + 1e-12)
         pole = np.hypot(equator, focus)
         p_u = v_R * R * pole / equator + v_z * z * equator / pole
-        third = self._room(equator, energy, azimuthal, focus) - p_u**2 / 2
+        third = self._third_limit(equator, energy, azimuthal, focus) - p_u**2 / 2
         # Φ is not quite separable. Taking the barrier on one fixed spheroid keeps radial forces in balance.
-        sine, fixed = np.minimum(R / equator, 1), np.exp(log_radius) * (0.8 + 0.2 * x)
+        sine = np.minimum(R / equator, 1)
+        fixed = np.exp(log_radius) * (0.8 + 0.2 * x)
         third += _vertical_barrier(self.potential, fixed, sine, focus)
         third -= _vertical_barrier(self.potential, equator, sine, focus)
-        most = look_up(self._most) * (1 + relative_focus**2) * momentum**2 / 2
-        t = np.clip((np.sqrt(x**2 + np.maximum(third / most, 0)) - x) / (1 - x), 0, 1)
+        greatest = look_up(self._greatest_third) * (1 + relative_focus**2) * momentum**2 / 2
+        t = np.clip((np.sqrt(x**2 + np.maximum(third / greatest, 0)) - x) / (1 - x), 0, 1)
         index.append(_share_index(t, self._shapes))
         radial, vertical = _rough_actions(momentum, x, t)
         return radial * look_up(self._scaled[0]), vertical * look_up(self._scaled[1]), azimuthal

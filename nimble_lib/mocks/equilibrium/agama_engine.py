@@ -16,15 +16,20 @@ PSEUDO_RANDOM = 4  # Agama's default is a Sobol sequence, whose points are not i
 def _grid(component: Component, quick: bool) -> dict[str, Any]:
     """Where a component's density is computed."""
     if isinstance(component, Disc):
-        R, z = component.scale_radius, component.scale_height
+        R = component.scale_radius
+        z = component.scale_height
         size = {"sizeRadialCyl": 9 if quick else 14, "sizeVerticalCyl": 6 if quick else 9}
         extent = {"RminCyl": R / 10, "RmaxCyl": 12 * R, "zminCyl": z / 3, "zmaxCyl": 14 * z}
         return {"disklike": True, **extent, **size}
     if isinstance(component, DoublePowerLaw):
-        low, high, order = 0.2, 5e3, 4 if quick else 6
+        low = 0.2
+        high = 5e3
+        order = 4 if quick else 6
     else:
         cutoff = component.cutoff_radius
-        low, high, order = cutoff / 1000 + 0.02, 3 * cutoff, 2 if quick else 4
+        low = cutoff / 1000 + 0.02
+        high = 3 * cutoff
+        order = 2 if quick else 4
     size = {"sizeRadialSph": 16 if quick else 22, "lmaxAngularSph": order}
     return {"disklike": False, "rminSph": low, "rmaxSph": high, **size}
 
@@ -39,13 +44,17 @@ class AgamaEngine:
     name = "agama"
 
     def __init__(self, model: Model, quick: bool) -> None:
-        self.model, self._agama = model, import_agama()
+        self.model = model
+        self._agama = import_agama()
         agama = self._agama
         self._per_solar_mass = G / float(np.asarray(agama.G))
         # Interpolated actions are five times as fast, and about 2% off in mass. The last steps do without.
-        self._rough_steps, exact_steps = (2, 1) if "disc" in model.components else (6, 2)
+        has_disc = "disc" in model.components
+        self._rough_steps = 2 if has_disc else 6
+        exact_steps = 1 if has_disc else 2
         if quick:
-            self._rough_steps, exact_steps = self._rough_steps // 2, 0
+            self._rough_steps = self._rough_steps // 2
+            exact_steps = 0
         self.iterations = self._rough_steps + exact_steps
         self._quick = quick
         self._solver = agama.SelfConsistentModel(

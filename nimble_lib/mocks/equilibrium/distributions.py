@@ -93,7 +93,8 @@ def spherical_energy(potential: Potential) -> Callable[[Array, Array], Array]:
 
 def quasi_spherical(spheroid: Spheroid, potential: Potential) -> Distribution:
     """A sphere's f(E, L), in actions with L = J_z + |J_φ|, so that it holds in a flattened potential."""
-    g, energy = cuddeford_inversion(spheroid, potential), spherical_energy(potential)
+    g = cuddeford_inversion(spheroid, potential)
+    energy = spherical_energy(potential)
 
     def distribution(radial: Array, vertical: Array, azimuthal: Array) -> Array:
         L = vertical + np.abs(azimuthal)

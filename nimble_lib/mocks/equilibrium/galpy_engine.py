@@ -26,7 +26,8 @@ from nimble_lib.mocks.equilibrium.phase_space import (
 from nimble_lib.mocks.equilibrium.potential import Potential
 
 # galpy's natural units. Its action finder gives up beyond 37.5 of length, so that unit is large.
-LENGTH, SPEED = 200.0, 200.0
+LENGTH = 200.0
+SPEED = 200.0
 MASS = LENGTH * SPEED**2 / G
 OVERSHOOT = 1.4  # each step goes this far towards the new density, which hastens convergence (Binney 2014)
 
@@ -45,20 +46,24 @@ class Resolution:
 
 def _resolution(component: Component, quick: bool) -> Resolution:
     if isinstance(component, Disc):
-        orders, terms = ((12, 6, 8, 10, 5), (6, 7)) if quick else ((24, 10, 12, 16, 8), (10, 13))
+        orders = (12, 6, 8, 10, 5) if quick else (24, 10, 12, 16, 8)
+        terms = (6, 7) if quick else (10, 13)
         return Resolution(DiscChart(component), orders, 1.5 * component.scale_radius, terms)
     if isinstance(component, DoublePowerLaw):
         scale = component.first_guess.scale_radius
-        orders, terms = ((24, 4, 10, 6, 6), (9, 5)) if quick else ((40, 6, 18, 14, 12), (16, 9))
+        orders = (24, 4, 10, 6, 6) if quick else (40, 6, 18, 14, 12)
+        terms = (9, 5) if quick else (16, 9)
         return Resolution(SpheroidChart(scale, 1e5), orders, scale, terms)
     scale = max(component.scale_radius, component.cutoff_radius / 6)
-    orders, terms = ((22, 3, 10, 5, 4), (10, 3)) if quick else ((44, 5, 18, 14, 6), (20, 5))
+    orders = (22, 3, 10, 5, 4) if quick else (44, 5, 18, 14, 6)
+    terms = (10, 3) if quick else (20, 5)
     return Resolution(SpheroidChart(scale, 4 * component.cutoff_radius), orders, scale, terms)
 
 
 def _expansion(R: Array, z: Array, mass: Array, resolution: Resolution) -> Any:
     """The potential of rings, and of their mirror images in the plane, which share their masses."""
-    potentials, scale = _galpy("potential"), resolution.basis_radius / LENGTH
+    potentials = _galpy("potential")
+    scale = resolution.basis_radius / LENGTH
     position = np.array([R, 0 * R, z]) / LENGTH
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'where' used without 'out'")  # harmless: no radius is infinite
@@ -111,7 +116,10 @@ class GalpyEngine:
 
     def __init__(self, model: Model, quick: bool) -> None:
         self.model = model
-        self.iterations = (1 if quick else 3) if "disc" in model.components else (3 if quick else 7)
+        if "disc" in model.components:  # its first guess is already near the answer
+            self.iterations = 1 if quick else 3
+        else:
+            self.iterations = 3 if quick else 7
         self._table_size = (20, 6) if quick else (40, 10)
         self._resolution = {name: _resolution(part, quick) for name, part in model.components.items()}
         self._rings = {name: quadrature_nodes(r.chart, r.orders) for name, r in self._resolution.items()}
@@ -155,7 +163,8 @@ class GalpyEngine:
 
     def follow(self, particles: Particles, duration: float, snapshots: int) -> list[Particles]:
         """Integrate orbits for a time in kpc/(km/s). The snapshots are evenly spaced, and omit the start."""
-        (x, y, z), (v_x, v_y, v_z) = particles.position.T / LENGTH, particles.velocity.T / SPEED
+        (x, y, z) = particles.position.T / LENGTH
+        (v_x, v_y, v_z) = particles.velocity.T / SPEED
         R = np.hypot(x, y)
         start = np.c_[R, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, z, v_z, np.arctan2(y, x)]
         orbits = _galpy("orbit").Orbit(start)

@@ -31,10 +31,12 @@ def axis_ratio(particles: Particles, radius: float) -> float:
     """
     x, y, z = particles.position.T
     squares = np.c_[x**2 + y**2, z**2]
-    squares, q = squares[squares[:, 0] < radius**2], 1.0
+    squares = squares[squares[:, 0] < radius**2]
+    q = 1.0
     for _ in range(100):
         flat, tall = _enough(squares[squares @ [1, q**-2] < radius**2], radius).sum(axis=0)
-        previous, q = q, float(np.sqrt(2 * tall / flat))
+        previous = q
+        q = float(np.sqrt(2 * tall / flat))
         if abs(q - previous) < 1e-5:
             break
     return q
@@ -68,7 +70,8 @@ def force_imbalance(particles: Particles, potential: Potential, radii: Array) ->
     """
     offset = np.log(particles.radius / radii[:, None]) / WINDOW
     window = np.exp(-(offset**2) / 2)
-    gravity, radial = _gravity(particles, potential), particles.spherical_velocity()[0]
+    gravity = _gravity(particles, potential)
+    radial = particles.spherical_velocity()[0]
     excess = window * (np.sum(particles.velocity**2, axis=1) - radial**2 * offset / WINDOW - gravity)
     return excess.sum(axis=1) / (window @ gravity), np.linalg.norm(excess, axis=1) / (window @ gravity)
 

@@ -4,6 +4,7 @@ Both work in a five-dimensional unit cube, stretched over (R, |z|, v_R, v_φ, v_
 much of it. The azimuth, the side of the plane and the direction of time are symmetries, and are drawn last.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -25,7 +26,8 @@ def _stretch(
     unit: Array, low: Array | float, high: Array | float, core: Array | float
 ) -> tuple[Array, Array]:
     """A map onto (low, high), linear within `core` of zero and logarithmic beyond, and its derivative."""
-    start, stop = np.arcsinh(low / core), np.arcsinh(high / core)
+    start = np.arcsinh(low / core)
+    stop = np.arcsinh(high / core)
     angle = start + unit * (stop - start)
     return core * np.sinh(angle), core * np.cosh(angle) * (stop - start)
 
@@ -53,10 +55,13 @@ class SpheroidChart:
         radius = np.hypot(R, z)
         escape = np.sqrt(-2 * potential(R, z))
         speed, step = _stretch(unit[0], 0, escape, 0.7 * potential.circular_velocity(radius + INNERMOST))
-        pitch, roll = np.pi / 2 * unit[1], np.pi * (unit[2] - 0.5)
-        v_r, v_t = speed * np.cos(pitch), speed * np.sin(pitch)
+        pitch = np.pi / 2 * unit[1]
+        roll = np.pi * (unit[2] - 0.5)
+        v_r = speed * np.cos(pitch)
+        v_t = speed * np.sin(pitch)
         v_theta = v_t * np.sin(roll)
-        v_R, v_z = (v_r * R + v_theta * z) / radius, (v_r * z - v_theta * R) / radius
+        v_R = (v_r * R + v_theta * z) / radius
+        v_z = (v_r * z - v_theta * R) / radius
         return v_R, v_t * np.cos(roll), v_z, 2 * np.pi**2 * speed * v_t * step
 
 
@@ -75,7 +80,8 @@ class DiscChart:
     def move(
         self, potential: Potential, R: Array, z: Array, *unit: Array
     ) -> tuple[Array, Array, Array, Array]:
-        spread, circular = self.disc.radial_dispersion(R), potential.circular_velocity(R + INNERMOST)
+        spread = self.disc.radial_dispersion(R)
+        circular = potential.circular_velocity(R + INNERMOST)
         limit = np.minimum(np.sqrt(-2 * potential(R, z)), 12 * spread)
         v_R, first = _stretch(unit[0], -limit, limit, spread)
         lead, second = _stretch(unit[1], -limit, limit, spread)
@@ -88,7 +94,8 @@ Chart = SpheroidChart | DiscChart
 
 def quadrature_nodes(chart: Chart, orders: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """R, z and the volume of the rings over which a component's density is summed."""
-    (outward, first), (upward, second) = unit_quadrature(orders[0]), unit_quadrature(orders[1])
+    (outward, first) = unit_quadrature(orders[0])
+    (upward, second) = unit_quadrature(orders[1])
     R, z, volume = np.broadcast_arrays(*chart.position(outward[:, None], upward))
     return R.ravel(), z.ravel(), (volume * np.outer(first, second)).ravel()
 
@@ -102,19 +109,20 @@ class PhaseSpace:
     chart: Chart
     orders: tuple[int, ...]  # the number of nodes along each axis of the cube
 
-    def _weigh(self, R: Array, z: Array, *unit: Array) -> tuple[list[Array], Array]:
+    def _weights(self, R: Array, z: Array, *unit: Array) -> tuple[list[Array], Array]:
         """The velocities that the cube's last three axes stand for, and f times their volume."""
         potential = self.actions.potential
         *velocity, volume = self.chart.move(potential, R, z, *unit)
         bound = sum(v**2 for v in velocity) < -2 * potential(R, z)
-        return velocity, bound * volume * self.distribution(*self.actions(R, z, *velocity))
+        weight = volume * self.distribution(*self.actions(R, z, *velocity))
+        return velocity, np.where(bound, weight, 0.0)
 
     def _on_grid(self, R: Array, z: Array, axes: list[Array]) -> Array:
         """The weights at each position, on a grid of velocities: (positions, *axes)."""
         unit = np.meshgrid(*axes, indexing="ij", sparse=True)
-        parts = -(-len(R) * np.prod([len(axis) for axis in axes]) // BATCH)
+        parts = math.ceil(len(R) * math.prod(len(axis) for axis in axes) / BATCH)
         positions = np.array_split(np.array([R, z])[..., None, None, None], parts, axis=1)
-        return np.concatenate([self._weigh(R, z, *unit)[1] for R, z in positions])
+        return np.concatenate([self._weights(R, z, *unit)[1] for R, z in positions])
 
     def density(self, R: Array, z: Array) -> Array:
         """ρ = ∫ f d³v, by the midpoint rule."""
@@ -138,18 +146,22 @@ class PhaseSpace:
         """Independent particles of equal mass. An envelope that proves too low is raised, and all redrawn."""
         envelope = self._envelope()
         while True:
-            kept, found, lost = [], 0, 0.0
-            odds, raised = envelope / envelope.sum(), envelope.copy()
+            kept = []
+            found = 0
+            lost = 0.0
+            probability = envelope / envelope.sum()
+            raised = envelope.copy()
             while found < count:
-                cell = rng.choice(len(odds), min(BATCH, 4 * count + 1000), p=odds)
+                cell = rng.choice(len(probability), min(BATCH, 4 * count + 1000), p=probability)
                 unit = (np.unravel_index(cell, self.orders) + rng.random((5, len(cell)))).T / self.orders
                 R, z, volume = self.chart.position(unit[:, 0], unit[:, 1])
-                velocity, weight = self._weigh(R, z, *unit[:, 2:].T)
+                velocity, weight = self._weights(R, z, *unit[:, 2:].T)
                 chance = weight * volume / envelope[cell]
                 if not np.all(np.isfinite(chance)):
                     raise RuntimeError("The distribution function is not finite everywhere.")
                 kept.append(np.array([R, z, *velocity])[:, rng.random(len(cell)) < chance])
-                found, lost = found + kept[-1].shape[1], lost + np.maximum(chance - 1, 0).sum()
+                found += kept[-1].shape[1]
+                lost += np.maximum(chance - 1, 0).sum()
                 np.maximum.at(raised, cell, weight * volume)
             if lost <= GREATEST_LOSS * found:
                 return self._unfold(np.hstack(kept)[:, :count], rng)
@@ -164,5 +176,6 @@ class PhaseSpace:
 
 
 def from_cylindrical(R: Array, azimuth: Array, z: Array, v_R: Array, v_phi: Array, v_z: Array) -> Particles:
-    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    cos = np.cos(azimuth)
+    sin = np.sin(azimuth)
     return Particles(np.c_[R * cos, R * sin, z], np.c_[v_R * cos - v_phi * sin, v_R * sin + v_phi * cos, v_z])

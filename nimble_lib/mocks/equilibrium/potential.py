@@ -25,7 +25,8 @@ def bisect(function: Callable[[Array], Array], negative: Array, positive: Array)
     for _ in range(30):
         middle = (negative + positive) / 2
         below = function(middle) < 0
-        negative, positive = np.where(below, middle, negative), np.where(below, positive, middle)
+        negative = np.where(below, middle, negative)
+        positive = np.where(below, positive, middle)
     return (negative + positive) / 2
 
 
@@ -69,7 +70,8 @@ class Potential:
 
     def frequencies(self, R: Array) -> tuple[Array, Array, Array]:
         """The epicyclic, vertical and circular frequencies κ, ν and Ω in the plane, in km/s/kpc."""
-        slope, bend = self._plane_depth(np.log(R), 1), self._plane_depth(np.log(R), 2)
+        slope = self._plane_depth(np.log(R), 1)
+        bend = self._plane_depth(np.log(R), 2)
         scale = self.in_plane(R) / R**2
         across = self._depth.ev(np.log(R), 0, dy=2) / THINNESS**2
         kappa = np.sqrt(scale * (bend + slope**2 + 2 * slope))

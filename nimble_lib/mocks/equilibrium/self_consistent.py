@@ -16,7 +16,8 @@ RADIUS = np.geomspace(0.25, 2000, 200)  # where a model's mass is recorded
 REFERENCE_RADII = np.array([0.3, 1.0, 3.0])  # in half-mass radii
 PROFILE_RADII = np.geomspace(8, 200, 12)
 BALANCE_RADII = np.array([5.0, 10.0, 20.0, 40.0, 80.0])
-DYNAMICAL_TIMES, SNAPSHOTS = 8, 16  # of the test of drift. Each is r / v_c at the sample's median radius.
+DYNAMICAL_TIMES = 8  # how long the test of drift lasts. Each is r / v_c at the sample's median radius.
+SNAPSHOTS = 16
 
 
 class EquilibriumGalaxy:
@@ -43,14 +44,16 @@ class EquilibriumGalaxy:
     """
 
     def __init__(self, name: str, engine: str = "galpy", quick: bool = False) -> None:
-        self.model, self.radius = find_model(name), RADIUS
+        self.model = find_model(name)
+        self.radius = RADIUS
         self.engine: AgamaEngine | GalpyEngine
         self.engine = (AgamaEngine if choose_engine(engine) == "agama" else GalpyEngine)(self.model, quick)
         history = [self.engine.potential.enclosed_mass(RADIUS)]
         for _ in range(self.engine.iterations):
             self.engine.iterate()
             history.append(self.engine.potential.enclosed_mass(RADIUS))
-        self.history, self.potential = np.array(history), self.engine.potential
+        self.history = np.array(history)
+        self.potential = self.engine.potential
 
     def sample(self, halo_count: int, rng: np.random.Generator) -> Particles:
         """Independent halo particles of equal mass, and after them the model's share of disc stars."""
@@ -64,11 +67,12 @@ class EquilibriumGalaxy:
         """How a sample's size, speeds and thickness change over eight dynamical times in the potential."""
         middle = np.median(particles.radius)
         duration = float(DYNAMICAL_TIMES * middle / self.potential.circular_velocity(np.asarray(middle)))
-        snapshots = particles, *self.engine.follow(particles, duration, SNAPSHOTS)
+        snapshots = [particles, *self.engine.follow(particles, duration, SNAPSHOTS)]
         moments = np.array([measure.moments(snapshot) for snapshot in snapshots])
         changes = (moments - moments[0]) / np.r_[1, moments[0, :, 1:].mean(axis=0)]
         each = changes[1:].mean(axis=0)  # a particle is compared with its own start
-        time, noise = np.linspace(0, duration, SNAPSHOTS + 1), each.std(axis=0, ddof=1) / np.sqrt(len(each))
+        time = np.linspace(0, duration, SNAPSHOTS + 1)
+        noise = each.std(axis=0, ddof=1) / np.sqrt(len(each))
         return measure.Drift(time * GYR_PER_TIME_UNIT, changes.mean(axis=1), each.mean(axis=0), noise)
 
     def to_mock(self, tracers: Particles, halo_count: int, drift: measure.Drift) -> Mock:
