@@ -11,6 +11,7 @@ from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import Array
 from nimble_lib.lmc.companions import find_companions
 from nimble_lib.lmc.correction import Correction, could_be_milky_way, log_shift, without_reflex
+from nimble_lib.lmc.inference import STRONG
 from nimble_lib.lmc.tracers import Tracers
 from nimble_lib.lmc.weights import normalised_by_radius
 from nimble_lib.table_fit import TableFit, estimate, require_stars
@@ -148,7 +149,7 @@ def _findings(record: dict[str, Any], correction: Correction) -> list[Finding]:
         f"l = {measured['l']:.0f}, b = {measured['b']:.0f}"
     )
     numbers = {"speed": measured["speed"], "l": measured["l"], "b": measured["b"]}
-    if record["outcome"] == "ignored" and posterior.evidence.shows_lmc:
+    if record["outcome"] == "ignored" and posterior.evidence.shows_lmc and posterior.evidence.lmc > STRONG:
         numbers["lmc_mass"] = posterior.quantile(0.5)
         message = (
             f"{seen}, as it would after the arrival of an LMC of {numbers['lmc_mass']:.1e} Msun. That was "

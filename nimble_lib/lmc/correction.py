@@ -22,6 +22,9 @@ from nimble_lib.lmc.weights import log_density_ratio, undoing_weight
 # A table can be of the Milky Way's halo if its median radius, and the circular velocity there, lie in these.
 HALO_RADII = (5.0, 300.0)  # kpc
 HALO_SPEEDS = (110.0, 350.0)  # km/s
+# The positions at which a reflex is predicted. They give it to about a tenth, and to a twentieth.
+FEW_PROBES = 300
+MANY_PROBES = 2000
 TRUSTED = 60.0  # kpc: farther out, the LMC has inflated the first fit's mass too much to rewind orbits in it
 
 
@@ -76,25 +79,26 @@ class Correction:
         self._halos = [table.equilibrium(galaxy) for table in tables]
         measured = MeasuredReflex.of(tables)
         self.measured = measured.reflex
-        predict = Predictor(measured, self._halos, rng)
 
+        # A quick look decides whether there is anything to correct.
         chosen = not isinstance(choice, str)
-        self.encounter = Encounter(galaxy, Cloud(float(choice) if chosen else USUAL_MASS))
-        response = Response.of(predict, self.encounter, self.encounter.variants() if chosen else ())
+        rough = Predictor(measured, self._halos, FEW_PROBES, rng)
+        mass = float(choice) if chosen else USUAL_MASS
+        response = Response.of(rough, Encounter(galaxy, Cloud(mass)))
         self.posterior = MassPosterior(self.measured, response, rng)
         self.outcome = self._decide(chosen)
-        if self.outcome == "corrected" and not chosen:  # the orbit's errors now matter, and cost more
-            nearby = Encounter(galaxy, Cloud(self.posterior.quantile(0.5)))
-            self.posterior = MassPosterior(
-                self.measured, Response.of(predict, nearby, nearby.variants()), rng
-            )
-            self.encounter = Encounter(galaxy, Cloud(self.posterior.quantile(0.5)))
-            response = Response.of(predict, self.encounter)
-        self.reflex = response.reflex
-        if chosen:
-            self.draws = response.draws(np.full(DRAWS, choice), rng)
-        else:
-            self.draws = self.posterior.draws(DRAWS, rng)
+
+        if self.outcome == "corrected":
+            nearby = Encounter(galaxy, Cloud(mass if chosen else self.posterior.quantile(0.5)))
+            precise = Predictor(measured, self._halos, MANY_PROBES // len(tables), rng)
+            response = replace(Response.of(rough, nearby, nearby.variants()), reflex=precise(nearby).reflex)
+            self.posterior = MassPosterior(self.measured, response, rng)
+            self.outcome = self._decide(chosen)
+            if self.outcome == "corrected" and not chosen:
+                mass = self.posterior.median()
+        self.encounter = Encounter(galaxy, Cloud(mass))
+        self.reflex = response.growth(np.array(mass)) * response.reflex
+        self.draws = response.draws(np.full(DRAWS, mass), rng) if chosen else self.posterior.draws(DRAWS, rng)
 
     def _decide(self, chosen: bool) -> str:
         evidence = self.posterior.evidence

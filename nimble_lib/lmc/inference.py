@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from nimble_lib.core.calibration import REFLEX_ERROR
 from nimble_lib.core.units import Array
@@ -25,7 +25,10 @@ SATURATION = 0.55e11
 AMPLITUDE_ERROR = 0.1
 DIRECTION_ERROR = 0.3
 HEATING_ERROR = 0.25
-DECISIVE = np.log(20.0)  # the ln Bayes factor at which one explanation of the reflex is chosen over another
+# ln Bayes factors, on the scale of Kass & Raftery (1995). Positive evidence brings a correction, whose error
+# then allows for there being no LMC after all. Only strong evidence brings a warning.
+POSITIVE = np.log(3.0)
+STRONG = np.log(20.0)
 TRIALS = 4000
 INNER_RADIUS = 50.0  # kpc: the reflex measures the LMC's mass inside this better than its whole mass
 
@@ -38,11 +41,11 @@ class Evidence(NamedTuple):
 
     @property
     def shows_lmc(self) -> bool:
-        return self.lmc > DECISIVE and not self.points_elsewhere
+        return self.lmc > POSITIVE and not self.points_elsewhere
 
     @property
     def points_elsewhere(self) -> bool:
-        return self.any_drift > DECISIVE + max(self.lmc, 0.0)
+        return self.any_drift > STRONG + max(self.lmc, 0.0)
 
 
 class Draws(NamedTuple):
@@ -82,15 +85,18 @@ class Response:
             inner[1:] - inner[0],
         )
 
+    def growth(self, mass: Array) -> Array:
+        """The reflex of LMCs of these masses, over that of the reference."""
+        return np.log1p(mass / SATURATION) / np.log1p(self.mass / SATURATION)
+
     def draws(self, mass: Array, rng: np.random.Generator) -> Draws:
         """LMCs of these masses, each on an orbit of its own."""
         deviates = rng.standard_normal((len(mass), len(self.heating_changes)))
-        growth = np.log1p(mass / SATURATION) / np.log1p(self.mass / SATURATION)
         log_heating = deviates @ self.heating_changes + HEATING_ERROR * rng.standard_normal(len(mass))
         return Draws(
             mass,
             inner_mass(mass) * np.exp(deviates @ self.inner_mass_changes),
-            growth[:, None] * (self.reflex + deviates @ self.reflex_changes),
+            self.growth(mass)[:, None] * (self.reflex + deviates @ self.reflex_changes),
             mass * np.exp(log_heating),
         )
 
@@ -128,6 +134,11 @@ class MassPosterior:
     def quantile(self, level: float) -> float:
         """Of the mass, if there is an LMC."""
         return float(np.interp(level, np.cumsum(self._shares), self._trials.mass))
+
+    def median(self) -> float:
+        """Of the mass, allowing for the chance that there is no LMC."""
+        present = expit(self.evidence.lmc)
+        return self.quantile(1 - 0.5 / present) if present > 0.5 else 0.0
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
         """Draws of the posterior. Those in which there is no LMC are zero throughout."""

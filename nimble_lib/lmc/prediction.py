@@ -18,7 +18,6 @@ from nimble_lib.lmc.reflex import MeasuredReflex, Regression, joint_reflex
 from nimble_lib.lmc.rewinding import Integrals, integrals_before
 from nimble_lib.lmc.tracers import Tracers
 
-PROBES = 400  # positions in each table at which the mean velocity is predicted
 PROBE_PAIRS = 8  # opposite velocities that are tried at each
 
 
@@ -33,14 +32,14 @@ class Predictor:
     """The effect of any encounter on halos in these equilibria, at the positions of the measured stars.
 
     By Liouville's theorem, f is today what f₀ was where each orbit began. Trial velocities at each position
-    are rewound, and averaged with that weight.
+    are rewound, and averaged with that weight. That is done at so many `positions` in each table.
     """
 
     def __init__(
-        self, measured: MeasuredReflex, halos: Sequence[Equilibrium], rng: np.random.Generator
+        self, measured: MeasuredReflex, halos: Sequence[Equilibrium], positions: int, rng: np.random.Generator
     ) -> None:
         triples = zip(measured.tables, measured.weights, halos, strict=True)
-        self._probes = [_Probes(*triple, rng) for triple in triples]
+        self._probes = [_Probes(*triple, positions, rng) for triple in triples]
 
     def __call__(self, encounter: Encounter) -> Effect:
         shares = [probes.shares(encounter) for probes in self._probes]
@@ -53,17 +52,19 @@ class Predictor:
 class _Probes:
     """Trial velocities at some of one table's stars, which are chosen by how much they show of the reflex."""
 
-    def __init__(self, tracers: Tracers, weight: Array, halo: Equilibrium, rng: np.random.Generator) -> None:
+    def __init__(
+        self, tracers: Tracers, weight: Array, halo: Equilibrium, count: int, rng: np.random.Generator
+    ) -> None:
         leverage = reflex_share(tracers.stars.radius)
         interest = np.cumsum(weight * leverage)
-        chosen = np.searchsorted(interest, (np.arange(PROBES) + 0.5) / PROBES * interest[-1])
+        chosen = np.searchsorted(interest, (np.arange(count) + 0.5) / count * interest[-1])
         tracers = tracers.select(chosen)
         self._tracers = tracers
         self._halo = halo
         self._leverage = leverage[chosen]
-        self._weight = interest[-1] / PROBES / self._leverage
+        self._weight = interest[-1] / count / self._leverage
         self._regression = Regression(tracers, self._weight)
-        deviates = rng.standard_normal((PROBE_PAIRS, PROBES, 3))
+        deviates = rng.standard_normal((PROBE_PAIRS, count, 3))
         deviates = np.concatenate([deviates, -deviates])
         root = np.linalg.cholesky(1.2 * tracers.velocity_covariance())
         self._local = np.einsum("nij,dnj->dni", root, deviates)
