@@ -1,19 +1,17 @@
 """The steps that a joint fit adds: reading the other evidence, and multiplying the likelihoods."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from nimble_lib.core.errors import TooLittleInformation
 from nimble_lib.core.findings import Finding
 from nimble_lib.fit_options import FitOptions
-from nimble_lib.results.combining import Curve, join, open_curve
+from nimble_lib.results.combining import join
+from nimble_lib.results.evidence import EVIDENCE_ROLES, Evidence, open_evidence
 from nimble_lib.results.result import Result
 from nimble_lib.table_fit import TableFit, estimate, read
 from nimble_lib.table_list import is_several
-from nimble_lib.tables.rotation_curve import CURVE_ROLES
 
 # For a table that "df" cannot fit. Within 1σ of the outer slope lie the Milky Way's satellites (−2.5), its
 # globular clusters (−3.5) and its halo stars.
@@ -25,10 +23,11 @@ def is_joint(source: Any, options: FitOptions) -> bool:
     return is_several(source) or options.rotation_curve is not None or options.masses is not None
 
 
-def read_evidence(options: FitOptions) -> Curve:
+def read_evidence(options: FitOptions) -> Evidence:
     """What a joint fit takes besides its tables of stars."""
-    columns = {role: text for role, text in (options.columns or {}).items() if role in CURVE_ROLES}
-    return open_curve(options.rotation_curve, columns)
+    columns = {role: text for role, text in (options.columns or {}).items() if role in EVIDENCE_ROLES}
+    baryons = options.host(on_sky=True).baryons
+    return open_evidence(options.rotation_curve, options.masses, columns, baryons)
 
 
 def estimate_for_joint_fit(table: TableFit, select_stars: Callable[[TableFit], TableFit]) -> TableFit:
@@ -51,46 +50,11 @@ def estimate_for_joint_fit(table: TableFit, select_stars: Callable[[TableFit], T
 
 
 def join_tables(
-    tables: list[TableFit], results: list[Result], evidence: Curve, options: FitOptions
+    tables: list[TableFit], results: list[Result], evidence: Evidence, options: FitOptions
 ) -> Result:
     """Multiply the likelihoods of the tables, whose checked fits are `results`, and of the `evidence`."""
-    # Stars in substructure are not fitted, but they compare the calibrations as well as any.
-    whole = {
-        table.name: replace(result, stars=table.whole.stars) if table.on_sky else result  # type: ignore[arg-type]
-        for table, result in zip(tables, results, strict=True)
-    }
-    joint = join(whole, evidence, int(options.seed))
-    report = [line for name, result in whole.items() for line in (f"{name}:", *result.report, "")]
-    return replace(_with_stars(joint, results), report=(*report, *joint.report))
-
-
-def _with_stars(joint: Result, fits: list[Result]) -> Result:
-    """Keep what the fits know of each star, one table after another."""
-    counts = [len(fit.sky) for fit in fits]  # type: ignore[arg-type]
-
-    def column(parts: list[Any]) -> Any:
-        filled = [np.full(n, np.nan) if part is None else part for part, n in zip(parts, counts, strict=True)]
-        return None if all(part is None for part in parts) else np.concatenate(filled)
-
-    def joined(records: list[Any]) -> Any:
-        kind = type(records[0])
-        return kind(*(np.concatenate([getattr(one, each.name) for one in records]) for each in fields(kind)))
-
-    populations = dict.fromkeys(name for fit in fits for name in fit.estimate.membership)
-    estimate = replace(
-        joint.estimate,
-        membership={
-            name: column([fit.estimate.membership.get(name) for fit in fits]) for name in populations
-        },
-        outlier_probability=column([fit.estimate.outlier_probability for fit in fits]),
-    )
-    clumps = [replace(fit.clumps, table=0 * fit.clumps.row + at) for at, fit in enumerate(fits) if fit.clumps]
-    return replace(
-        joint,
-        estimate=estimate,
-        rows=column([fit.rows for fit in fits]),
-        sky=column([fit.sky for fit in fits]),
-        clumps=joined(clumps) if clumps else None,
-        stars=joined([fit.stars for fit in fits]) if all(fit.stars for fit in fits) else None,
-        star_table=np.repeat(np.arange(len(fits)), counts),
-    )
+    fits = {table.name: result for table, result in zip(tables, results, strict=True)}
+    host = options.host(on_sky=any(table.on_sky for table in tables))
+    joint = join(fits, evidence, host, options.seed)
+    report = [line for name, result in fits.items() for line in (f"{name}:", *result.report, "")]
+    return replace(joint, report=(*report, *joint.report))

@@ -187,6 +187,7 @@ def check(table: TableFit) -> Result:
         _sky(stars),
         table.removed,
         stars if isinstance(stars, Catalogue) else None,
+        particle_radius=stars.radius if isinstance(stars, Particles) else None,
     )
 
 

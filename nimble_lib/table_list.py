@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from nimble_lib.core.errors import InputError
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.results.combining import distinct
+from nimble_lib.results.evidence import EVIDENCE_ROLES
 from nimble_lib.tables.cuts.conditions import conditions_given
 from nimble_lib.tables.python_inputs import is_coordinates
-from nimble_lib.tables.rotation_curve import CURVE_ROLES
 
 # These describe the Galaxy or the whole run, so no table has one of its own.
 COMMON = {"sun", "sun_error", "slope_prior", "lmc", "baryons", "halo", "rotation_curve", "masses"}
@@ -108,7 +108,7 @@ def _own_options(name: str, entry: dict[str, Any], common: FitOptions) -> FitOpt
     own_columns = entry.get("columns", {})
     if not isinstance(own_columns, Mapping):
         raise InputError(f'The columns of {name} are {own_columns!r}. Write them as {{distance = "NAME"}}.')
-    columns = {role: text for role, text in (common.columns or {}).items() if role not in CURVE_ROLES}
+    columns = {role: text for role, text in (common.columns or {}).items() if role not in EVIDENCE_ROLES}
     columns |= own_columns
     own = {key: value for key, value in entry.items() if key not in ("source", "name")}
     return replace(common, **own | {"columns": columns, "where": all_cuts(common.where, entry.get("where"))})

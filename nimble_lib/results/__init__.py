@@ -6,7 +6,7 @@ __getattr__, __dir__, __all__ = attach(
     __name__,
     submod_attrs={
         "error_budget": ["density_spread"],
-        "files.methods": ["published_masses"],
+        "files.references": ["published_masses"],
         "shared_stars": ["match_stars"],
         "systematics": ["systematics_table"],
     },

@@ -1,4 +1,4 @@
-"""A fitted mass profile as a spherical galpy, Agama or gala potential, ready for orbits."""
+"""A fitted mass profile as a galpy, Agama or gala potential with the host's discs, ready for orbits."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import astropy.units as u
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from nimble_lib.core.baryons import Disc
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError, import_extra, import_galpy
 from nimble_lib.core.mass_models import nfw_shape
@@ -13,6 +14,7 @@ from nimble_lib.core.units import Array, G
 
 REACH = (1e-4, 100.0)  # the table runs between these multiples of the profile's first and last radius
 GALPY_UNITS = {"ro": 8.0, "vo": 220.0}  # galpy's defaults, so that its own potentials can be added
+LEAST_ROUND_SHARE = 0.01  # of the mass within any radius
 
 
 def _chosen_mass(profile: MassProfile, draw: int | None) -> tuple[Array, Array]:
@@ -58,22 +60,34 @@ def _potential_table(radius: Array, mass: Array) -> Any:
     return potential
 
 
-def _galpy_potential(radius: Array, mass: Array) -> Any:
+def _galpy_potential(radius: Array, mass: Array, discs: tuple[Disc, ...]) -> Any:
     galpy = import_galpy("galpy.potential", "Making a galpy potential")
-    length, speed = GALPY_UNITS["ro"], GALPY_UNITS["vo"]
-    grid, force = radius / length, -G * mass / radius**2 * length / speed**2
+    length = GALPY_UNITS["ro"]
+    speed = GALPY_UNITS["vo"]
+    grid = radius / length
+    force = -G * mass / radius**2 * length / speed**2
     depth = float(_potential_table(radius, mass)(np.log(radius[0]))) / speed**2
-    return galpy.interpSphericalPotential(
+    potential = galpy.interpSphericalPotential(
         rforce=lambda r: np.interp(r, grid, force), rgrid=grid, Phi0=depth, **GALPY_UNITS
     )
+    for disc in discs:
+        central_density = disc.mass / (4 * np.pi * disc.scale**2 * disc.height)
+        potential += galpy.MN3ExponentialDiskPotential(
+            amp=G * central_density * length**2 / speed**2,
+            hr=disc.scale / length,
+            hz=disc.height / length,
+            **GALPY_UNITS,
+        )
+    return potential
 
 
-def _agama_potential(radius: Array, mass: Array) -> Any:
+def _agama_potential(radius: Array, mass: Array, discs: tuple[Disc, ...]) -> Any:
     agama = import_extra("agama", "agama", "Making an Agama potential")
     units = agama.getUnits()  # kpc and km/s: as quantities once astropy is loaded, as floats before
-    length, speed = (float(np.asarray(units.get(name, 1.0))) for name in ("length", "velocity"))
+    length = float(np.asarray(units.get("length", 1.0)))
+    speed = float(np.asarray(units.get("velocity", 1.0)))
     table = _potential_table(radius, mass)
-    return agama.Potential(
+    sphere = agama.Potential(
         type="Multipole",
         potential=lambda position: table(np.log(np.linalg.norm(position, axis=1) * length)) / speed**2,
         symmetry="spherical",
@@ -81,20 +95,52 @@ def _agama_potential(radius: Array, mass: Array) -> Any:
         rmax=radius[-1] / 2 / length,
         gridSizeR=300,
     )
+    if not discs:
+        return sphere
+    mass_unit = agama.G * length * speed**2 / G  # Msun
+    flat = [
+        {
+            "type": "Disk",
+            "mass": disc.mass / mass_unit,
+            "scaleRadius": disc.scale / length,
+            "scaleHeight": disc.height / length,
+        }
+        for disc in discs
+    ]
+    return agama.Potential(sphere, agama.Potential(*flat))
 
 
-def _gala_potential(radius: Array, mass: Array) -> Any:
+def _gala_potential(radius: Array, mass: Array, discs: tuple[Disc, ...]) -> Any:
     gala = import_extra("gala.potential", "gala", "Making a gala potential")
-    return gala.SphericalSplinePotential(
+    units = import_extra("gala.units", "gala", "Making a gala potential").galactic
+    sphere = gala.SphericalSplinePotential(
         r_knots=radius * u.kpc,
         spline_values=_potential_table(radius, mass)(np.log(radius)) * (u.km / u.s) ** 2,
         spline_value_type="potential",
-        units=import_extra("gala.units", "gala", "Making a gala potential").galactic,
+        units=units,
     )
+    if not discs:
+        return sphere
+    parts = {"sphere": sphere}
+    for number, disc in enumerate(discs, 1):
+        parts[f"disc_{number}"] = gala.MN3ExponentialDiskPotential(
+            m=disc.mass, h_R=disc.scale, h_z=disc.height, positive_density=False, sech2_z=False, units=units
+        )
+    return gala.CCompositePotential(**parts)
 
 
-def to_potential(profile: MassProfile, draw: int | None = None, package: str = "galpy") -> Any:
+def _disc_mass(discs: tuple[Disc, ...], radius: Array) -> Array:
+    return sum((disc(radius) for disc in discs), np.zeros_like(radius))
+
+
+def to_potential(
+    profile: MassProfile, draw: int | None = None, package: str = "galpy", discs: tuple[Disc, ...] = ()
+) -> Any:
     """One draw of a profile, or its median for None, as a potential. See `extended_mass` for its ends.
+
+    It is the sum of the `discs` and of a sphere that holds the rest of the mass. Discs that outweigh the
+    median profile are not this galaxy's, and are left out. Agama's discs are exact, and galpy's and gala's
+    are sums of three Miyamoto-Nagai discs (Smith et al. 2015).
 
     The galpy potential has physical units switched on. The Agama potential is in the units last given to
     `agama.setUnits`, which is never called here. If there are none, it is in kpc and km/s with G = 1,
@@ -103,4 +149,9 @@ def to_potential(profile: MassProfile, draw: int | None = None, package: str = "
     makers = {"galpy": _galpy_potential, "agama": _agama_potential, "gala": _gala_potential}
     if package not in makers:
         raise InputError(f'There is no potential for {package!r}. Choose "galpy", "agama" or "gala".')
-    return makers[package](*extended_mass(profile, draw))
+    radius, mass = extended_mass(profile, draw)
+    too_heavy = _disc_mass(discs, profile.radius) >= np.median(profile.mass, axis=0)
+    if np.any(too_heavy & ~profile.extrapolated):
+        discs = ()
+    rest = np.maximum(mass - _disc_mass(discs, radius), LEAST_ROUND_SHARE * mass)
+    return makers[package](radius, rest, discs)

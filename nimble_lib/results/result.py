@@ -1,21 +1,24 @@
 """What a fit returns, and how it is saved and opened."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimble_lib.core.data import band
+from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import PARTIAL, Columns
-from nimble_lib.core.units import G
+from nimble_lib.core.text import encodable
+from nimble_lib.core.units import Array, G
 from nimble_lib.results.files.methods import methods_paragraph
 from nimble_lib.results.files.saving import save_result
 from nimble_lib.results.files.tables import all_tables, calibration_unit, profile_columns, standard_radii
 from nimble_lib.results.fit_file import FitRecord, read_result, write_result
 from nimble_lib.results.summary import summary_lines
+from nimble_lib.results.total_uncertainty import unit_deviates, with_systematic_error
 from nimble_lib.results.virial import GEV_PER_CM3, QUANTITIES
 
 if TYPE_CHECKING:
@@ -40,6 +43,8 @@ class Result(FitRecord):
         How the table was read.
     settings, diagnostics : dict
         As in fit.h5.
+    parts : dict of Result
+        For a joint fit, each table's own fit by its name, with its anisotropy and its model checks.
     """
 
     def table(self) -> "QTable":
@@ -56,58 +61,102 @@ class Result(FitRecord):
 
         return band(self.profile.mass_at(self._in_kpc(radius))) * u.Msun
 
-    def draws(self, radius: Any = None) -> "QTable":
-        """The posterior draws, a row for each. They hold the statistical error, and not the systematic one.
+    def draws(self, radius: Any = None, *, total: bool = False) -> "QTable":
+        """The posterior draws, a row for each.
 
         Parameters
         ----------
         radius : float, array or Quantity, optional
             In kpc unless it has a unit. By default, the radii of masses.ecsv.
+        total : bool
+            By default the draws hold the statistical error alone. True adds the systematic error to the mass,
+            the circular velocity and the derived quantities, with its correlation between radii. Use that
+            for anything that you compute from the draws and then quote, such as a slope.
 
         Returns
         -------
         QTable
-            `mass` and `vcirc`, each with a value for each radius of `meta["r"]`; the quantities of
-            quantities.ecsv; and the parameters of calibration.ecsv. With several tables of stars, those
-            end in the table's number, as in `distance_scale_1`.
+            `mass`, `vcirc` and `beta`, each with a value for each radius of `meta["r"]`; the quantities of
+            quantities.ecsv; and the parameters of calibration.ecsv. With several tables of stars, `beta`
+            and those parameters end in the table's number, as in `beta_0` and `distance_scale_1`.
+
+        Raises
+        ------
+        InputError
+            For `total`, if the result is of format version 1, which has no systematic error.
         """
         radius = standard_radii(self.profile) if radius is None else self._in_kpc(radius)
-        mass, tables = self.profile.mass_at(radius), self.estimate.calibration
+        profile = self.profile
+        quantities = {} if self.halo is None else self.halo.draws
+        if total:
+            profile, quantities = self._with_systematic_error()
+        mass = profile.mass_at(radius)
         vcirc = np.sign(mass) * np.sqrt(G * np.abs(mass) / radius)
         columns: Columns = {"mass": (mass, "solMass"), "vcirc": (vcirc, "km / s")}
-        if self.halo is not None:
-            columns |= {name: (self.halo.draws[name], unit) for name, unit in QUANTITIES.items()}
-        for index, table in enumerate(tables):
-            end = f"_{index}" * (len(tables) > 1)
+        tracers = [part.profile for part in self.parts.values()] or [self.profile]
+        for end, own in _numbered(tracers):
+            columns[f"beta{end}"] = (_beta_at(own, radius, len(mass)), "")
+        columns |= {name: (draws, QUANTITIES[name]) for name, draws in quantities.items()}
+        for end, table in _numbered(self.estimate.calibration):
             columns |= {name + end: (draws, calibration_unit(name)) for name, draws in table.items()}
-        return _as_table(columns, {"r": radius.tolist(), "warnings": list(self.warnings)})
+        uncertainty = "total" if total else "statistical"
+        meta = {"r": radius.tolist(), "uncertainty": uncertainty, "warnings": list(self.warnings)}
+        return _as_table(columns, meta)
+
+    def _with_systematic_error(self) -> tuple[MassProfile, dict[str, Array]]:
+        """The profile and the derived quantities, with one draw of the systematic error in each row."""
+        if self.profile.systematic is None:
+            raise InputError("This result is of format version 1, and has no systematic error. Fit it again.")
+        modes = self.systematic_modes
+        # The derived quantities have two further modes: the baryons' mass, and the form of the halo.
+        deviates = unit_deviates(len(self.profile.mass), len(modes) + 2, self.settings.get("seed", 0))
+        profile = with_systematic_error(self.profile, deviates[:, : len(modes)] @ modes)
+        if self.halo is None:
+            return profile, {}
+        factors = {name: np.exp(deviates @ response) for name, response in self.halo.responses.items()}
+        return profile, {name: draws * factors[name] for name, draws in self.halo.draws.items()}
 
     def nfw(self) -> "QTable":
         """`m200`, `r200`, `concentration` and the dark matter's `local_density`, a row for each draw.
 
-        They come from NFW plus baryons, so M200 is an extrapolation. The draws hold the statistical error;
-        `meta["systematic"]` has the systematic one, and `meta["baryons"]` the baryon model's part of that.
-        It raises `InputError` where that model fails.
+        They come from the host's baryons plus a halo of the form that `halo` chose, which is NFW by
+        default. So M200 is usually an extrapolation. Without a Sun, `local_density` is NaN.
+
+        The draws hold the statistical error. `meta["systematic"]` has the systematic one, and
+        `meta["baryons"]` the baryon model's part of that. It raises `InputError` where the model fails.
         """
-        if (halo := self.halo) is None or halo.failure:
-            why = halo.failure if halo else "NFW plus the Milky Way's baryons does not apply to this profile"
-            raise InputError(f"There is no M200: {why}. Use mass().")
+        halo = self.halo
+        if halo is None:
+            raise InputError(
+                "There is no M200: a halo plus these baryons does not apply to this profile. Use mass(), "
+                "or choose other baryons."
+            )
+        if halo.failure:
+            raise InputError(f"There is no M200: {halo.failure}. Use mass().")
 
         def columns(values: dict[str, Any]) -> Columns:
             halo = {name: (values[name], QUANTITIES[name]) for name in ("m200", "r200", "concentration")}
             return halo | {"local_density": (values["dark_density_sun"] / GEV_PER_CM3, "solMass / pc3")}
 
-        table = _as_table(columns(halo.draws), {"systematic": {}})
+        table = _as_table(columns(halo.draws), {"systematic": {}, "form": halo.form})
         for kind, errors in (("systematic", halo.systematic), ("baryons", halo.from_baryons)):
             if errors:
-                table.meta[kind] = {n: e * (table[n].unit or 1) for n, (e, _) in columns(errors).items()}
+                table.meta[kind] = {
+                    name: error * (table[name].unit or 1) for name, (error, _) in columns(errors).items()
+                }
         return table
 
-    def potential(self, draw: int | None = None, package: str = "galpy") -> Any:
-        """One draw, or the median, as a spherical potential of "galpy", "agama" or "gala", for orbits."""
+    def potential(self, draw: int | None = None, package: str = "galpy", *, spherical: bool = False) -> Any:
+        """One draw, or the median, as a potential of "galpy", "agama" or "gala", for orbits.
+
+        It holds the host's discs, and a sphere with the rest of the mass. So it has the fitted M(<r), and
+        the quoted circular velocity at the Sun. With `spherical`, or for particles whose baryons were not
+        named, all the mass is in the sphere.
+        """
         from nimble_lib.results.potentials import to_potential
 
-        return to_potential(self.profile, draw, package)
+        discs = () if spherical else self.host.flattening_baryons(self.has_sun).discs
+        return to_potential(self.profile, draw, package, discs)
 
     def outliers(self) -> "QTable":
         """Each star's `row` in the input, from 0, and its `outlier_probability`."""
@@ -125,9 +174,10 @@ class Result(FitRecord):
         """The stars against the model, with residuals: counts, dispersions, mean motions and tails."""
         from nimble_lib.results.files.figures import paper_figures
 
-        if not self.comparisons:
-            raise InputError("This result has no stars of its own to check. Use plot_checks() of its inputs.")
-        return paper_figures(self, ["model_checks"])["model_checks"]
+        figures = paper_figures(self, ["model_checks"])
+        if not figures:
+            raise InputError("This result keeps no checks of its stars. Use plot_checks() of its inputs.")
+        return figures["model_checks"]
 
     def figures(self) -> dict[str, "Figure"]:
         """The figures for a paper that `save` writes, by their files' names, to restyle and save again."""
@@ -171,9 +221,25 @@ class Result(FitRecord):
         return np.asarray(wanted)
 
     def _repr_html_(self) -> str:
-        lines = [html.escape(line) for line in repr(self).splitlines()]
-        items = "".join(f"<li><b>warning:</b> {html.escape(warning)}</li>" for warning in self.warnings)
-        return f"<p><b>{lines[0]}</b></p><ul>{''.join(f'<li>{line}</li>' for line in lines[1:])}{items}</ul>"
+        title, *lines = (html.escape(line) for line in repr(self).splitlines())
+        lines += [f"<b>warning:</b> {html.escape(warning)}" for warning in self.warnings]
+        items = "".join(f"<li>{line}</li>" for line in lines)
+        return encodable(f"<p><b>{title}</b></p><ul>{items}</ul>")
+
+
+def _numbered(tables: Sequence[Any]) -> list[tuple[str, Any]]:
+    """Each table, with the ending that tells its columns from the others'."""
+    return [(f"_{index}" if len(tables) > 1 else "", table) for index, table in enumerate(tables)]
+
+
+def _beta_at(profile: MassProfile, radius: Array, count: int) -> Array:
+    """`count` draws of β at these radii, linear in ln r between the profile's. It is NaN beyond them."""
+    grid = np.log(profile.radius)
+    position = np.interp(np.log(radius), grid, np.arange(len(grid)))
+    lower = np.minimum(np.asarray(position).astype(int), len(grid) - 2)
+    beta = profile.beta[:, lower] * (lower + 1 - position) + profile.beta[:, lower + 1] * (position - lower)
+    covered = (radius >= profile.radius[0] * (1 - 1e-9)) & (radius <= profile.radius[-1] * (1 + 1e-9))
+    return np.where(covered, beta, np.nan)[np.arange(count) % len(beta)]
 
 
 def _as_table(columns: Columns, meta: dict[str, Any]) -> "QTable":

@@ -45,7 +45,8 @@ def match_stars(one: Catalogue, other: Catalogue) -> Pairs:
     first, second : ndarray of int, shape (N,)
         Each shared star's index in `one` and in `other`.
     """
-    here, there = direction(one.l, one.b), direction(other.l, other.b)
+    here = direction(one.l, one.b)
+    there = direction(other.l, other.b)
     scales = np.repeat(ALIKE, [3, 1, 2, 1])
     features = [
         np.column_stack([sky, stars.radial_velocity, stars.pml, stars.pmb, stars.distance_modulus]) / scales
@@ -63,7 +64,8 @@ def match_stars(one: Catalogue, other: Catalogue) -> Pairs:
         turned = match_positions(here @ turn.T, there, max(4 * gap, SAME_POSITION))
         pairs = turned if gap < COARSEST and len(turned[0]) > len(pairs[0]) else pairs
     first, second = pairs
-    a, b = one.select(first), other.select(second)
+    a = one.select(first)
+    b = other.select(second)
     differ = np.zeros(len(first), bool)
     for name, floor in (("radial_velocity", 2 * ALIKE[1]), ("pml", ALIKE[2]), ("pmb", ALIKE[2])):
         error = np.hypot(getattr(a, f"{name}_error"), getattr(b, f"{name}_error"))
@@ -101,24 +103,30 @@ def compare_stars(one: Catalogue, other: Catalogue) -> dict[str, float]:
             np.hypot(one.radial_velocity_error, other.radial_velocity_error),
         ),
     ):
-        if (known := np.isfinite(difference)).sum() < LEAST_PAIRS:
+        known = np.isfinite(difference)
+        if known.sum() < LEAST_PAIRS:
             continue
         gap = np.abs(difference - np.median(difference[known]))
         scatter = np.median(gap[known]) / NormalDist().inv_cdf(0.75)
-        inliers = difference[usual := gap <= 4 * scatter]
-        found[name], found[f"{name}_error"] = inliers.mean(), inliers.std(ddof=1) / np.sqrt(len(inliers))
-        found[f"{name}_scatter"], found[f"{name}_stated"] = scatter, np.median(stated[known])
+        usual = gap <= 4 * scatter
+        inliers = difference[usual]
+        found[name] = inliers.mean()
+        found[f"{name}_error"] = inliers.std(ddof=1) / np.sqrt(len(inliers))
+        found[f"{name}_scatter"] = scatter
+        found[f"{name}_stated"] = np.median(stated[known])
         if name == "ratio":  # against the weighted mean, whose error is independent of the ratio's
             weight = np.sum(errors[0] ** 2 + 1e-12) / np.sum(errors**2 + 1e-12)
             s = (LN_DISTANCE * one.distance_modulus + weight * log_ratio)[usual]
-            found["ratio"], found["trend"] = np.exp(found["ratio"]), np.polyfit(s, inliers, 1)[0]
+            found["ratio"] = np.exp(found["ratio"])
+            found["trend"] = np.polyfit(s, inliers, 1)[0]
             found["trend_error"] = found["ratio_error"] / s.std()
     return {name: float(value) for name, value in found.items()}
 
 
 def describe_shared(first: str, second: str, found: dict[str, float]) -> tuple[list[str], list[Finding]]:
     """Lines for the report, and findings, from `compare_stars` and the count of `stars`."""
-    lines, findings = [f"{first} and {second} share {found['stars']:,} stars, which count once."], []
+    lines = [f"{first} and {second} share {found['stars']:,} stars, which count once."]
+    findings = []
     if "ratio" in found:
         lines.append(
             "  Distances, second over first: {ratio:.3f} +- {ratio_error:.3f}, changing by {trend:+.3f} +- "
@@ -138,7 +146,8 @@ def describe_shared(first: str, second: str, found: dict[str, float]) -> tuple[l
             "{offset_scatter:.1f} km/s, and the stated errors predict {offset_stated:.1f}.".format(**found)
         )
     for name, what in (("ratio", "distances"), ("offset", "velocities")):
-        scatter, stated = found.get(f"{name}_scatter", 0), found.get(f"{name}_stated", 0)
+        scatter = found.get(f"{name}_scatter", 0)
+        stated = found.get(f"{name}_stated", 0)
         # Tables often have some of their errors in common, and all of them if they have one source.
         leeway = np.exp(4 / np.sqrt(found["stars"]))
         if min(scatter, stated) > 1e-3 and not 0.5 / leeway < scatter / stated < 1.35 * leeway:

@@ -1,54 +1,103 @@
-"""M200, the escape speed and their like: an NFW halo plus the Milky Way's baryons, fitted to each draw."""
+"""M200, the escape speed and their like: a dark halo plus the host's baryons, fitted to each draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from nimble_lib.core.baryons import BARYON_ERROR, MILKY_WAY_BARYONS, plane_excess
-from nimble_lib.core.data import MassProfile, band
-from nimble_lib.core.frames import Sun
-from nimble_lib.core.mass_models import MassModel, nfw_shape, radius_200
+from nimble_lib.core.baryons import Baryons
+from nimble_lib.core.data import MassProfile, band, half_band
+from nimble_lib.core.host import HALO_FORMS, Host
+from nimble_lib.core.mass_models import radius_200
 from nimble_lib.core.units import Array, G
-from nimble_lib.results.systematics import systematic_correlation
+from nimble_lib.results.halo_forms import CONCENTRATION_PRIOR, FORM_WORDS, DarkHalos, HaloFitter
+
+__all__ = ["CONCENTRATION_PRIOR", "QUANTITIES", "HaloFit", "fit_halo", "profile_m200", "quote"]
 
 INNERMOST = 5.0  # kpc: further in, the mass tells of the bar and the disc, not of the halo
 FITTED_RADII = 8
-# No halo is NFW to better than this fraction. It also keeps the covariance of smooth draws invertible.
+# No halo follows its form to better than this fraction. It also keeps the covariance invertible.
 MODEL_ERROR = 0.02
-# A broad prior, (median, σ of the logarithm), for profiles too short to show the halo's turnover.
-CONCENTRATION_PRIOR = (10.0, 0.6)
-SCALE_RADII = np.geomspace(1.0, 300.0, 64)
-POOR_FIT, FAILED_FIT = 0.1, 0.3  # how far the model may miss the profile
+POOR_FIT = 0.1  # a model that misses the profile by more than this is called poor
+FAILED_FIT = 0.3  # and by more than this, its numbers are withheld
 CONCENTRATIONS = (2.0, 60.0)  # beyond these, the fit has run off to a shape that is no halo's
 ESCAPE_RADIUS = 2.0  # a star has escaped at this multiple of R200, as in Deason et al. (2019)
 GEV_PER_CM3 = 37.97  # in 1 Msun/pc³
 QUANTITIES = {
     "m200": "solMass",  # of halo and baryons, within r200
     "r200": "kpc",  # where their mean density is 200 times the critical one
-    "m200_dark": "solMass",  # the NFW halo's own M200, as `core.mass_models.NFW` takes it
-    "concentration": "",  # of the NFW halo
+    "m200_dark": "solMass",  # the dark halo's own M200, before any contraction
+    "concentration": "",  # of the dark halo, likewise
     "vcirc_sun": "km / s",  # in the plane, from the profile itself and the discs' flatness
     "escape_speed_sun": "km / s",
     "dark_density_sun": "GeV / cm3",
+    **{f"m200_{form}": "solMass" for form in HALO_FORMS},  # m200, had that form been chosen
 }
+AT_THE_SUN = ("vcirc_sun", "escape_speed_sun", "dark_density_sun")
+COMMON_TO_FORMS = ("m200", "r200", "escape_speed_sun", "dark_density_sun")  # they mean the same in each
+# The last two modes of the systematic error. Those of the profile come before them.
+BARYON_MODE = -2
+FORM_MODE = -1
 
 
 @dataclass(frozen=True)
-class NFWFit:
-    """What people quote of the Milky Way. Each dict is keyed by the names in QUANTITIES."""
+class HaloFit:
+    """What people quote of a galaxy. Each dict is keyed by the names in QUANTITIES."""
 
-    draws: dict[str, Array]  # (S,), in step with the profile's; NaN for what a failed fit withholds
-    systematic: dict[str, float]  # 1σ; empty for a profile that has no systematic error
-    from_baryons: dict[str, float]  # the baryon model's part of that
+    host: Host
+    draws: dict[str, Array]  # (S,), in step with the profile's. They are NaN for what is withheld.
+    # (K + 2,): how far the logarithm moves for 1σ of each mode of the systematic error
+    responses: dict[str, Array]
+    has_systematic: bool  # false for a profile that has none
     radii: tuple[float, float]  # kpc: the range that was fitted
-    solar_radius: float
+    solar_radius: float | None  # None for a galaxy without a Sun
     misfit: float  # the largest fractional gap, beyond the errors, between the profile and the model
     failure: str  # why the model's numbers must not be quoted, or nothing
+    own_m200: tuple[float, float] | None  # see `profile_m200`
+
+    @property
+    def form(self) -> str:
+        return self.host.halo
+
+    @property
+    def model(self) -> str:
+        """The model, in words."""
+        baryons = self.host.baryons
+        if not baryons:
+            return f"{FORM_WORDS[_form_in_effect(self.form, baryons)]} without baryons"
+        whose = f"the baryons of {baryons.name}" if self.host.baryons_chosen else "the Milky Way's baryons"
+        return f"{FORM_WORDS[self.form]} plus {whose}"
+
+    @property
+    def quoted(self) -> list[str]:
+        """The quantities that are not withheld."""
+        return [name for name, draws in self.draws.items() if np.isfinite(draws).all()]
+
+    @property
+    def systematic(self) -> dict[str, float]:
+        """The 1σ systematic errors. There are none if the profile has none."""
+        return self._errors(slice(None)) if self.has_systematic else {}
+
+    @property
+    def from_baryons(self) -> dict[str, float]:
+        """The part of the systematic errors that the baryons' mass gives."""
+        return self._errors(slice(BARYON_MODE, FORM_MODE))
+
+    @property
+    def from_forms(self) -> dict[str, float]:
+        """The part that the choice of form gives: the RMS offset of the other forms that fit."""
+        return self._errors(slice(FORM_MODE, None))
+
+    def _errors(self, modes: slice) -> dict[str, float]:
+        return {
+            name: float(np.median(self.draws[name]) * np.linalg.norm(response[modes]))
+            for name, response in self.responses.items()
+        }
 
     def extrapolated(self, name: str) -> bool:
         """Whether a quantity rests on radii that the data do not constrain."""
-        return not (name in ("vcirc_sun", "dark_density_sun") and self.radii[0] <= self.solar_radius)
+        local = name in ("vcirc_sun", "dark_density_sun")
+        return not (local and self.solar_radius is not None and self.radii[0] <= self.solar_radius)
 
     def quote(self, name: str, unit: float = 1.0, digits: int = 2) -> str:
         """One quantity with its errors, in multiples of `unit`."""
@@ -56,25 +105,62 @@ class NFWFit:
 
     def notes(self) -> list[str]:
         """What a table of the quantities must say of them."""
-        model = f"an NFW halo plus baryons, fitted from {self.radii[0]:.0f} to {self.radii[1]:.0f} kpc"
         if self.failure:
             return [f"{self}."]
-        return [
-            f"The Sun is at {self.solar_radius:g} kpc, and the circular velocity is that in the plane.",
-            f"The other quantities are those of {model}.",
-            f"The escape speed is that needed to reach {ESCAPE_RADIUS:g} R200, which is "
-            f"{ESCAPE_RADIUS * np.median(self.draws['r200']):.0f} kpc.",
-        ]
+        fitted = f"{self.model}, fitted from {self._span}"
+        if self.solar_radius is None:
+            notes = [f"The quantities are those of {fitted}.", "The tracers were not seen from a Sun."]
+        else:
+            notes = [
+                f"The Sun is at {self.solar_radius:g} kpc, and the circular velocity is that in the plane.",
+                f"The other quantities are those of {fitted}.",
+                f"The escape speed is that needed to reach {ESCAPE_RADIUS:g} R200, which is "
+                f"{ESCAPE_RADIUS * np.median(self.draws['r200']):.0f} kpc.",
+            ]
+        if self.has_systematic:
+            notes.append("The systematic errors include the spread between the forms of halo.")
+        return notes
+
+    def lines(self) -> list[str]:
+        """What a printed summary says of M200."""
+        lines = [str(self)]
+        unit, power = self._unit
+        forms = [form for form in HALO_FORMS if f"m200_{form}" in self.quoted]
+        if forms:
+            each = ", ".join(f"{np.median(self.draws[f'm200_{form}']) / unit:.2f} {form}" for form in forms)
+            lines.append(f"M200 by the form of the halo (--halo): {each} x 1e{power} Msun")
+        if self.own_m200 is not None:
+            mass, error = np.divide(self.own_m200, unit)
+            lines.append(
+                f"The profile itself reaches R200, and without any form gives M200 = {mass:.2f} +- "
+                f"{error:.2f} x 1e{power} Msun (total uncertainty)"
+            )
+        if self.solar_radius is None and not self.host.baryons_chosen:
+            lines.append("For a galaxy other than the Milky Way, give --baryons none or --baryons FILE.toml")
+        return lines
 
     def __str__(self) -> str:
         if self.failure:
             return f"M200 is withheld: {self.failure}"
+        unit, power = self._unit
+        basis = "from" if self.own_m200 else "an extrapolation of"
         poor = f"; a poor fit, which misses by {self.misfit:.0%}" if self.misfit > POOR_FIT else ""
         return (
-            f"M200 = {self.quote('m200', 1e12)} x 1e12 Msun, concentration "
-            f"{self.quote('concentration', digits=1)} (an extrapolation of NFW plus baryons, fitted from "
-            f"{self.radii[0]:.0f} to {self.radii[1]:.0f} kpc{poor})"
+            f"M200 = {self.quote('m200', unit)} x 1e{power} Msun, concentration "
+            f"{self.quote('concentration', digits=1)} ({basis} {self.model}, fitted from {self._span}{poor})"
         )
+
+    @property
+    def _span(self) -> str:
+        inner, outer = (f"{radius:.0f}" if radius > 3 else f"{radius:.2g}" for radius in self.radii)
+        return f"{inner} to {outer} kpc"
+
+    @property
+    def _unit(self) -> tuple[float, int]:
+        """The power of ten in which M200 is printed, and its exponent."""
+        mass = np.median(self.draws["m200"])
+        power = int(np.log10(mass)) if mass < 1e11 else 12
+        return 10.0**power, power
 
 
 def quote(draws: Array, systematic: float, digits: int = 2) -> str:
@@ -84,123 +170,215 @@ def quote(draws: Array, systematic: float, digits: int = 2) -> str:
     return text + (")" if np.isnan(systematic) else f" statistical, +- {systematic:.{digits}f} systematic)")
 
 
-def _baryonic_mass(baryons: tuple[MassModel, ...], radius: Array) -> Array:
-    return sum((mass(radius) for mass in baryons), np.zeros_like(radius))
+def profile_m200(profile: MassProfile) -> tuple[float, float] | None:
+    """M200 read from the profile itself, and its total uncertainty. None if the data stop short of R200."""
+    outer = min(profile.constrained[1], profile.radius[-1])
+    outermost = np.median(profile.mass_at(outer))
+    if not 0 < radius_200(outermost) <= outer:
+        return None
+    median = np.median(profile.mass, axis=0)
+    known = (median > 0) & (profile.radius >= profile.constrained[0])
+    log_radius = np.log(profile.radius[known])
+    beyond = log_radius - np.log(radius_200(median[known]))  # it rises through 0 at R200
+    log_edge = np.interp(0, np.maximum.accumulate(beyond), log_radius)
+    draws = profile.mass_at(np.exp(log_edge))
+    error = np.hypot(half_band(draws), np.nan_to_num(profile.systematic_at(np.exp(log_edge))))
+    # A heavier profile also has a larger R200.
+    slope = np.interp(log_edge, log_radius, np.gradient(np.log(median[known]), log_radius))
+    return float(np.median(draws)), float(error / (1 - np.clip(slope, 0, 2) / 3))
 
 
-def _log_concentration(amplitude: Array, scale: Array) -> Array:
-    """ln c of the halo M = amplitude × nfw_shape(r / scale), from c³ / nfw_shape(c)."""
-    table = np.geomspace(0.01, 1e4, 200)
-    wanted = np.log(amplitude) + 3 * np.log(radius_200(1.0) / scale)
-    return np.interp(wanted, np.log(table**3 / nfw_shape(table)), np.log(table))
+@dataclass(frozen=True)
+class _Trials:
+    """T profiles to be fitted: each draw, the median, and the median moved up and down by each mode."""
+
+    mass: Array  # (T, R), at the fitted radii
+    within_sun: Array  # (T,): the mass within the Sun's radius
+    weight: Array  # (T,): the factor on the baryons' mass
+    offsets: Array  # (T,): see `HaloFitter.fit`
+    draws: int
+
+    @classmethod
+    def of(cls, profile: MassProfile, radius: Array, sun: float, modes: Array, error: float) -> "_Trials":
+        """`modes` (K, radii of the profile) move ln M, and a further one moves the baryons by `error`."""
+        radii = np.append(radius, sun)
+        draws = profile.mass_at(radii)
+        shifts = [np.interp(np.log(radii), np.log(profile.radius), mode) for mode in modes]
+        up = np.array([*shifts, np.zeros(len(radii))])
+        heavier = np.append(np.zeros(len(modes)), error)
+        moved = np.median(draws, axis=0) * np.exp(np.vstack([np.zeros(len(radii)), up, -up]))
+        mass = np.vstack([draws, moved])
+        weight = np.concatenate([np.ones(len(draws) + 1), 1 + heavier, 1 - heavier])
+        # These unit normal values are evenly spread, in an order (the golden ratio's) unlike the draws'.
+        offsets = ndtri((0.5 + np.arange(len(draws)) * (np.sqrt(5) - 1) / 2) % 1)
+        return cls(mass[:, :-1], mass[:, -1], weight, np.pad(offsets, (0, len(moved))), len(draws))
+
+    def responses(self, values: Array) -> Array:
+        """(K + 1,): the change in the logarithm of a quantity (T,) for 1σ of each mode."""
+        up, down = np.split(values[self.draws + 1 :], 2)
+        return (up - down) / (2 * values[self.draws])
 
 
-def _best_halos(radius: Array, dark: Array, covariance: Array, offsets: Array) -> tuple[Array, Array]:
-    """Each draw's amplitude and scale radius, by generalised least squares.
+def fit_halo(profile: MassProfile, host: Host, solar_radius: float | None, modes: Array) -> HaloFit | None:
+    """Fit each form of halo to every draw, over the constrained radii.
 
-    The amplitude is linear, so only the scale is searched. The prior's centre moves by `offsets` times
-    its width, so that where the data say nothing the fits scatter as the prior does.
+    `modes` are those of `total_uncertainty.systematic_modes`. None means that the model does not apply:
+    the profile spans less than a factor 1.5 in radius, or the baryons alone account for its mass, as the
+    Milky Way's would for a dwarf galaxy.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
-    data = dark @ whiten
-    shapes = nfw_shape(radius / SCALE_RADII[:, None]) @ whiten
-    overlap, norm = data @ shapes.T, np.sum(shapes**2, axis=1)
-    amplitude = np.maximum(overlap / norm, 1.0)
-    median, width = CONCENTRATION_PRIOR
-    residual = (_log_concentration(amplitude, SCALE_RADII) - np.log(median)) / width
-    cost = amplitude * (amplitude * norm - 2 * overlap) + (residual - offsets[:, None]) ** 2
-
-    best = np.clip(cost.argmin(axis=1), 1, len(SCALE_RADII) - 2)
-    before, at, after = (cost[np.arange(len(dark)), best + step] for step in (-1, 0, 1))
-    vertex = np.clip((before - after) / np.maximum(2 * (before - 2 * at + after), 1e-12), -1, 1)
-    scale = SCALE_RADII[best] * (SCALE_RADII[1] / SCALE_RADII[0]) ** vertex
-    shape = nfw_shape(radius / scale[:, None]) @ whiten
-    return np.maximum(np.sum(data * shape, axis=1) / np.sum(shape**2, axis=1), 1.0), scale
-
-
-def fit_nfw(
-    profile: MassProfile,
-    baryons: tuple[MassModel, ...] = MILKY_WAY_BARYONS,
-    solar_radius: float = Sun.distance,
-) -> NFWFit | None:
-    """Fit every draw over the constrained radii. For a galaxy without baryons, pass `baryons=()`.
-
-    None means that the model does not apply: the profile spans less than a factor 1.5 in radius beyond
-    5 kpc, or the baryons alone account for its mass, as the Milky Way's would for a dwarf galaxy.
-    """
-    inner = max(profile.constrained[0], profile.radius[0], INNERMOST if baryons else 0.0)
+    baryons = host.baryons
+    inner = max(profile.constrained[0], profile.radius[0], _innermost(baryons))
     outer = min(profile.constrained[1], profile.radius[-1])
     if outer < 1.5 * inner:
         return None
     radius = np.geomspace(inner, outer, FITTED_RADII)
-    mass, known = profile.mass_at(radius), _baryonic_mass(baryons, radius)
-    if not np.isfinite(mass).all() or np.any(np.median(mass - known, axis=0)[FITTED_RADII // 2 :] <= 0):
+    mass = profile.mass_at(radius)
+    baryonic = baryons.mass(radius)
+    if not np.isfinite(mass).all() or np.any(np.median(mass - baryonic, axis=0)[FITTED_RADII // 2 :] <= 0):
         return None
 
+    trials = _Trials.of(profile, radius, solar_radius or np.sqrt(inner * outer), modes, baryons.error)
     low, middle, high = band(mass)
+    errors = _systematic_shifts(profile, radius, modes, baryons)
+    # Without the systematic error here, the inner radii, whose interval is narrow, would decide alone.
     scatter = mass - mass.mean(axis=0)
-    covariance = scatter.T @ scatter / len(mass) + np.diag((MODEL_ERROR * middle) ** 2)
-    systematic = np.nan_to_num(profile.systematic_at(radius))
-    if profile.systematic is not None:  # or the inner radii, whose interval is narrow, would decide alone
-        covariance += np.outer(systematic, systematic) * systematic_correlation(radius)
-        covariance += BARYON_ERROR**2 * np.outer(known, known)
+    covariance = scatter.T @ scatter / len(mass) + errors.T @ errors + np.diag((MODEL_ERROR * middle) ** 2)
+    allowance = np.linalg.norm(errors, axis=0)
 
-    # The baryons' v_c² in the plane, and how far their potential rises from the Sun outward.
-    outward = np.geomspace(solar_radius, 1e4, 300)
-    flatness = plane_excess(outward) if baryons else 0 * outward
-    in_plane = G * _baryonic_mass(baryons, outward) / outward + flatness
-    rise = np.cumsum(np.r_[0, (in_plane[1:] + in_plane[:-1]) / 2 * np.diff(np.log(outward))])
+    fits: dict[str, _FormFit] = {}
+    for form in dict.fromkeys(_form_in_effect(form, baryons) for form in HALO_FORMS):
+        fitter = HaloFitter(form, radius, covariance)
+        fits[form] = _fit_form(fitter, trials, baryons, solar_radius, (low - allowance, high + allowance))
+    chosen = fits[_form_in_effect(host.halo, baryons)]
+    others = [fit for fit in fits.values() if fit is not chosen and not fit.failure]
 
-    def halos(masses: Array, at_sun: Array, weight: Array, offsets: Array) -> tuple[dict[str, Array], Array]:
-        """The QUANTITIES for each row of masses and weight of the baryons, and the model's own masses."""
-        stars = weight[:, None] * known
-        amplitude, scale = _best_halos(radius, masses - stars, covariance, offsets)
-        concentration = np.exp(_log_concentration(amplitude, scale))
-        edge = concentration * scale
-        for _ in range(12):  # a contraction by a factor of 3 or more at each step
-            total = amplitude * nfw_shape(edge / scale) + weight * _baryonic_mass(baryons, edge)
-            edge = radius_200(total)
-        near, far = (G * amplitude * np.log1p(r / scale) / r for r in (solar_radius, ESCAPE_RADIUS * edge))
-        depth = near - far + weight * np.interp(np.log(ESCAPE_RADIUS * edge), np.log(outward), rise)
-        density = amplitude / (4e9 * np.pi * solar_radius * (solar_radius + scale) ** 2)
-        return {
-            "m200": total,
-            "r200": edge,
-            "m200_dark": amplitude * nfw_shape(concentration),
-            "concentration": concentration,
-            "vcirc_sun": np.sqrt(np.maximum(G * at_sun / solar_radius + weight * flatness[0], 0)),
-            "escape_speed_sun": np.sqrt(2 * np.maximum(depth, 0)),
-            "dark_density_sun": density * GEV_PER_CM3,
-        }, amplitude[:, None] * nfw_shape(radius / scale[:, None]) + stars
-
-    at_sun = profile.mass_at(solar_radius)
-    # Evenly spread unit normal values, in an order (the golden ratio's) unrelated to the draws'.
-    offsets = ndtri((0.5 + np.arange(len(mass)) * (np.sqrt(5) - 1) / 2) % 1)
-    draws, models = halos(mass, at_sun, np.ones(len(mass)), offsets)
-    model = np.median(models, axis=0)
-    allowance = np.hypot(systematic, BARYON_ERROR * known * (systematic > 0))
-    misfit = float(np.max(np.abs(np.clip(model, low - allowance, high + allowance) / model - 1)))
-
-    # Move the median profile up and down by 1σ of each mode of its systematic error, and last the baryons.
-    radii, centre = np.append(radius, solar_radius), np.append(middle, np.median(at_sun))
-    variances, axes = np.linalg.eigh(systematic_correlation(radii))
-    fraction = np.nan_to_num(profile.systematic_at(radii) / np.abs(centre))
-    modes = np.pad((axes * np.sqrt(variances.clip(0))).T * fraction, ((0, 1), (0, 0)))
-    nudge = np.append(np.zeros(len(radii)), BARYON_ERROR)
-    moved = {side: centre * np.exp(side * modes) for side in (1, -1)}
-    up, down = (halos(m[:, :-1], m[:, -1], 1 + side * nudge, 0 * nudge)[0] for side, m in moved.items())
-    shifts = {name: np.abs(up[name] - down[name]) / 2 for name in QUANTITIES}
-    if failure := _failure(misfit, float(np.median(draws["concentration"]))):
-        for name in QUANTITIES.keys() - {"vcirc_sun"}:
-            draws[name], shifts[name] = draws[name] * np.nan, shifts[name] * np.nan
-    errors = {name: float(np.linalg.norm(shifts[name])) for name in shifts if profile.systematic is not None}
-    from_baryons = {name: float(shifts[name][-1]) for name in shifts}
-    return NFWFit(draws, errors, from_baryons, (float(inner), float(outer)), solar_radius, misfit, failure)
+    values = chosen.values | {"vcirc_sun": _vcirc_sun(trials, baryons, solar_radius)}
+    values |= {f"m200_{form}": fits[_form_in_effect(form, baryons)].values["m200"] for form in HALO_FORMS}
+    spread = dict.fromkeys(QUANTITIES, 0.0)
+    if others:
+        for name in COMMON_TO_FORMS:
+            ratios = [other.values[name][trials.draws] / values[name][trials.draws] for other in others]
+            spread[name] = float(np.sqrt(np.mean(np.log(ratios) ** 2)))
+    return HaloFit(
+        host,
+        {name: values[name][: trials.draws] for name in QUANTITIES},
+        {name: np.append(trials.responses(values[name]), spread[name]) for name in QUANTITIES},
+        profile.systematic is not None,
+        (float(inner), float(outer)),
+        solar_radius,
+        chosen.misfit,
+        chosen.failure,
+        profile_m200(profile),
+    )
 
 
-def _failure(misfit: float, concentration: float) -> str:
+def _innermost(baryons: Baryons) -> float:
+    """The least radius that is fitted: 5 kpc for the Milky Way, and less for smaller baryons."""
+    return min(INNERMOST, 2 * max((part.scale for part in (*baryons.bulges, *baryons.discs)), default=0.0))
+
+
+def _form_in_effect(form: str, baryons: Baryons) -> str:
+    """Without baryons, nothing contracts a halo."""
+    return "nfw" if form == "contracted" and not baryons else form
+
+
+def _systematic_shifts(profile: MassProfile, radius: Array, modes: Array, baryons: Baryons) -> Array:
+    """(K + 1, R): how far 1σ of each mode, and of the baryons, moves the dark mass. Zero without modes."""
+    if len(modes) == 0:
+        return np.zeros((1, len(radius)))
+    median = np.median(profile.mass_at(radius), axis=0)
+    shifts = [median * np.interp(np.log(radius), np.log(profile.radius), mode) for mode in modes]
+    return np.array([*shifts, baryons.error * baryons.mass(radius)])
+
+
+@dataclass(frozen=True)
+class _FormFit:
+    values: dict[str, Array]  # (T,) for each quantity that depends on the form; NaN if the fit failed
+    misfit: float
+    failure: str
+
+
+def _fit_form(
+    fitter: HaloFitter,
+    trials: _Trials,
+    baryons: Baryons,
+    solar_radius: float | None,
+    allowed: tuple[Array, Array],
+) -> _FormFit:
+    """`allowed` holds the least and the greatest mass that the errors allow at each fitted radius."""
+    baryonic = trials.weight[:, None] * baryons.mass(fitter.radius)
+    halos = fitter.fit(trials.mass, baryonic, trials.offsets)
+    values = _Galaxies(halos, baryons, trials.weight).quantities(solar_radius)
+    at_median = slice(trials.draws, trials.draws + 1)
+    halo = replace(halos, parameters=halos.parameters[at_median])
+    model = (halo.mass(fitter.radius, baryonic[at_median]) + baryonic[at_median])[0]
+    misfit = float(np.max(np.abs(np.clip(model, *allowed) / model - 1)))
+    concentration = float(np.median(values["concentration"][: trials.draws]))
+    poor = FORM_WORDS[fitter.form] + (" plus baryons" if baryons else "") + " is a poor fit"
+    failure = ""
     if misfit > FAILED_FIT:
-        return f"NFW plus baryons is a poor fit, which misses the profile by {misfit:.0%}"
-    if not CONCENTRATIONS[0] < concentration < CONCENTRATIONS[1]:
-        return f"NFW plus baryons is a poor fit, with the concentration of no halo ({concentration:.2g})"
-    return ""
+        failure = f"{poor}, which misses the profile by {misfit:.0%}"
+    elif not CONCENTRATIONS[0] < concentration < CONCENTRATIONS[1]:
+        failure = f"{poor}, with the concentration of no halo ({concentration:.2g})"
+    if failure:
+        values = {name: np.full_like(value, np.nan) for name, value in values.items()}
+    return _FormFit(values, misfit, failure)
+
+
+def _vcirc_sun(trials: _Trials, baryons: Baryons, solar_radius: float | None) -> Array:
+    if solar_radius is None:
+        return np.full(len(trials.weight), np.nan)
+    flatness = trials.weight * baryons.plane_excess(np.array([solar_radius]))
+    squared = G * trials.within_sun / solar_radius + flatness
+    return np.sqrt(np.maximum(squared, 1e-6))
+
+
+@dataclass(frozen=True)
+class _Galaxies:
+    """T dark halos, each with the baryons times its `weight` (T,)."""
+
+    halos: DarkHalos
+    baryons: Baryons
+    weight: Array
+
+    def quantities(self, solar_radius: float | None) -> dict[str, Array]:
+        """(T,) each."""
+        dark_m200, concentration = np.exp(self.halos.parameters.T)
+        m200 = dark_m200
+        for _ in range(8):  # each step cuts the error by a factor of 3 or more
+            m200 = self._total_mass(radius_200(m200)[:, None])[:, 0]
+        r200 = radius_200(m200)
+        values = {"m200": m200, "r200": r200, "m200_dark": dark_m200, "concentration": concentration}
+        if solar_radius is None:
+            return values | {name: np.full_like(m200, np.nan) for name in AT_THE_SUN}
+        values["escape_speed_sun"] = self._escape_speed(solar_radius, ESCAPE_RADIUS * r200)
+        values["dark_density_sun"] = self._dark_density(solar_radius) * GEV_PER_CM3
+        return values
+
+    def _baryonic_mass(self, radius: Array) -> Array:
+        return self.weight[:, None] * self.baryons.mass(radius)
+
+    def _total_mass(self, radius: Array) -> Array:
+        baryonic = self._baryonic_mass(radius)
+        return baryonic + self.halos.mass(radius, baryonic)
+
+    def _escape_speed(self, start: float, end: Array) -> Array:
+        """From `start` in the plane to the radii `end` (T,). The rise of Φ is the integral of v_c² d ln r."""
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        span = np.log(end / start).clip(1e-6)
+        radius = start * np.exp(span[:, None] * (nodes + 1) / 2)
+        rise = span * (G * self._total_mass(radius) / radius @ weights) / 2
+
+        outward = np.linspace(0, 7, 141)
+        excess = self.baryons.plane_excess(start * np.exp(outward))
+        from_flatness = (np.cumsum(excess) - (excess + excess[0]) / 2) * outward[1]
+        return np.sqrt(2 * (rise + self.weight * np.interp(span, outward, from_flatness)))
+
+    def _dark_density(self, radius: float) -> Array:
+        """In Msun/pc³, averaged over a thin shell."""
+        shell = radius * np.array([0.98, 1.02])
+        mass = self.halos.mass(shell, self._baryonic_mass(shell))
+        return (mass[:, 1] - mass[:, 0]) / (4e9 / 3 * np.pi * np.ptp(shell**3))
+
+
+NFWFit = HaloFit  # until its importers take the new name

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nimble_lib import Result
-from nimble_lib.core.baryons import plane_excess
+from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import Catalogue, MassProfile, half_band
 from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.splines import SplineBasis
@@ -89,7 +89,7 @@ class LinearGalaxy:
 
     def curve(self, outer=24, error=0.01, systematic=0.03):
         radius = np.arange(5.0, outer + 1)
-        speed = np.sqrt(np.exp(2 * self.log_vcirc(radius)) + plane_excess(radius))
+        speed = np.sqrt(np.exp(2 * self.log_vcirc(radius)) + CAUTUN_2020.plane_excess(radius))
         return {
             "r": radius,
             "vcirc": speed,

@@ -11,7 +11,7 @@ from scipy.special import j0, j1
 import nimble_lib
 from nimble_lib import InputError, combine, fit
 from nimble_lib.cli import main
-from nimble_lib.core.baryons import DISC_HEIGHTS, plane_excess
+from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import Particles, half_band
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.rotation_curve import eilers2019
@@ -40,7 +40,7 @@ def tenths(particles):
 @pytest.fixture(scope="module")
 def curve(halo):
     radius = np.arange(5.0, 26)
-    speed = np.sqrt(G * halo.enclosed_mass(radius) / radius + plane_excess(radius))
+    speed = np.sqrt(G * halo.enclosed_mass(radius) / radius + CAUTUN_2020.plane_excess(radius))
     return {"r": radius, "vcirc": speed, "vcirc_error": 0.01 * speed, "vcirc_systematic": 0.02 * speed}
 
 
@@ -104,12 +104,12 @@ def test_the_discs_are_those_of_cautun_et_al():
     radius = np.array([[5], [8.122], [15], [25]])
     (ring, width), (k, step) = (np.linspace(0.01, end, 1500, retstep=True) for end in (70, 10))
     transform, excess = j0(np.outer(k, ring)), 0
-    for ours, (surface, scale, hole, height) in zip(DISC_HEIGHTS, discs, strict=True):
+    for ours, (surface, scale, hole, height) in zip(CAUTUN_2020.discs, discs, strict=True):
         mass = 2 * np.pi * ring * width * surface * np.exp(-ring / scale - hole / ring)
         assert ours.mass == pytest.approx(mass.sum(), rel=0.04)
         inside = -np.expm1(-np.sqrt(np.maximum(radius**2 - ring**2, 0)) / height) / radius @ mass
         excess += G * (radius * j1(k * radius) @ (step * k * (transform @ mass) / (1 + k * height)) - inside)
-    assert plane_excess(radius[:, 0]) == pytest.approx(excess, abs=0.004 * 220**2)  # 0.2% of v_c
+    assert CAUTUN_2020.plane_excess(radius[:, 0]) == pytest.approx(excess, abs=0.004 * 220**2)  # 0.2% of v_c
     assert np.interp(8.122, eilers2019().radius, eilers2019().speed) == pytest.approx(229.0)
 
 

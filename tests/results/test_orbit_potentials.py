@@ -5,16 +5,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nimble_lib import Result
+from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError, import_galpy
 from nimble_lib.core.mass_models import NFW, nfw_shape, radius_200
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, G
+from nimble_lib.estimators.estimate import Estimate
 from nimble_lib.results.potentials import extended_mass, to_potential
 
 HALO = NFW(1e12, 10)
 RADIUS = np.geomspace(5, 150, 80)
 PROFILE = MassProfile(RADIUS, np.outer([0.8, 1, 1.3], HALO(RADIUS)), np.zeros((3, 80)), (10, 100))
 SPEED = float(np.sqrt(G * HALO(30.0) / 30))
+GALAXY = Result(
+    Estimate(replace(PROFILE, mass=PROFILE.mass + CAUTUN_2020.mass(RADIUS)), {}),
+    {"source": "a table", "method": "df", "kind": "sky"},
+)
 
 
 def test_an_nfw_profile_is_continued_as_itself():
@@ -57,9 +64,34 @@ def test_galas_potential_is_the_closed_form_and_a_circular_orbit_closes(draw, fa
     assert orbit.x[-1].to_value(u.kpc) == pytest.approx(30, rel=1e-4)
 
 
+@pytest.mark.parametrize("package", ["galpy", "gala"])
+def test_the_discs_give_the_quoted_speed_at_the_sun_and_keep_the_mass(package):
+    from astropy import units as u
+
+    if package == "gala":
+        pytest.importorskip("gala.potential", reason="gala is not installed")
+
+    def vcirc(radius, **options):
+        potential = GALAXY.potential(package=package, **options)
+        if package == "galpy":
+            return potential.vcirc(radius * u.kpc, quantity=False)
+        return potential.circular_velocity([radius, 0, 0] * u.kpc).to_value("km / s")[0]
+
+    quoted = np.median(GALAXY.halo.draws["vcirc_sun"])
+    assert vcirc(8.122) == pytest.approx(quoted, rel=0.005)
+    assert vcirc(8.122, spherical=True) < 0.96 * quoted
+    assert vcirc(100) == pytest.approx(np.sqrt(G * GALAXY.mass(100)[1].value / 100), rel=0.005)
+
+
+def test_discs_that_outweigh_a_galaxy_are_left_out():
+    dwarf = replace(PROFILE, mass=PROFILE.mass / 100)
+    speed = to_potential(dwarf, discs=CAUTUN_2020.discs).vcirc(30 / 8, use_physical=False)
+    assert 220 * speed == pytest.approx(SPEED / 10, rel=1e-3)
+
+
 AGAMA_ORBIT = """
 import sys, agama, astropy.units, numpy as np
-from test_orbit_potentials import PROFILE, SPEED, to_potential
+from test_orbit_potentials import GALAXY, PROFILE, SPEED, to_potential
 length, velocity = float(sys.argv[1]), float(sys.argv[2])
 if length != 1:
     agama.setUnits(length=length, velocity=velocity, mass=1)
@@ -69,6 +101,9 @@ start = [30 / length, 0, 0, 0, SPEED / velocity, 0]
 path = agama.orbit(potential=potential, ic=start, time=2 * np.pi * start[0] / start[4], trajsize=50)[1]
 assert np.allclose(np.linalg.norm(path[:, :3], axis=1), start[0], rtol=1e-3)
 assert np.allclose(path[-1, :3], start[:3], atol=1e-2 * start[0])
+force = GALAXY.potential(package="agama").force([8.122 / length, 0, 0])[0]
+quoted = np.median(GALAXY.halo.draws["vcirc_sun"])
+assert abs(np.sqrt(-8.122 / length * force) * velocity / quoted - 1) < 0.005
 assert agama.getUnits() == before
 """
 

@@ -4,14 +4,35 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from nimble_lib.core.baryons import plane_excess
-from nimble_lib.core.data import MassProfile
+from nimble_lib import InputError, Result
+from nimble_lib.core.baryons import CAUTUN_2020, Baryons, Disc
+from nimble_lib.core.data import MassProfile, half_band
+from nimble_lib.core.errors import import_galpy
+from nimble_lib.core.host import HALO_FORMS, Host
 from nimble_lib.core.mass_models import CRITICAL_DENSITY, NFW, Hernquist, PowerLaw, nfw_shape, radius_200
 from nimble_lib.core.units import G
+from nimble_lib.estimators.estimate import Estimate
+from nimble_lib.results.derived import derive
+from nimble_lib.results.halo_forms import contracted_mass
 from nimble_lib.results.systematics import systematic_correlation
-from nimble_lib.results.virial import GEV_PER_CM3, MILKY_WAY_BARYONS, fit_nfw
+from nimble_lib.results.virial import AT_THE_SUN, GEV_PER_CM3
 
-RADIUS = np.geomspace(3, 200, 120)
+RADIUS = np.geomspace(3, 300, 120)
+MILKY_WAY_BARYONS = (CAUTUN_2020.mass,)
+
+
+def result_of(profile, baryons=None, halo=None, solar_radius=8.122, kind="sky"):
+    settings = {"source": "a table", "stars": 1000, "method": "df", "kind": kind}
+    settings |= {"host": Host.of(baryons, halo).record(), "sun": {"distance": solar_radius}}
+    return Result(Estimate(profile, {"best_radius": 20.0}), settings)
+
+
+def fit_nfw(profile, baryons=None, solar_radius=8.122):
+    return result_of(profile, baryons, "nfw", solar_radius).halo
+
+
+def with_systematic(profile, fraction):
+    return replace(profile, systematic=fraction * np.median(profile.mass, axis=0))
 
 
 def profile_of(masses, rng, error=0.02, constrained=(10, 100), radius=RADIUS):
@@ -41,7 +62,7 @@ def test_the_total_mass_includes_the_baryons_and_has_200_times_the_critical_dens
 
 
 def test_a_halo_without_baryons(rng):
-    fit = fit_nfw(profile_of((NFW(1.8e12, 16),), rng, error=0.005), baryons=())
+    fit = fit_nfw(profile_of((NFW(1.8e12, 16),), rng, error=0.005), baryons="none")
     assert np.median(fit.draws["m200"]) == pytest.approx(1.8e12, rel=0.02)
 
 
@@ -81,29 +102,31 @@ def test_the_dark_matter_at_the_sun_and_the_baryons_share_of_its_error(rng):
     fit, shell = fit_nfw(profile), np.array([8.112, 8.132])
     density = np.diff(halo(shell))[0] / np.diff(4 / 3 * np.pi * shell**3)[0] / 1e9 * GEV_PER_CM3
     assert np.median(fit.draws["dark_density_sun"]) == pytest.approx(density, rel=0.02)
-    refits = [
-        fit_nfw(profile, tuple(replace(part, mass=scale * part.mass) for part in MILKY_WAY_BARYONS))
-        for scale in (0.8, 1.2)
-    ]
+    refits = []
+    for scale in (0.8, 1.2):
+        bulges = tuple(replace(part, mass=scale * part.mass) for part in CAUTUN_2020.bulges)
+        discs = tuple(replace(part, mass=scale * part.mass) for part in CAUTUN_2020.discs)
+        refits.append(fit_nfw(profile, Baryons("scaled", bulges, discs)))
     change = np.ptp([np.median(refit.draws["dark_density_sun"]) for refit in refits]) / 2
     assert fit.from_baryons["dark_density_sun"] == pytest.approx(change, rel=0.05)
 
 
 def test_the_systematic_error_of_m200_is_the_scatter_of_profiles_that_have_it(rng):
     profile = profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng, error=0.005)
-    fit = fit_nfw(known := replace(profile, systematic=0.05 * np.median(profile.mass, axis=0)))
+    known = with_systematic(profile, 0.05)
+    fit = fit_nfw(known)
     errors = rng.multivariate_normal(0 * RADIUS, 0.05**2 * systematic_correlation(RADIUS), 60, method="eigh")
     masses = [
         np.median(fit_nfw(replace(known, mass=profile.mass[:100] * np.exp(e))).draws["m200"]) for e in errors
     ]
-    expected = np.hypot(np.std(masses), fit.from_baryons["m200"])
+    expected = np.linalg.norm([np.std(masses), fit.from_baryons["m200"], fit.from_forms["m200"]])
     assert fit.systematic["m200"] == pytest.approx(expected, rel=0.25)  # 60 draws give 9%
     assert "systematic" in str(fit) and "systematic" not in str(fit_nfw(profile))
 
 
-def test_the_escape_speed_of_an_nfw_halo_with_a_bulge_is_the_closed_form(rng):
-    halo, bulge = NFW(1e12, 10), Hernquist(5e10, 1.0)
-    fit = fit_nfw(profile_of((halo,), rng, error=0.002), baryons=(), solar_radius=8.0)
+def test_the_escape_speed_of_an_nfw_halo_with_a_disc_is_the_closed_form(rng):
+    halo = NFW(1e12, 10)
+    fit = fit_nfw(profile_of((halo,), rng, error=0.002), baryons="none", solar_radius=8.0)
     scale = radius_200(1e12) / 10
     ends = np.array([8.0, 20 * scale])
     potential = -G * 1e12 / nfw_shape(10) * np.log1p(ends / scale) / ends
@@ -111,11 +134,12 @@ def test_the_escape_speed_of_an_nfw_halo_with_a_bulge_is_the_closed_form(rng):
     assert np.median(fit.draws["vcirc_sun"]) == pytest.approx(np.sqrt(G * halo(8.0) / 8), rel=2e-3)
     assert "2 R200, which is 42" in " ".join(fit.notes())
 
-    fit = fit_nfw(profile_of((halo, bulge), rng, error=0.002), (bulge,), 8.0)
+    disc = Disc(5e10, 3.0, 0.3)
+    fit = fit_nfw(profile_of((halo, disc), rng, error=0.002), Baryons("a disc", discs=(disc,)), 8.0)
     ends[1] = 2 * np.median(fit.draws["r200"])
-    potential = -G * 1e12 / nfw_shape(10) * np.log1p(ends / scale) / ends - G * 5e10 / (ends + 1)
-    flatness = quad(lambda r: plane_excess(np.array([r]))[0] / r, *ends)[0]
-    expected = np.sqrt(2 * (np.ptp(potential) + flatness))
+    potential = -G * 1e12 / nfw_shape(10) * np.log1p(ends / scale) / ends
+    of_disc = quad(lambda r: (G * disc(r) / r + disc.plane_excess(r)) / r, *ends)[0]
+    expected = np.sqrt(2 * (np.ptp(potential) + of_disc))
     assert np.median(fit.draws["escape_speed_sun"]) == pytest.approx(expected, rel=2e-3)
 
 
@@ -135,7 +159,7 @@ def test_the_intervals_of_the_escape_speed_and_the_local_density_cover(rng):
     for _ in range(100):
         mass, concentration = 1e12 * np.exp(0.3 * rng.normal()), 10 * np.exp(0.4 * rng.normal())
         seen = profile_of((NFW(mass, concentration),), rng, error=0.1).mass[0]
-        draws = fit_nfw(profile_of((lambda _, seen=seen: seen,), rng, error=0.1), (), 8.0).draws
+        draws = fit_nfw(profile_of((lambda _, seen=seen: seen,), rng, error=0.1), "none", 8.0).draws
         scale, amplitude = radius_200(mass) / concentration, mass / nfw_shape(concentration)
         ends[1] = 2 * radius_200(mass)
         truth = {
@@ -144,3 +168,84 @@ def test_the_intervals_of_the_escape_speed_and_the_local_density_cover(rng):
         }
         covered.append([0.16 < np.mean(draws[name] < value) < 0.84 for name, value in truth.items()])
     assert np.mean(covered, axis=0) == pytest.approx(0.68, abs=0.14)  # 3σ of 100 trials
+
+
+def galpys_halo(form):
+    """A dark halo that galpy makes: M(<r) in Msun, for r in kpc. Its own units have G = 1."""
+    galpy = import_galpy("galpy.potential", "This test")
+    scale = float(radius_200(0.9e12)) / 9
+    if form == "einasto":
+        halo = galpy.EinastoPotential(rs=scale, n=1 / 0.17)
+    else:
+        halo = galpy.NFWPotential(a=scale)
+    halo *= 0.9e12 / halo.mass(9 * scale)
+    if form == "contracted":
+        baryons = galpy.interpSphericalPotential(
+            rforce=lambda r: -CAUTUN_2020.mass(r) / r**2, rgrid=np.geomspace(0.1, 1000, 300), Phi0=0
+        )
+        halo = galpy.AdiabaticContractionWrapperPotential(
+            pot=halo, baryonpot=baryons, method="cautun", f_bar=0.157, rmin=1.0, rmax=500.0
+        )
+    return lambda radius: np.array([-halo.rforce(r, 0) * r**2 for r in np.atleast_1d(radius)])
+
+
+def test_the_contraction_is_galpys():
+    # galpy solves Cautun et al.'s relation by iteration. Their closed form is a fit to that solution.
+    ours = contracted_mass(NFW(0.9e12, 9)(RADIUS), CAUTUN_2020.mass(RADIUS))
+    assert ours == pytest.approx(galpys_halo("contracted")(RADIUS), rel=0.02)
+
+
+@pytest.mark.parametrize("form", HALO_FORMS)
+def test_each_form_recovers_a_halo_of_its_own_kind(rng, form):
+    dark = galpys_halo(form)
+    profile = profile_of((dark, CAUTUN_2020.mass), rng, error=0.005, constrained=(6, 60))
+    halo = result_of(with_systematic(profile, 0.01), halo=form).halo
+    mass = dark(RADIUS) + CAUTUN_2020.mass(RADIUS)
+    truth = np.interp(0, RADIUS - radius_200(mass), mass)
+    shell = np.array([8.0, 8.244])
+    density = np.diff(dark(shell))[0] / np.diff(4e9 / 3 * np.pi * shell**3)[0] * GEV_PER_CM3
+    medians = {name: np.median(draws) for name, draws in halo.draws.items()}
+    assert medians["m200"] == medians[f"m200_{form}"] == pytest.approx(truth, rel=0.02)
+    assert medians["concentration"] == pytest.approx(9, rel=0.04)
+    assert medians["dark_density_sun"] == pytest.approx(density, rel=0.03)
+    offsets = [np.log(medians[f"m200_{other}"] / medians["m200"]) for other in HALO_FORMS if other != form]
+    spread = truth * np.sqrt(np.mean(np.square(offsets)))
+    assert halo.systematic["m200"] > halo.from_forms["m200"] == pytest.approx(spread, rel=0.05)
+
+
+def test_nothing_is_quoted_at_the_sun_for_particles(rng):
+    result = result_of(profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng), kind="particles")
+    assert "m200" in result.halo.quoted and not set(AT_THE_SUN) & set(result.halo.quoted)
+    assert "at the Sun" not in repr(result) and "--baryons none" in repr(result)
+
+
+@pytest.mark.parametrize(("outer_excess", "codes"), [(0.0, []), (0.6, ["m200_differs"])])
+def test_m200_agrees_with_a_profile_that_reaches_r200_or_a_warning_says_why(rng, outer_excess, codes):
+    def galaxy(radius):
+        return (NFW(1e12, 10)(radius) + CAUTUN_2020.mass(radius)) * (1 + outer_excess * (radius / 250) ** 3)
+
+    profile = profile_of((galaxy,), rng, constrained=(6, 290))
+    result = derive(result_of(with_systematic(profile, 0.01 + 0.1 * RADIUS / 250)))
+    assert [finding.code for finding in result.findings] == codes
+    own, _ = result.halo.own_m200
+    assert galaxy(radius_200(own)) == pytest.approx(own, rel=0.01)
+    assert "The profile itself reaches R200" in repr(result)
+
+
+def test_total_draws_have_the_quoted_errors_and_their_correlation(rng):
+    profile = profile_of((NFW(1e12, 10), *MILKY_WAY_BARYONS), rng)
+    result = result_of(with_systematic(replace(profile, beta=profile.beta + np.log(RADIUS) / 10), 0.08))
+    statistical = result.draws([15, 30])
+    total = result.draws([15, 30], total=True)
+    added = np.log((total["mass"] / statistical["mass"]).value)
+    # 500 opposite pairs give a width to 3%.
+    assert added.std(axis=0) == pytest.approx(0.08, rel=0.1)
+    assert np.corrcoef(added.T) == pytest.approx(systematic_correlation([15, 30]), abs=0.08)
+    for name in ("m200", "m200_contracted", "vcirc_sun", "dark_density_sun"):
+        quoted = np.hypot(half_band(statistical[name].value), result.halo.systematic[name])
+        assert half_band(total[name].value) == pytest.approx(quoted, rel=0.12)
+    assert np.corrcoef(total["m200"].value, total["mass"].value[:, 1])[0, 1] > 0.2
+    assert np.array_equal(result.draws(30, total=True)["mass"], total["mass"][:, 1])
+    assert np.asarray(total["beta"][0]) == pytest.approx(np.log([15, 30]) / 10)
+    with pytest.raises(InputError, match="no systematic error"):
+        result_of(profile).draws(total=True)
