@@ -61,7 +61,7 @@ use_style()
 # $$
 #
 # This is the virial theorem for one shell. The density has gone. Dividing the left side by $\sum w$ gives the
-# mean $v_c^2$ under the window, in four lines.
+# mean $v_c^2$ under the window.
 
 # %%
 halo = SphericalHalo()  # like the Milky Way: an NFW halo with a disc and a bulge
@@ -71,7 +71,8 @@ v_r, v_theta, v_phi = stars.spherical_velocity()
 
 def vcirc_under_window(centre):
     phase = np.pi / 2 * np.clip(np.log(stars.radius / centre) / half_width, -1, 1)
-    w, slope = np.cos(phase) ** 2, -np.pi / (2 * half_width) * np.sin(2 * phase)
+    w = np.cos(phase) ** 2
+    slope = -np.pi / (2 * half_width) * np.sin(2 * phase)
     kinetic = v_r**2 * (w + slope) + (v_theta**2 + v_phi**2) * w
     return np.sqrt(kinetic.sum() / w.sum())
 

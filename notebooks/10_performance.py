@@ -68,7 +68,8 @@ from nimble_lib.mocks import SphericalHalo, survey_mock
 from nimble_lib.paper import LiteralRecipe
 from nimble_lib.survey import DESI
 
-halo, rng = SphericalHalo(), work.rng("benchmark")
+halo = SphericalHalo()
+rng = work.rng("benchmark")
 stars = survey_mock(halo, 2_500 if quick else 25_000, rng)
 recipe = LiteralRecipe(stars, DESI, rng, samples=recipe_samples)
 problem = Deconvolution(stars, DESI, Settings("paper", (5, 80, 5)))
@@ -89,7 +90,8 @@ def shortest(call):
     return min(timeit.repeat(call, number=1, repeat=3 if quick else 20))
 
 
-threads, problem.likelihood.threads = problem.likelihood.threads, 1
+threads = problem.likelihood.threads
+problem.likelihood.threads = 1
 likelihood = {
     "NumPy recipe": shortest(lambda: recipe.log_likelihood(recipe.start)),
     "kernel": shortest(lambda: problem.log_posterior(points[:1])),
@@ -126,7 +128,8 @@ from nimble_lib.estimators import effective_samples
 from nimble_lib.paper import sample_as_printed
 
 _, chain, tried = sample_as_printed(problem.log_posterior, problem.start, 300 if quick else 3000, rng)
-ours, prices = problem.sample(rng), [*likelihood.values()]
+ours = problem.sample(rng)
+prices = [*likelihood.values()]
 samplers = {  # the models that one effective sample takes, and the seconds for each
     "the paper's recipe (estimated)": (tried / effective_samples(chain), prices[0]),
     "ours": (ours.evaluations / ours.effective_samples, prices[-1]),
@@ -149,7 +152,8 @@ import psutil
 
 
 def run_python(*arguments):
-    start, memory = time.perf_counter(), 0
+    start = time.perf_counter()
+    memory = 0
     with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             with suppress(psutil.Error):  # it may end at any moment
@@ -166,15 +170,17 @@ def run_python(*arguments):
 
 # %%
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from astropy.table import Table
 
 from nimble_lib import fit
-from nimble_lib.mocks import smooth_galaxy
+from nimble_lib.mocks import lumpy_galaxy, smooth_galaxy
 
 scratch = tempfile.TemporaryDirectory(dir=work.product("benchmark.json").parent, prefix=".benchmark-")
-folder, galaxy = Path(scratch.name), smooth_galaxy(work.rng("benchmark galaxy"))
+folder = Path(scratch.name)
+galaxy = smooth_galaxy(work.rng("benchmark galaxy"))
 
 
 def saved(name, catalogue):
@@ -204,6 +210,12 @@ commands = {
 }
 if not quick:
     commands["df --keep-clumps"] = lambda: run_fit(first, "--keep-clumps")
+    commands["df --lmc none"] = lambda: run_fit(first, "--lmc", "none")
+    lmc = replace(lumpy_galaxy(work.rng("benchmark LMC")).infall, host=galaxy.host)
+    disturbed = replace(galaxy, infall=lmc)
+    third = saved("third", disturbed.observe(count, rng))
+    commands["df, on a galaxy with an LMC"] = lambda: run_fit(third)
+    commands["df, on a galaxy with an LMC, --lmc none"] = lambda: run_fit(third, "--lmc", "none")
     commands["df --robustness"] = lambda: run_fit(first, "--robustness")
     commands["df, the second table"] = lambda: run_fit(second)
     commands["df, both tables"] = lambda: run_fit(first, second)
@@ -215,12 +227,13 @@ runs = {name: min((each[name] for each in rounds), key=lambda run: run["seconds"
 #
 # A likelihood's cost grows in step with the stars, but two other costs stop growing at 100,000. The search
 # for substructure looks at no more than that, and every other star goes with its nearest neighbour in phase
-# space. And the posterior of `direct` is by then so nearly Gaussian that it needs no chain.
+# space. And the posterior of `direct` is by then so nearly Gaussian that it needs no chain. The large table
+# of `df` is from the galaxy with an LMC, which is its costliest case.
 
 # %%
 scaling = {method: [runs[method] | {"stars": count}] for method in ("df", "direct")}
 for method, size in () if quick else (("df", 10**5), ("direct", 10**5), ("direct", 10**6)):
-    large = galaxy.observe(size, rng) if method == "df" else survey_mock(halo, size, rng)
+    large = disturbed.observe(size, rng) if method == "df" else survey_mock(halo, size, rng)
     options = ("--survey", "desi") if method == "direct" else ()
     scaling[method].append(run_fit(saved(f"{method}{size}", large), *options) | {"stars": size})
 scratch.cleanup()
@@ -250,7 +263,9 @@ import matplotlib.pyplot as plt
 from nimble_lib.plots import use_style
 
 measured = json.loads((work.data / "benchmark.json").read_text(encoding="utf-8"))
-likelihood, runs, scaling = measured["likelihood"], measured["runs"], measured["scaling"]
+likelihood = measured["likelihood"]
+runs = measured["runs"]
+scaling = measured["scaling"]
 
 use_style()
 figure, (bars, seconds, memory) = plt.subplots(1, 3, figsize=(12.5, 3.6))
@@ -270,44 +285,39 @@ work.figure(figure, "performance", origin=f"mocks in equilibrium, on {measured['
 plt.show()
 
 # %% [markdown]
-# ### The goals
+# ### What each option costs
 #
-# These are set for a full run on an idle machine with two cores. A ratio carries over to another machine far
-# better than a time does, though `--robustness` uses every core, and so gains from more of them.
+# A ratio carries over to another machine far better than a time does. The exception is `--robustness`, which
+# uses every core, and so gains from more of them.
 
 # %%
 spent = {name: run["seconds"] for name, run in runs.items()}
 plain = spent["df"]
-goals = [
-    ("figures and tables, over a fit without them", plain / spent["df, writing only its overview"], 1.25)
-]
+ratios = {"figures and tables, against a fit without them": plain / spent["df, writing only its overview"]}
 if not quick:
-    goals += [
-        ("the search for substructure, over a fit without it", plain / spent["df --keep-clumps"], 1.25),
-        ("`--robustness`, over a plain fit", spent["df --robustness"] / plain, 10),
-        (
-            "a joint fit, over its two",
-            spent["df, both tables"] / (plain + spent["df, the second table"]),
-            1.5,
-        ),
-        ("`df` on 100,000 stars, in seconds", scaling["df"][-1]["seconds"], 120),
-        ("and its memory, in GB", scaling["df"][-1]["GB"], 2),
-        ("`direct` on a million stars: its memory, in GB", scaling["direct"][-1]["GB"], 1.5),
-    ]
-verdicts = [(goal, most, f"{got:.3g}", "met" if got <= most else "**missed**") for goal, got, most in goals]
+    with_lmc = "df, on a galaxy with an LMC"
+    ratios |= {
+        "the search for substructure, against a fit without it": plain / spent["df --keep-clumps"],
+        "looking for an LMC that is not there, against `--lmc none`": plain / spent["df --lmc none"],
+        "correcting for an LMC, against `--lmc none`": spent[with_lmc] / spent[f"{with_lmc}, --lmc none"],
+        "`--robustness`, against a plain fit": spent["df --robustness"] / plain,
+        "a joint fit, against its two fits": spent["df, both tables"]
+        / (plain + spent["df, the second table"]),
+    }
 
 # %% [markdown]
-# The report holds those verdicts, and every measurement behind them.
+# The report holds those ratios, and every measurement behind them.
 
 # %% tags=["nbval-ignore-output"]
 from IPython.display import Markdown
 
 from nimble_lib.paper import markdown_table, write_report
 
-slowest, usual = likelihood["NumPy recipe"], scaling["df"][0]["stars"]
+slowest = likelihood["NumPy recipe"]
+usual = scaling["df"][0]["stars"]
 runs |= {f"{method}, {run['stars']:,} stars": run for method, sizes in scaling.items() for run in sizes[1:]}
 tables = {
-    ("goal", "at most", "measured", "verdict"): verdicts,
+    ("the cost of", "ratio of times"): [(name, f"{ratio:.2f}") for name, ratio in ratios.items()],
     (f"command, on {usual:,} stars unless stated", "time [s]", "peak memory [GB]"): [
         (name, f"{run['seconds']:.1f}", f"{run['GB']:.2f}") for name, run in runs.items()
     ],
@@ -328,8 +338,7 @@ Markdown(report)
 # ### The check
 #
 # The fast likelihood must be the slow one. A difference of 0.01 in $\ln L$ is a fiftieth of what one standard
-# deviation makes, so no fit could show it. No check depends on a time, because a busy machine would fail it:
-# a goal that is missed is marked in the table.
+# deviation makes, so no fit could show it. No check depends on a time, because a busy machine would fail it.
 
 # %%
 assert measured["disagreement"] < 0.01, "The Jeans kernel and its NumPy formula disagree."
@@ -341,4 +350,4 @@ print("The kernel agrees with its NumPy formula to better than 0.01 in ln L.")
 # - Set `models_at_once = 4`. How much of the kernel's gain comes from sharing Python's overhead?
 # - Set `recipe_samples = 5`. The recipe then does the kernel's arithmetic, and what is left of the ratio is
 #   due to compiling.
-# - Set `quick = False`, and see which goals your own machine meets.
+# - Set `quick = False`, and compare the ratios on your own machine with those in the report.

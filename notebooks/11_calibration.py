@@ -12,6 +12,10 @@
 # A 68% credible interval should hold the truth in 68% of surveys, and the paper never tests its own. How
 # accurate are the direct method of notebook 09 and the paper's on smooth halos, and what do they cover?
 #
+# One fit cannot show that an interval is too narrow, since any one miss may be bad luck. So we fit many halos
+# of known mass and count the misses. These halos are spherical and in equilibrium, as the methods assume. A
+# fault that shows here therefore belongs to the method, and not to the galaxy.
+#
 # **Reads** nothing. **Writes** `evidence/calibration_<batch>.ecsv`, the figure `calibration` and
 # `calibration.md`. **Takes** about a minute for each batch at full size, and seconds when quick. A quick run
 # has three small mocks, enough to show the steps. The evidence itself, from `python run_all.py --calibrate`,
@@ -58,7 +62,8 @@ radius = np.geomspace(15, 100, 13)
 
 rows = []
 for index, size in enumerate(sizes[:3] if quick else sizes, start=batch * len(sizes)):
-    rng, gaussian = work.rng(f"mock {index} of {usual_count} stars"), index % 3 != 1
+    rng = work.rng(f"mock {index} of {usual_count} stars")
+    gaussian = index % 3 != 1
     halo = random_halo(rng) if gaussian else random_mixed_halo(rng)
     catalogue = survey_mock(halo, round(size * usual_count), rng)
     labels = {"stars": len(catalogue), "velocities": "Gaussian" if gaussian else "distribution function"}
@@ -89,9 +94,11 @@ from nimble_lib.plots import RADIUS_LABEL, use_style
 
 scores = Scores.load([work.data / f"evidence/calibration_{each}.ecsv" for each in range(batches)])
 usual = scores.where(stars=usual_count)
-radius, counts = scores["radius"][0], sorted(set(scores["stars"]))
+radius = scores["radius"][0]
+counts = sorted(set(scores["stars"]))
 looks = {"paper": ("C1", "The paper's splines"), "direct": ("C0", "Direct")}
-levels, ticks = (0.68, 0.95), [20, 30, 50, 100]
+levels = (0.68, 0.95)
+ticks = [20, 30, 50, 100]
 
 use_style()
 figure, ((*each, by_size), (bias, rms, coverage)) = plt.subplots(2, 3, figsize=(11.5, 6.6))
@@ -103,7 +110,8 @@ for axes, (method, (colour, name)) in zip(each, looks.items(), strict=True):
     axes.set(title=f"{name}: {len(fits)} mocks of {usual_count:,} stars", ylim=(-reach, reach))
     axes.set_ylabel("error in mass [%]")
 
-    mean, spread = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(fits))
+    mean = errors.mean(axis=0)
+    spread = errors.std(axis=0, ddof=1) / np.sqrt(len(fits))
     bias.fill_between(radius, mean - spread, mean + spread, color=colour, alpha=0.22, linewidth=0)
     bias.plot(radius, mean, color=colour)
     rms.plot(radius, 100 * fits.rms_error(), color=colour)
@@ -135,7 +143,7 @@ plt.show()
 # ### Averaged over radius
 #
 # Neighbouring radii of one fit err together, so the uncertainty of a coverage comes from the scatter between
-# mocks. These halos are smooth, and meet the assumptions except that a third are not Gaussian. So a star
+# mocks. These halos are smooth, and satisfy the assumptions, though a third are not Gaussian. So a star
 # removed as substructure is a false alarm, and so is a warning, unless it reports a falling mass.
 
 # %% tags=["nbval-ignore-output"]
@@ -165,33 +173,31 @@ by_group = markdown_table([*header, "stars removed as substructure", "that fall"
 Markdown(by_group)
 
 # %% [markdown]
-# ### The goals
+# ### The answer
 #
-# The project's goals for the direct method are set for 25,000 stars, so a quick run is bound to miss some.
+# We read the answer from the mocks of the usual size. If the intervals are honest, about 68% of them hold the
+# truth. The spatial jackknife can only widen an interval, so on smooth halos it makes them a little cautious.
+# The coverage of the formal error shows by how much.
 
 # %% tags=["nbval-ignore-output"]
 direct = usual.where(method="direct")
-error, theirs = direct.rms_error(), usual.where(method="paper").rms_error().mean()
-narrow, wide = (direct.holds_truth(level).mean() for level in levels)
-removed = scores.where(method="direct")["removed"].mean()
+paper = usual.where(method="paper")
 formal = np.mean(np.abs(direct.array("error")) <= direct.array("formal"))
-goals = [
-    ("RMS error, mean from 15 to 100 kpc, at most 3%", f"{error.mean():.1%}", error.mean() <= 0.03),
-    ("and below the paper method's", f"{error.mean():.1%} against {theirs:.1%}", error.mean() < theirs),
-    ("and nowhere above 5%", f"{error.max():.1%}", error.max() <= 0.05),
-    ("68% intervals hold the truth 60 to 80% of the time", covered(direct, 0.68), 0.6 <= narrow <= 0.8),
-    ("95% intervals hold it at least 90% of the time", covered(direct, 0.95), wide >= 0.9),
-    ("under 0.2% of stars are removed as substructure", f"{removed:.3%}", removed < 0.002),
-]
-rows = [(goal, measured, "met" if met else "**missed**") for goal, measured, met in goals]
-by_goal = markdown_table(["goal", "measured", "verdict"], rows)
-Markdown(by_goal)
+answer = (
+    f"With {usual_count:,} stars, the direct method errs by {direct.rms_error().mean():.1%} RMS from 15 to "
+    f"100 kpc, and by {direct.rms_error().max():.1%} at the worst radius. The paper's method errs by "
+    f"{paper.rms_error().mean():.1%}. The direct method's 68% intervals hold the truth "
+    f"{covered(direct, 0.68)} of the time, or {formal:.0%} before the spatial jackknife widens them. "
+    f"Its 95% intervals hold it {covered(direct, 0.95)} of the time."
+)
+Markdown(answer)
 
 # %% [markdown]
-# `calibration.md` holds both tables, and the figure's curves as numbers.
+# `calibration.md` holds that answer, the table, and the figure's curves as numbers.
 
 # %%
-header, columns = ["r [kpc]"], [[f"{r:.0f}" for r in radius]]
+header = ["r [kpc]"]
+columns = [[f"{r:.0f}" for r in radius]]
 for method in ("direct", "paper"):
     fits = usual.where(method=method)
     header += [f"{method}: bias", "RMS", "in 68% interval", "in 95% interval"]
@@ -199,14 +205,11 @@ for method in ("direct", "paper"):
     columns.append([f"{x:.1%}" for x in fits.rms_error()])
     columns += [[f"{x:.0%}" for x in fits.holds_truth(level).mean(axis=0)] for level in levels]
 
-report = f"""{origin}; {len(direct)} of them have {usual_count:,} stars. Errors are those of the median \
-M(<r). Intervals leave out the systematic error. The paper method has {paper_knots[2]} knots.
+report = f"""These are {origin}. Of those, {len(direct)} have \
+{usual_count:,} stars. Errors are those of the median M(<r). Intervals leave out the systematic error. \
+The paper's method has {paper_knots[2]} knots.
 
-## Goals for the direct method, with {usual_count:,} stars
-
-{by_goal}
-
-Before the spatial jackknife widens them, the 68% intervals hold the truth {formal:.0%} of the time.
+{answer}
 
 ## Against radius, with {usual_count:,} stars
 

@@ -12,7 +12,11 @@
 # On smooth halos the direct method beats the paper's (notebook 11). Does it still on halos made of streams
 # and shells, and does either beat the simple estimators that came before?
 #
-# **Reads** the galaxies, fits and surveys of notebooks 02 to 04. **Writes**
+# With tens of thousands of stars, noise matters little, and a method is only as good as its assumptions. All
+# four methods here assume equilibrium, so we should expect the galaxy's debris to set the error of each. We
+# give them the same stars, so that the differences between them are due to the methods alone.
+#
+# **Reads** the galaxies and surveys of notebooks 02 and 04. **Writes**
 # `evidence/method_comparison_<batch>.ecsv`, `evidence/removal_<batch>.ecsv`, the figures `methods_error_free`
 # and `methods_survey`, and `method_comparison.md`. **Takes** under a minute for each galaxy at full size, and
 # seconds when quick. [figures/method_comparison.md](../figures/method_comparison.md) is from a full run.
@@ -50,15 +54,12 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # are corrected for the selection and the velocity errors, and take distances at face value.
 #
 # Each method is used as it comes. So the direct one first removes the satellites and streams that it finds,
-# and the other three keep every star. The one exception is in the paper's favour: without errors, its splines
-# are those of notebook 03 with our cut in radius, which does better than its own recipe.
-# Its credible interval is the formal one.
+# and the other three keep every star. The paper's method has the paper's own knots.
 
 # %%
-from nimble_lib import fit, load
-from nimble_lib.mocks import describe_origin, load_mock
+from nimble_lib import fit
+from nimble_lib.mocks import describe_origin, load_catalogue, load_mock
 from nimble_lib.paper import Scores, WeightedStars, binned_jeans, score, tracer_mass
-from nimble_lib.tables import read_sample, read_survey
 
 name = work.galaxies[batch]
 mock = load_mock(work.need(f"mocks/{name}.h5"))
@@ -67,16 +68,16 @@ mock = load_mock(work.need(f"mocks/{name}.h5"))
 def four_methods(sample, survey, data, sun):
     rng = work.rng(f"bootstrap {mock.name} {data} {sun}")
     if survey is None:
-        stars, radius = WeightedStars.of_particles(sample), np.geomspace(5, 100, 40)
-        binned, tracer = binned_jeans(stars, (5, 100), rng, bins=shells), tracer_mass(stars, (5, 100), rng)
-        paper = load(work.need(f"fits/cut/{name}.h5"))
+        stars = WeightedStars.of_particles(sample)
+        radius = np.geomspace(5, 100, 40)
+        binned = binned_jeans(stars, (5, 100), rng, bins=shells)
+        tracer = tracer_mass(stars, (5, 100), rng)
     else:  # the shells must lie within the survey's reach
-        stars, radius = WeightedStars.of_catalogue(sample, survey), np.geomspace(15, 100, 40)
-        binned, tracer = (
-            binned_jeans(stars, (15, 90), rng, bins=shells - 3),
-            tracer_mass(stars, (20, 100), rng),
-        )
-        paper = fit(sample, survey=survey, method="paper", knots=(5, 80, 5))
+        stars = WeightedStars.of_catalogue(sample, survey)
+        radius = np.geomspace(15, 100, 40)
+        binned = binned_jeans(stars, (15, 90), rng, bins=shells - 3)
+        tracer = tracer_mass(stars, (20, 100), rng)
+    paper = fit(sample, survey=survey, method="paper", knots=(5, 80, 5))
     direct = fit(sample, survey=survey, keep_clumps=keep_substructure, cross_check=False)
     removed = direct.diagnostics.get("clumps", {}).get("removed", 0) / len(sample)
     labels = {"galaxy": mock.name, "origin": describe_origin([mock]), "data": data, "sun": sun}
@@ -92,9 +93,8 @@ def four_methods(sample, survey, data, sun):
 
 rows = list(four_methods(mock.tracers, None, "error-free", 0))
 for sun in work.suns:
-    survey = read_survey(work.need(f"surveys/{name}_sun{sun}.toml"))
     for release in ("dr3", "dr5"):
-        catalogue = read_sample(work.need(f"surveys/{name}_sun{sun}_{release}.ecsv"), survey=survey).sample
+        catalogue, survey = load_catalogue(work.need(f"surveys/{name}_sun{sun}_{release}.h5"))
         rows += four_methods(catalogue, survey, release.upper(), sun)
 Scores(rows).save(work.product(f"evidence/method_comparison_{batch}.ecsv"))
 print(f"{mock.name}: {len(rows)} estimates")
@@ -118,17 +118,17 @@ withheld = {
     "survey without proper motions": ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"),
     "survey without line-of-sight velocities": ("radial_velocity", "radial_velocity_error"),
 }
-counts, size = [], 2000 if quick else 5000
+counts = []
+size = 2000 if quick else 5000
 for number in range(1 if quick else 4):
     galaxy = lumpy_galaxy(rng := work.rng(f"labelled galaxy {batch} {number}"))
-    samples, (seen, origin) = (
-        {"error-free": galaxy.labelled_particles(size, rng)},
-        galaxy.labelled_survey(size, rng),
-    )
+    samples = {"error-free": galaxy.labelled_particles(size, rng)}
+    (seen, origin) = galaxy.labelled_survey(size, rng)
     for label, columns in withheld.items():
         samples[label] = replace(seen, **{column: np.full(len(seen), np.nan) for column in columns}), origin
     for label, (stars, origin) in samples.items():
-        found, kinds = find_substructure(stars, DESI.sun) > 0, np.char.partition(origin, " ")[:, 0]
+        found = find_substructure(stars, DESI.sun) > 0
+        kinds = np.char.partition(origin, " ")[:, 0]
         kinds = np.where(np.isin(kinds, ["satellite", "stream", "shell"]), kinds, "smooth")
         for kind in np.unique(kinds):
             own = found[kinds == kind]
@@ -150,7 +150,8 @@ from nimble_lib.paper import Scores
 from nimble_lib.plots import RADIUS_LABEL, use_style
 
 scores = Scores.load([work.data / f"evidence/method_comparison_{each}.ecsv" for each in range(batches)])
-galaxies, source = list(dict.fromkeys(scores["galaxy"])), "; ".join(dict.fromkeys(scores["origin"]))
+galaxies = list(dict.fromkeys(scores["galaxy"]))
+source = "; ".join(dict.fromkeys(scores["origin"]))
 titles = {"direct": "Direct", "paper": "The paper's splines"}
 titles |= {"binned": "Binned Jeans", "tracer": "Tracer mass estimator"}
 colours = {"direct": "C0", "paper": "C1", "binned": "C2", "tracer": "C3"}
@@ -257,7 +258,8 @@ Markdown(by_method)
 
 # %% tags=["nbval-ignore-output"]
 counts = Scores.load([work.data / f"evidence/removal_{each}.ecsv" for each in range(batches)])
-kinds, rows = [kind for kind in ("satellite", "stream", "shell", "smooth") if kind in counts["kind"]], []
+kinds = [kind for kind in ("satellite", "stream", "shell", "smooth") if kind in counts["kind"]]
+rows = []
 for label in counts.distinct("sample"):
     parts = [counts.where(sample=label, kind=kind) for kind in kinds]
     shares = [f"{part['found'].sum() / max(part['stars'].sum(), 1):.1%}" for part in parts]
@@ -271,45 +273,57 @@ Markdown(by_origin)
 # With tens of thousands of stars, a shell's moments have little noise, and the error comes from the galaxy's
 # debris, which every Jeans method shares. So binned Jeans, which is a few lines of arithmetic, does about as
 # well as the splines wherever its shells are full and the proper motions are good. The table shows where.
-# Within a tenth of the direct method's RMS error counts as a tie, since three galaxies cannot tell them
-# apart.
+#
+# To tell a real difference from chance, we subtract the two methods' errors on the same stars, and take the
+# standard error of that difference over the galaxies and the Suns.
 
 # %% tags=["nbval-ignore-output"]
-rows, matched = [], []
+from nimble_lib.paper import mean_and_error
+
+
+def direct_less_binned(part):
+    """How much larger the direct method's error is than that of binned Jeans, and the standard error."""
+    sizes = [np.abs(part.where(method=method).array("error")) for method in ("direct", "binned")]
+    return mean_and_error(sizes[0] - sizes[1])
+
+
+rows = []
+sentences = []
 for data, (first, last) in judged.items():
     for inner, outer in ((first, 30), (30, 60), (60, last), (first, last)):
         part = scores.where(data=data).between(inner, outer)
         rms = {method: part.where(method=method).rms_error().mean() for method in titles}
-        ratio = rms["binned"] / rms["direct"]
-        verdict = "better" if ratio < 0.9 else "as good" if ratio <= 1.1 else "worse"
-        rows.append([data, f"{inner} to {outer}", *(f"{each:.1%}" for each in rms.values()), verdict])
-        if verdict != "worse":
-            matched.append(f"{data} from {inner} to {outer} kpc")
-by_radius = markdown_table(["data", "r [kpc]", *titles, "binned, against direct"], rows)
-finding = f"Binned Jeans does as well as the direct method, or better, in {len(matched)} of {len(rows)} cases"
-finding += f": {'; '.join(matched)}." if matched else "."
+        difference = "{:+.1%} ± {:.1%}".format(*direct_less_binned(part)).replace(" ± nan%", "")
+        rows.append([data, f"{inner} to {outer}", *(f"{each:.1%}" for each in rms.values()), difference])
+    errors = "Without errors" if data == "error-free" else f"With the errors of Gaia {data}"
+    sentences.append(f"{errors}, direct errs by {rms['direct']:.1%} and binned Jeans by {rms['binned']:.1%}.")
+by_radius = markdown_table(["data", "r [kpc]", *titles, "size of direct's error, less binned's"], rows)
+answer = " ".join(sentences)
+Markdown(f"{by_radius}\n\n{answer}")
 
-report = f"""Galaxies with substructure ({source}), [without errors](methods_error_free.png) and \
-[as DESI and Gaia would survey them](methods_survey.png). Errors are of the median M(<r). Intervals are \
-statistical, without the systematic error; "formal" is before the spatial jackknife. Only the direct \
-method removes substructure. The paper method has 5 knots, 5 to 80 kpc; without errors, our cut in radius \
-and a formal interval.
+# %% [markdown]
+# `method_comparison.md` keeps the three tables.
+
+# %%
+report = f"""These are galaxies with substructure ({source}), [without errors](methods_error_free.png) and \
+[as DESI and Gaia would survey them](methods_survey.png). Errors are those of the median M(<r). Intervals \
+are statistical, without the systematic error, and the formal one is before the spatial jackknife. Only \
+the direct method removes substructure. The paper's method has 5 knots from 5 to 80 kpc.
 
 {by_method}
 
 ## RMS error by radius
 
-{finding} "As good" is within a tenth of the direct method's error.
+{answer}
 
 {by_radius}
 
 ## What the search finds
 
-The share of each kind of star that is found as substructure, in random galaxies of `lumpy_galaxy`.
+This is the share of each kind of star that is found as substructure, in random galaxies of `lumpy_galaxy`.
 
 {by_origin}"""
 write_report(work.figures / "method_comparison.md", "Four methods compared", report, "13", quick)
-Markdown(f"{by_radius}\n\n{finding}")
 
 # %% [markdown]
 # ### Why substructure is removed by orbit
@@ -324,7 +338,10 @@ Markdown(f"{by_radius}\n\n{finding}")
 #
 # Without errors, the two methods that assume only the Jeans equation must find the mass to 20%, which is what
 # the virial check of notebook 02 allows these galaxies. And the direct method must not be led astray by what
-# it removes: on the stand-ins, its mean error must be under 4%.
+# it removes: on the stand-ins, its mean error must be under 4%, and at full size it must beat binned Jeans.
+#
+# In a survey we cannot ask that it always wins. Both methods are misled by the same debris, and which comes
+# out ahead changes from one galaxy to the next. So there it must not lose by over two standard errors.
 
 # %%
 exact = scores.where(data="error-free").between(10, 100)
@@ -333,11 +350,21 @@ for method in ("direct", "binned"):
     assert error < 0.2, f"Without errors, the {method} mass is off by {error:.0%}."
 bias = exact.where(method="direct").array("error").mean()
 assert work.latte or abs(bias) < 0.04, f"Without errors, the direct mass is biased by {bias:+.0%}."
+if not (quick or work.latte):
+    direct, binned = (exact.where(method=method).rms_error().mean() for method in ("direct", "binned"))
+    assert direct <= binned, f"Without errors, direct errs by {direct:.1%}, and binned Jeans by {binned:.1%}."
+    for data in ("DR3", "DR5"):
+        loss, spread = direct_less_binned(scores.where(data=data).between(*judged[data]))
+        assert not loss > 2 * spread, f"With {data}'s errors, direct loses to binned Jeans by {loss:.1%}."
 print("The error-free masses agree with the truth.")
 
 # %% [markdown]
-# Far out in a survey, proper motions are poor and one stream can fill the footprint, and there every method
-# errs most. The direct method needs no bins, its mass only rises, and it accepts stars that lack a velocity.
+# ### The answer
+#
+# Without errors, removing the debris by its orbits puts the direct method ahead. In a survey of a halo with
+# no bound satellites it gains little or nothing on binned Jeans. Far out, proper motions are poor and one
+# stream can fill the footprint, and there every method errs most. What the direct method offers is that it
+# needs no bins, that its mass only rises, and that it survives the satellites of notebook 15.
 #
 # ## Things to try
 #

@@ -22,6 +22,7 @@ from nimble_lib.results.systematics import systematic_correlation
 
 COVERAGE = 0.68
 LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's scatter, so none is claimed
+FLOORS = ("floor", "particle_floor")  # for sky tables, and for error-free particles
 PIVOT = 20.0  # kpc
 # A weak prior on the parabola in ln(r / PIVOT) that ln f follows: its constant, linear and square terms.
 PRIOR_MEAN = np.array([np.log(0.1), 0, 0])
@@ -55,7 +56,7 @@ def measure_systematics(
     dict
         "radius" (R,) in kpc; "fraction", by method and kind, (R,); "correlation_length" in ln r; "shared",
         by the kind of pair; "uncertainty", the 1σ errors of those correlations; and "galaxies", their number.
-        With `outside`: "floor" by method, and "floor_without", by method and by the galaxy left out.
+        With `outside`, each of FLOORS by method, and "floor_without": the same, by the galaxy left out.
     """
     radius = scores.array("radius")[0]
     galaxies = scores.distinct("galaxy")
@@ -93,25 +94,37 @@ def measure_systematics(
 
 
 def _floors(outside: Scores, radius: Array, fraction: dict) -> dict[str, Any]:
-    """For each method, the least error that, where the ensemble's is smaller, gives COVERAGE of `outside`.
-
-    Each galaxy counts once, and so does each of its samples within it.
-    """
-    found: dict[str, Any] = {"floor": {}, "floor_without": {}}
-    for method in fraction:
-        fits = outside.where(method=method)
-        usual = [np.interp(np.log(f["radius"]), np.log(radius), fraction[method][f["kind"]]) for f in fits]
-        needed = fits.needed_systematic()
-        order = np.argsort(needed := np.where(needed > usual, needed, 0.0))
-        weight = fits.balanced("galaxy", "sample")[order]
-        galaxy = fits["galaxy"][order]
-        floors = {}
-        for name in ["", *fits.distinct("galaxy")]:
-            share = np.cumsum(np.where(galaxy == name, 0, weight))
-            floors[name] = round(float(needed[order][np.searchsorted(share, COVERAGE * share[-1])]), 3)
-        found["floor"][method] = floors.pop("")
-        found["floor_without"][method] = floors
+    """The floors of each method for sky tables and for particles, and those with each galaxy left out."""
+    found: dict[str, Any] = {"floor_without": {name: {} for name in FLOORS}}
+    is_particles = outside["kind"] == "particles"
+    for name, fits in zip(FLOORS, (outside[~is_particles], outside[is_particles]), strict=True):
+        found[name] = {}
+        for method in fraction:
+            floors = _floor(fits.where(method=method), radius, fraction[method])
+            found[name][method] = floors.pop("")
+            found["floor_without"][name][method] = floors
     return found
+
+
+def _floor(fits: Scores, radius: Array, fraction: dict[str, list[float]]) -> dict[str, float]:
+    """The least error that, where the ensemble's is smaller, gives COVERAGE of these fits.
+
+    It is given for each galaxy that could be left out, and under "" for all of them. Each galaxy counts once,
+    and so does each of its samples within it.
+    """
+    if not len(fits):
+        return {"": 0.0}
+    usual = [np.interp(np.log(fit["radius"]), np.log(radius), fraction[fit["kind"]]) for fit in fits]
+    needed = fits.needed_systematic()
+    needed = np.where(needed > usual, needed, 0.0)
+    order = np.argsort(needed)
+    weight = fits.balanced("galaxy", "sample")[order]
+    floors = {}
+    for name in ["", *fits.distinct("galaxy")]:
+        share = np.cumsum(np.where(fits["galaxy"][order] == name, 0, weight))
+        enough = np.searchsorted(share, COVERAGE * share[-1])
+        floors[name] = round(float(needed[order][enough]), 3) if share[-1] > 0 else 0.0
+    return floors
 
 
 def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
@@ -244,8 +257,9 @@ def stale_entries(stored: dict[str, Any], measured: dict[str, Any]) -> list[str]
     entries = {"the correlation length": (stored["correlation_length"], measured["correlation_length"])}
     for name, now in measured["shared"].items():
         entries[f"shared, {name}"] = (stored["shared"].get(name, np.nan), now)
-    for method, now in measured.get("floor", {}).items():
-        entries[f"{method}, floor"] = (stored["floor"].get(method, np.nan), now)
+    for floor in FLOORS:
+        for method, now in measured.get(floor, {}).items():
+            entries[f"{method}, {floor}"] = (stored[floor].get(method, np.nan), now)
     for method, kinds in measured["fraction"].items():
         for kind, now in kinds.items():
             entries[f"{method}, {kind}"] = (stored["fraction"].get(method, {}).get(kind, np.nan), now)

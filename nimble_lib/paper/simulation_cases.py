@@ -13,6 +13,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array, modulus_from_distance
 from nimble_lib.mocks.observation import observe
 from nimble_lib.survey.selection import Survey
+from nimble_lib.tables.density import read_density
 from nimble_lib.tables.read import read_sample
 from nimble_lib.tables.survey_file import read_survey
 
@@ -29,6 +30,7 @@ class SimulationCase:
     radius: Array  # (R,), kpc, rising
     mass: Array  # (R,), Msun
     galaxy: str = ""  # the first case that has the same true mass
+    density: Path | None = None  # the file of its tracers' true density, if it has one
 
     def views(self, suns: int, most: int, rng: np.random.Generator) -> Iterator[tuple[Catalogue, Survey]]:
         """Error-free particles as surveys from `suns` positions round the z axis would see them.
@@ -54,7 +56,8 @@ def read_cases(folder: str | Path) -> list[SimulationCase]:
     ----------
     folder : str or Path
         It holds a folder for each case, with `stars.csv`, which is any table that `fit` reads; `truth.csv`,
-        with `r` in kpc and the enclosed `mass` in Msun; and `survey.toml` if the selection is known.
+        with `r` in kpc and the enclosed `mass` in Msun; `survey.toml` if the selection is known; and
+        `density.csv` if the tracers' density is.
 
     Returns
     -------
@@ -97,7 +100,11 @@ def _read_case(path: Path) -> SimulationCase:
         raise InputError(
             "stars.csv has x, y, z, vx, vy and vz, which are taken as complete. Remove survey.toml."
         )
-    return SimulationCase(path.name, stars, survey, radius, mass)
+    density = path / "density.csv"
+    if not density.exists():
+        return SimulationCase(path.name, stars, survey, radius, mass)
+    read_density(density)  # so that a bad file is refused now, and does not pass for a fit's refusal
+    return SimulationCase(path.name, stars, survey, radius, mass, density=density)
 
 
 def _read_truth(path: Path) -> tuple[Array, Array]:

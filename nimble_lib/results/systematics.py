@@ -56,7 +56,8 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
         known = "; ".join(f"{name} with {', '.join(kinds)}" for name, kinds in table["fraction"].items())
         raise InputError(f"No systematic error is known for {method!r} with {kind!r}. Choose {known}.")
     ensemble = np.interp(_log(radius), np.log(table["radius"]), table["fraction"][method][kind])
-    return np.maximum(ensemble, table["floor"][method])
+    floor = table["particle_floor" if kind == "particles" else "floor"][method]
+    return np.maximum(ensemble, floor)
 
 
 def systematic_correlation(radius: ArrayLike, length: float | None = None) -> Array:

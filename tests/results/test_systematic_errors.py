@@ -31,7 +31,7 @@ def test_the_table_is_interpolated_and_held_beyond_its_ends(method, kind):
     radius, stored = systematics_table()["radius"], systematics_table()["fraction"][method][kind]
     asked = [0.01, *radius, 1e4, np.sqrt(radius[2] * radius[3])]
     expected = [stored[0], *stored, stored[-1], (stored[2] + stored[3]) / 2]
-    floor = systematics_table()["floor"][method]
+    floor = systematics_table()["particle_floor" if kind == "particles" else "floor"][method]
     np.testing.assert_allclose(systematic_fraction(method, kind, asked), np.maximum(expected, floor))
     assert LEAST <= min(stored) <= max(stored) < 1
 
@@ -131,8 +131,19 @@ def test_outside_galaxies_set_the_floor_and_each_counts_once():
         for i, x in enumerate(each)
     ]
     table = measure_systematics(invented_scores(30, 0.04, 0.03, 0.5), np.random.default_rng(1), Scores(rows))
-    assert table["floor"] == {"df": 0.2}
-    assert table["floor_without"]["df"] == {"a": 0.15, "b": 0.15, "c": 0.2, "d": 0.2, "e": 0.2}
+    assert table["floor"] == {"df": 0.2} and table["particle_floor"] == {"df": 0.0}
+    assert table["floor_without"]["floor"]["df"] == {"a": 0.15, "b": 0.15, "c": 0.2, "d": 0.2, "e": 0.2}
+
+
+def test_wide_surveys_do_not_hide_the_misses_on_particles():
+    """Each galaxy's particles err by a fifth, and its many surveys are covered by their own intervals."""
+    sharp = {"kind": "particles", "sample": "as given", "error": 0.25, "low": 0.25, "high": 0.25}
+    wide = [{"kind": "sky", "sample": f"{n}", "error": 0.25, "low": -0.5, "high": 1.0} for n in range(3)]
+    labels = {"method": "df", "radius": 20.0, "other": 0.0}
+    outside = Scores([labels | {"galaxy": name} | row for name in "abc" for row in (sharp, *wide)])
+    ensemble = vstack([invented_scores(30, 0.04, 0.03, 0.5, kind=kind) for kind in ("particles", "sky")])
+    table = measure_systematics(ensemble, np.random.default_rng(1), outside)
+    assert table["particle_floor"] == {"df": 0.2} and table["floor"] == {"df": 0.0}
 
 
 def test_a_changed_table_is_stale():
