@@ -16,7 +16,9 @@ from nimble_lib.lmc.rewinding import Integrals
 
 ENERGY_KNOTS = 6
 ANISOTROPY_KNOTS = 3
-CIRCULARITY_CORE = 0.1  # f₀ levels off on orbits more radial than this, which measurements cannot resolve
+# f₀ levels off on orbits more radial than this. The disc and the halo's shape change L by about as much, so
+# no spherical model can follow a sharper peak, and weights that tried to would only add noise.
+CIRCULARITY_CORE = 0.25
 MATCH = 0.03  # the dispersions are matched to about this fraction
 BEND_SPREAD = 1.0  # the prior on the second differences of ln f₀ between its knots in energy
 ANISOTROPY_STEP = 0.5  # the prior on the change of the power of circularity from one knot to the next

@@ -19,7 +19,7 @@ CORE = 2.0  # kpc: the Milky Way's centre is softened, so that one time step sui
 OUTER_SCALE = 12.0  # kpc: beyond the measured mass, the Milky Way continues as an NFW profile of this scale
 OUTER_EDGE = 350.0  # kpc: and it ends here
 LOOKBACK = 2.0 / GYR_PER_TIME_UNIT  # the encounter is followed back for 2 Gyr
-STEPS = 320
+STEPS = 250
 WELL_KNOWN = 50.0  # kpc
 # The LMC's centre (van der Marel & Kallivayalil 2014; Gaia Collaboration, Luri et al. 2021), in degrees.
 RA, DEC = 81.28, -69.78
