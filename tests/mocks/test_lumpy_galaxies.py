@@ -1,6 +1,5 @@
 """Satellites, streams, shells and the LMC do what their names say."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from scipy.spatial import KDTree
 from nimble_lib import InputError
 from nimble_lib.core.units import G
 from nimble_lib.mocks.accreted import lumpy_galaxy, smooth_galaxy, stream_galaxy
+from nimble_lib.mocks.accreted.host import enclosed_mass
 from nimble_lib.mocks.accreted.infall import EDGES, MIDDLES, TODAY, advance
 
 rng = np.random.default_rng
@@ -69,8 +69,8 @@ def test_kicks_follow_the_moving_cloud(galaxy, stars):
     assert miss < 0.05 * effect and EDGES[0] > 0.6
 
 
-def test_the_enclosed_mass_counts_the_cloud(galaxy):
-    extra = galaxy.enclosed_mass([10, 3000]) - replace(galaxy, infall=None).enclosed_mass([10, 3000])
+def test_the_enclosed_mass_leaves_out_the_cloud(galaxy):
+    extra = enclosed_mass(galaxy.acceleration, [10, 3000]) - galaxy.enclosed_mass([10, 3000])
     np.testing.assert_allclose(extra / galaxy.infall.mass, [0, 1], atol=0.02)
     assert 150 < np.sqrt(G * galaxy.enclosed_mass(20.0) / 20) < 270
 

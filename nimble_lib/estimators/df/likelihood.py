@@ -41,7 +41,7 @@ class Model:
 
     coefficients: Array  # the kernel's `model`
     curves: Array  # (bands, 2, M)
-    chain: Array  # (bands, model + 2 M, P): the derivatives of both by the parameters
+    chain: Array  # (bands, 3 + 2 M, P): the derivatives of the last three coefficients and of the curves
     log_density: Array  # (bands, shells)
     density_gradient: Array  # (bands, shells, P)
     changes: Array  # (N, 6)
@@ -144,21 +144,31 @@ class DFLikelihood:
         log_each, membership, by_mixing = self.contaminants.mix(log_halo, mixing)
 
         halo_weight = self.stars.weight * membership[0]
+        scores = np.zeros((1 if summed else len(self.stars), self.size))
         by_change = np.zeros((len(self.stars), kernel.CHANGES))
-        by_model = np.zeros((1 if summed else len(self.stars), model.chain.shape[2]))
         for block, gradient in gradients:
             weight = halo_weight[block.members]
             by_change[block.members] += weight[:, None] * gradient[:, -kernel.CHANGES :]
-            by_tables = gradient[:, : -kernel.CHANGES]
             if summed:
-                by_model += weight @ by_tables @ model.chain[block.band]
+                by_model = self._by_model(weight[None] @ gradient, model.chain[block.band])
+                scores[:, : by_model.shape[1]] += by_model
             else:
-                by_model[block.members] += weight[:, None] * (by_tables @ model.chain[block.band])
-        by_calibration = self.calibration.scores(parameters[self.slices["calibration"]], by_change)
-        scores = [by_model, by_calibration, self.stars.weight[:, None] * by_mixing]
-        if summed:
-            scores = [part.sum(axis=0) for part in scores]
-        return Evaluation(log_each, membership, passing, np.hstack(scores))
+                by_model = self._by_model(gradient, model.chain[block.band])
+                scores[block.members, : by_model.shape[1]] += weight[:, None] * by_model
+        others = {
+            "calibration": self.calibration.scores(parameters[self.slices["calibration"]], by_change),
+            "contaminants": self.stars.weight[:, None] * by_mixing,
+        }
+        for name, part in others.items():
+            scores[:, self.slices[name]] = part.sum(axis=0) if summed else part
+        return Evaluation(log_each, membership, passing, scores[0] if summed else scores)
+
+    def _by_model(self, gradient: Array, chain: Array) -> Array:
+        """Derivatives by the parameters of Φ and f, from the kernel's. Those by f pass straight through."""
+        direct = chain.shape[1] - self.basis.size
+        by_model = gradient[:, direct : -kernel.CHANGES] @ chain
+        by_model[:, self.basis.size :] += gradient[:, :direct]
+        return by_model
 
     def _integrate_stars(self, model: Model) -> _Integrals:
         blocks = [*self.blocks, *(side for pair in self.sides for side in pair)]
@@ -208,11 +218,9 @@ class DFLikelihood:
         log_density, by_parameters = self.moment(parameters, self.axes.nodes)
         spline = self.axes.spline_of_shells
         speeds = self.basis.size
-        size = len(coefficients)
-        chain = np.zeros((len(HEIGHTS), size + 2 * len(spline), by_parameters.shape[-1]))
-        chain[:, : size - 3, speeds:] = np.eye(size - 3)
-        chain[:, size - 3 : size, :speeds] = line[:, 1:]
-        chain[:, size : -len(spline), :speeds] = spline @ shells[..., 1:]
+        chain = np.zeros((len(HEIGHTS), 3 + 2 * len(spline), by_parameters.shape[-1]))
+        chain[:, :3, :speeds] = line[:, 1:]
+        chain[:, 3 : -len(spline), :speeds] = spline @ shells[..., 1:]
         chain[:, -len(spline) :] = spline @ by_parameters
         curves = np.stack([shells[..., 0] @ spline.T, log_density @ spline.T], axis=1)
         changes = self.calibration.changes(parameters[self.slices["calibration"]])

@@ -41,15 +41,17 @@ def maximize(
     """
     point = start
     value, gradient = function(start)
+    limits = np.broadcast_to(longest, start.shape)[free]
     next_restart = 0
     for count in range(MOST_STEPS):
+        damped = False
         if count == next_restart:
-            inverse = np.linalg.inv(hessian(point)[free][:, free])
-            next_restart = 2 * count + 2
+            inverse, damped = _damped_inverse(hessian(point)[free][:, free], gradient[free], limits)
+            next_restart = count + (2 if damped else max(count, 3))
         step = np.zeros_like(point)
         step[free] = inverse @ gradient[free]
         expected_gain = step @ gradient
-        if expected_gain < tolerance:
+        if expected_gain < tolerance and not damped:
             return point, value, True
         step /= max(1, np.abs(step / longest).max())
         for _ in range(MOST_BACKTRACKS):
@@ -64,6 +66,19 @@ def maximize(
         value = new_value
         gradient = new_gradient
     return point, value, False
+
+
+def _damped_inverse(hessian: Array, gradient: Array, limits: Array) -> tuple[Array, bool]:
+    """The inverse Hessian, and whether it had to be damped to keep a Newton step within the `limits`.
+
+    Damping (Levenberg 1944) shortens only the steps of the parameters that the data hardly constrain.
+    """
+    damping = 0.0
+    while True:
+        damped = hessian + np.diag(damping / limits**2)
+        if not np.abs(np.linalg.solve(damped, gradient) / limits).max() > 1:
+            return np.linalg.inv(damped).astype(float), damping > 0
+        damping = max(4 * damping, 1.0)
 
 
 def _bfgs_update(inverse: Array, step: Array, change: Array) -> Array:
