@@ -39,6 +39,7 @@ MOST_PRIOR = 0.5
 SETTLED = np.array([0.025, 0.4, 0.15])
 MOST_PASSES = 5
 SETTLED_SHIFT = 0.003  # and until the stars' distances, apart from their scale, move by less than this
+ROUGH_TOLERANCE = 3.0  # in ln p, for the first pass
 MANY_MISPLACED = 0.025  # with a larger share at wrong distances, they follow f too, and one more pass is made
 RUNAWAY_SLOPE = -7.0  # d ln ρ / d ln r at the median star: no halo is so steep
 REPLICAS = 32  # draws with which the model's prediction for a star is sampled
@@ -166,8 +167,11 @@ class DFFit:
             )
             density = self._known_density(calibration, halo_chance)
             self.posterior = DFPosterior(self.likelihood, self.settings, count, density)
-            point = self._carried_over(start) if isinstance(start, Mapping) else self.posterior.start(start)
-            self.best, _, converged = self.posterior.maximum(point, 1.0 if rough else TOLERANCE)
+            if isinstance(start, Mapping):
+                point = self._carried_over(start)
+            else:
+                point = self.posterior.with_f_fitted(self.posterior.start(start))
+            self.best, _, converged = self.posterior.maximum(point, ROUGH_TOLERANCE if rough else TOLERANCE)
             self._slope = self._density_slope()
             start = self.solution()
 

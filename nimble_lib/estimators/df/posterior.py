@@ -26,7 +26,7 @@ RELAXATION = 1.5
 LATITUDE_SPREAD = 1.0
 SPIN_SPREAD = np.array([1.5, 1.0, 0.7, 1.0])  # the first allows a mean rotation of about 30 km/s
 LONGEST_STEP = (0.15, 5.0)  # in ln v_c, and in ln f; in other parameters it is their prior's 1σ
-ROUGH_TOLERANCE = 10.0  # in ln p, for the fit of f alone with which a search begins
+F_TOLERANCE = 100.0  # in ln p, for the fit of f alone with which a search begins
 
 
 def roughness_of_f(axes: Axes) -> Array:
@@ -143,12 +143,19 @@ class DFPosterior:
         start[likelihood.slices["contaminants"]][: len(likelihood.contaminants.population)] += 2
         return start
 
-    def maximum(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, float, bool]:
-        """Fit f and the contaminants in the potential and the calibration of `start`, and then free all."""
-        slices = self.likelihood.slices
+    def with_f_fitted(self, start: Array) -> Array:
+        """`start`, with f and the contaminants roughly fitted in its potential and at its calibration."""
         free = np.ones(len(start), bool)
-        free[self.speed] = free[slices["calibration"]] = False
+        free[self.speed] = False
+        free[self.likelihood.slices["calibration"]] = False
+        return maximize(self, self.outer_hessian, start, free, F_TOLERANCE, self._longest_steps())[0]
+
+    def maximum(self, start: Array, tolerance: float = TOLERANCE) -> tuple[Array, float, bool]:
+        """The MAP estimate, ln p there, and whether the search converged."""
+        return maximize(self, self.outer_hessian, start, tolerance=tolerance, longest=self._longest_steps())
+
+    def _longest_steps(self) -> Array:
         longest = np.diag(self.precision) ** -0.5
-        longest[self.speed], longest[slices["log_f"]] = LONGEST_STEP
-        held = maximize(self, self.outer_hessian, start, free, ROUGH_TOLERANCE, longest)[0]
-        return maximize(self, self.outer_hessian, held, tolerance=tolerance, longest=longest)
+        longest[self.speed] = LONGEST_STEP[0]
+        longest[self.likelihood.slices["log_f"]] = LONGEST_STEP[1]
+        return longest
