@@ -13,6 +13,7 @@ from nimble_lib.estimators.jeans.sampler import UNDETERMINED
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.joint_fit import estimate_for_joint_fit, is_joint, join_tables, read_evidence
 from nimble_lib.lmc_step import correct_for_lmc, leave_out_clouds
+from nimble_lib.results.derived import derive
 from nimble_lib.results.result import Result
 from nimble_lib.table_fit import TableFit, check, estimate, read, remove_substructure
 from nimble_lib.table_list import list_tables
@@ -25,8 +26,7 @@ Step = Callable[[TableFit], TableFit]
 def run_steps(source: Any, options: FitOptions, select_stars: Step = remove_substructure) -> Result:
     """Take the tables from their files to a result.
 
-    The result derives M200 and its kin when they are first asked for, and `Result.save` writes it.
-    `--robustness` runs the same steps again with another `select_stars`.
+    The last step, writing, is `Result.save`. `--robustness` runs the same steps again with another `select_stars`.
     """
     options = options.checked()
     joint = is_joint(source, options)
@@ -41,7 +41,8 @@ def run_steps(source: Any, options: FitOptions, select_stars: Step = remove_subs
         tables = _each(tables, (lambda t: estimate_for_joint_fit(t, select_stars)) if joint else estimate)
         tables = correct_for_lmc(tables)
         results = _each(tables, check)
-    return results[0] if evidence is None else join_tables(tables, results, evidence, options)
+    result = results[0] if evidence is None else join_tables(tables, results, evidence, options)
+    return derive(result)
 
 
 def _each(tables: Sequence[Any], step: Callable[[Any], Outcome]) -> list[Outcome]:

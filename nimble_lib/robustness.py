@@ -17,11 +17,12 @@ from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.fit_steps import run_steps
+from nimble_lib.lmc.inference import USUAL_MASS
 from nimble_lib.results.files.tables import standard_radii
 from nimble_lib.results.fit_file import Outcome
 from nimble_lib.results.result import Result
 from nimble_lib.samples import Sample
-from nimble_lib.table_fit import TableFit, require_stars
+from nimble_lib.table_fit import TableFit, remove_substructure, require_stars
 from nimble_lib.table_list import all_cuts
 
 # Chance is allowed this share of the larger error besides, since the difference of two variances is noisy,
@@ -29,6 +30,16 @@ from nimble_lib.table_list import all_cuts
 LEAST_CHANCE = 0.5
 SAGITTARIUS_CUT = 15.0  # degrees from the stream's plane
 OLDER_SUN = (8.0, 11.1, 232.24, 7.25)  # Schönrich, Binney & Dehnen (2010), on a circular velocity of 220 km/s
+LMC_IGNORED = "LMC ignored"
+LMC_ASSUMED = "LMC of 1.5e11 Msun"
+# Some variations are known to move the mass, so their warnings do not ask why.
+REMEDIES = {
+    "substructure kept": (
+        "The substructure is out of equilibrium, and was rightly removed. In a paper, say what that does."
+    ),
+    LMC_IGNORED: "That is the bias which the correction removes. In a paper, quote the mass with and without it.",
+    LMC_ASSUMED: "The fit did not allow for so heavy an LMC. For the real Milky Way, consider --lmc 1.5e11.",
+}
 SPLITS = {  # the names of the two halves, by what divides them
     "latitude": ("south", "north"),
     "radius": ("near", "far"),
@@ -45,7 +56,8 @@ class Variation:
     keywords: Mapping[str, Any] = field(default_factory=dict)  # of `fit`
     part: tuple[str, bool] | None = None  # what divides the stars, and whether the upper part is kept
     fixed: bool = False  # whether the calibration is held at the centres of its priors
-    any_density: bool = False  # whether "df" goes without its prior on the density
+    any_density: bool = False  # whether "df" goes without all that it was told of the density
+    lmc: str | float | None = None  # by default the first fit's, so that a part of the stars need not find it
 
     def select_stars(self, table: TableFit) -> TableFit:
         """Make the change, as a step of `run_steps`. The refit makes no model checks."""
@@ -72,7 +84,11 @@ class Variation:
             held = {name: mean for name, (mean, _) in priors.items() if name != "slope"}
             settings = replace(settings, fixed=held, distance_scale=(settings.distance_scale[0], 0.0))
         if self.any_density:
-            settings = replace(settings, density_prior=())
+            settings = replace(settings, density_prior=(), density=None, density_source="none")
+        if (found := self.first.diagnostics.get("lmc")) is not None:
+            held_lmc = found["model_mass"] if found["outcome"] == "corrected" else "none"
+            if self.lmc is not None or settings.host.lmc != "none":
+                settings = replace(settings, host=replace(settings.host, lmc=self.lmc or held_lmc))
         return (sample if self.part is None else _part(sample, *self.part)), settings
 
 
@@ -145,7 +161,8 @@ def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
     if on_sky:
         yield "Sagittarius cut", Variation(first, part=("Sagittarius", True))
     for by, names in SPLITS.items():
-        yield from ((name, Variation(first, part=(by, bool(upper)))) for upper, name in enumerate(names))
+        yield names[0], Variation(first, part=(by, False))
+        yield names[1], Variation(first, part=(by, True))
     if any(table.get("priors", {}).keys() - {"slope"} for table in tables if table["method"] == "df"):
         yield "calibration fixed", Variation(first, fixed=True)
     if on_sky:
@@ -153,15 +170,25 @@ def _standard(first: Result) -> Iterator[tuple[str, Variation]]:
         yield "another Sun", Variation(first, {"sun": OLDER_SUN if usual else (Sun.distance, *Sun.velocity)})
     if slope := one.get("priors", {}).get("slope"):
         yield "slope prior doubled", Variation(first, {"slope_prior": (slope[0], min(2 * slope[1], 10))})
-    if on_sky and any(table["method"] == "df" for table in tables):
+    sources = {table["density_source"] for table in tables if table["method"] == "df"}
+    if sources & {"measured", "counts"}:
+        yield "density dropped", Variation(first, any_density=True)
+    elif on_sky and "prior" in sources:
         yield "density prior dropped", Variation(first, any_density=True)
+    if (lmc := first.diagnostics.get("lmc")) is not None:
+        if lmc["outcome"] == "corrected":
+            yield LMC_IGNORED, Variation(first, lmc="none")
+        elif lmc["outcome"] == "ignored" or lmc["mass_upper_limit"] > USUAL_MASS:
+            yield LMC_ASSUMED, Variation(first, lmc=USUAL_MASS)
     if knots := next(iter(first.diagnostics.get("knots", {}).values()), None):
         knots = first.diagnostics["knots"].get("speed", knots)
         yield "two more knots", Variation(first, {"knots": (knots[0], knots[-1], min(len(knots) + 2, 20))})
     if all(table["method"] != "df" for table in tables):
         yield "method df", Variation(first, {"method": "df", "density": None})
-    elif not on_sky or all(table["survey"] or table["complete"] for table in tables):
+    elif all(table["density"] for table in tables):
         yield "method direct", Variation(first, {"method": "direct"})
+    elif not on_sky or all(table["survey"] or table["complete"] for table in tables):
+        yield "method direct", Variation(first, {"method": "direct", "density": None})
 
 
 def _judge(
@@ -173,19 +200,18 @@ def _judge(
     difference of their variances (Hausman 1978).
     """
     try:
-        other = (
-            run_steps(source, options, variation.select_stars) if variation else run_steps(source, options)
-        )
+        other = run_steps(source, options, variation.select_stars if variation else remove_substructure)
     except InputError as error:
         return Outcome(name, refused=str(error))
     for (table, now), was in zip(other.inputs.items(), first.inputs.values(), strict=False):
         if now.get("density_marginalised") and not was.get("density_marginalised"):
             return Outcome(name, refused=f"In {table}, the velocities alone then give no mass.")
     radius = _radii(first)
-    (inner, outer) = other.profile.constrained
+    inner, outer = other.profile.constrained
     outside = np.abs(np.log(np.clip(radius, inner, outer) / radius))
     radius = radius[outside == outside.min()]  # those that both constrain, or else the nearest
-    (mass, formal, stretch), (varied, varied_formal, _) = (_masses(one, radius) for one in (first, other))
+    mass, formal, stretch = _masses(first, radius)
+    varied, varied_formal, _ = _masses(other, radius)
     if not np.all(varied > 0):
         return Outcome(name, refused="It gives no mass at the radii that the first fit constrains.")
     chance = stretch * _chance(formal, varied_formal)
@@ -206,7 +232,7 @@ def _judge(
 def _moved_priors(first: Result) -> Iterator[Outcome]:
     """Move the centre of each calibration prior by its σ. ln M then moves by cov(ln M, parameter) / σ."""
     radius = _radii(first)
-    seen = set()
+    seen: set[str] = set()
     _, formal, stretch = _masses(first, radius)
     log_mass = np.log(np.abs(first.profile.mass_at(radius))) / stretch
     for (source, settings), table in zip(first.inputs.items(), first.estimate.calibration, strict=False):
@@ -216,7 +242,8 @@ def _moved_priors(first: Result) -> Iterator[Outcome]:
                 steps = np.log(table[name]) * mean / sigma if name.endswith("scale") else table[name] / sigma
                 shift = (steps - steps.mean()) @ (log_mass - log_mass.mean(axis=0)) / len(steps)
                 label = f"prior raised: {name.replace('_', ' ')}"
-                label += f" of {source}" * (len(first.inputs) > 1 and name not in SHARED)
+                if len(first.inputs) > 1 and name not in SHARED:
+                    label += f" of {source}"
                 yield Outcome(label, first.settings["stars"], _shifts(radius, shift, formal * stretch))
         seen = set(SHARED)
 
@@ -250,10 +277,11 @@ def _finding(variation: Outcome) -> Finding:
     moves = f"moves M(<{radius:g} kpc) by {shift:+.0%} ({abs(sigmas):.1f} sigma)"
     numbers = {"r": radius, "shift": shift, "significance": sigmas}
     remedy = "Find out why, or add such a shift to the uncertainty that you quote."
-    if variation.name == "substructure kept":
-        remedy = "It is out of equilibrium, and was rightly removed. Say in a paper what that removal does."
+    if variation.name in REMEDIES:
+        remedy = REMEDIES[variation.name]
     elif variation.scale and variation.named_scale:
-        scale, sigmas = numbers["scale_shift"], numbers["scale_significance"] = variation.scale
+        scale, sigmas = variation.scale
+        numbers |= {"scale_shift": scale, "scale_significance": sigmas}
         moves = f"needs a distance scale that differs by {scale:+.1%} ({abs(sigmas):.1f} sigma), and {moves}"
         remedy = "No one factor corrects all the distances. Calibrate them, or fit the parts as two tables."
     message = f'Chance does not explain the variation "{variation.name}", which {moves}.'

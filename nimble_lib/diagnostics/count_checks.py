@@ -23,8 +23,9 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> Checked:
     """Counts by distance and by patch of sky. A given density predicts neither."""
     if (selection := likelihood.selection) is None:
         return [], []
-    modulus, findings = likelihood.frames.modulus, []
-    tracers = len(modulus) * STEP * np.exp(likelihood.scaled_density(halo)[0])
+    modulus = likelihood.frames.modulus
+    findings = []
+    tracers = likelihood.weight.sum() * STEP * np.exp(likelihood.scaled_density(halo)[0])
     kinds = [(tracers, likelihood.modulus_error)]
     if halo.log_odds is not None:
         kinds.append((tracers * np.exp(halo.log_odds[0]), 0.0))
@@ -34,7 +35,8 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> Checked:
     beyond = [
         sum(rho @ selection.fainter_than(edge, error) for rho, error in kinds) for edge in (-np.inf, *edges)
     ]
-    expected, observed = -np.diff(beyond, append=0), np.pad(np.histogram(modulus, edges)[0], 1).astype(float)
+    expected = -np.diff(beyond, append=0)
+    observed = np.pad(np.histogram(modulus, edges, weights=likelihood.weight)[0], 1)
     distance = distance_from_modulus(edges)
     if (worst := count_mismatch(observed, expected, 0.15)) is not None:
         if worst in (0, MODULUS_BINS + 1):
@@ -47,13 +49,14 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> Checked:
         )
         numbers = {"observed": observed[worst], "expected": expected[worst]}
         findings.append(Finding("counts_by_distance", message, CHECK_DEPTH, numbers=numbers))
-    inside, centres = observed[1:-1], np.sqrt(distance[1:] * distance[:-1])
+    inside = observed[1:-1]
+    centres = np.sqrt(distance[1:] * distance[:-1])
     by_distance = Comparison(
         "stars by distance", "", "distance [kpc]", centres, inside, np.sqrt(inside), expected[1:-1]
     )
 
     expected = np.sum([selection.by_patch(error) @ rho for rho, error in kinds], axis=0)
-    observed = np.bincount(likelihood.patch, minlength=PATCHES).astype(float)
+    observed = np.bincount(likelihood.patch, likelihood.weight, PATCHES).astype(float)
     if (worst := count_mismatch(observed, expected, 0.15)) is not None:
         latitude = np.degrees(np.arcsin(2 * (worst // SECTORS + 0.5) / BANDS - 1))
         l, b = angles(direction(np.array(360 * (worst % SECTORS + 0.5) / SECTORS), latitude))
@@ -72,7 +75,8 @@ def check_counts(likelihood: Likelihood, halo: Halo) -> Checked:
 
 def _sharp_edges(likelihood: Likelihood, selection: SelectionKernel) -> list[Finding]:
     """Do the stars end abruptly in radius where the selection does not? A fitted density absorbs that."""
-    s, findings = np.log(likelihood.radius), []
+    s = np.log(likelihood.radius)
+    findings = []
     count = max(15, len(s) // 20)
     seen = selection(likelihood.modulus_error) / np.exp(3 * likelihood.grid)
     for side, last, outward in (("inner", s[count::-1], -1), ("outer", s[-count - 1 :], 1)):

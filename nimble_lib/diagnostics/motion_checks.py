@@ -43,8 +43,8 @@ def check_motions(
 ) -> Checked:
     """Regress residuals (3, N), in units of `spread`, on rotation, drift and expansion, near and far.
 
-    On part of the sky these mimic one another, so each is tested with the others free. Stars that were
-    corrected for the LMC count by their `weight` (N,).
+    On part of the sky these mimic one another, so each is tested with the others free. Stars that have
+    weights count by their `weight` (N,).
     """
     root_weight = np.ones(len(s)) if weight is None else np.sqrt(weight * weight.sum() / (weight @ weight))
     excess = root_weight * np.clip(residuals, -CLIP, CLIP)
@@ -106,7 +106,7 @@ def _solar_motion(excess: Array, effects: Array, motions: Array | None) -> list[
         shares = response @ (flat @ excess.ravel())
         errors = np.sqrt(np.diag(response))
         sure = (np.abs(shares) > least) & (4 * ndtr(-np.abs(shares) / errors) < FALSE_ALARM)
-        return float(max(shares * sure, key=abs))
+        return float(max(np.where(sure, shares, 0), key=abs))
 
     if share := sure_share(kinds, effects[:3], 0.45):
         what = "the stars drift at much of the Sun's own speed, along its path, as in a wrong frame"

@@ -13,9 +13,13 @@ TOO_FAST = 10.0  # times the 90th percentile of speed; no bound tracer comes nea
 
 
 def check_particles(fit: ErrorFreeFit) -> Checked:
-    moments, splines, balance, findings = fit.moments, fit.splines, fit.balance, []
+    moments = fit.moments
+    splines = fit.splines
+    balance = fit.balance
+    findings = []
     curves = moments.width * np.exp(splines.curves(splines.coefficients[None], moments.s)[:, 0].T)
-    observed, expected = (sums.reshape(GROUPS, -1, 3).sum(axis=1) for sums in (moments.sums, curves))
+    observed = moments.sums.reshape(GROUPS, -1, 3).sum(axis=1)
+    expected = curves.reshape(GROUPS, -1, 3).sum(axis=1)
     error = np.sqrt(np.einsum("gbaa->ga", moments.products.reshape(GROUPS, -1, 3, 3)))
     radius = np.exp(moments.s.reshape(GROUPS, -1).mean(axis=1))
     panels = [Comparison("stars by radius", "", RADIUS, radius, observed[:, 0], error[:, 0], expected[:, 0])]
@@ -28,9 +32,8 @@ def check_particles(fit: ErrorFreeFit) -> Checked:
         findings.append(Finding("radial_gap", message, remedy, "cause", {"radius": at}))
     number = np.where(observed[:, 0] > 0, observed[:, 0], np.nan)
     for label, column in (("radial", 1), ("tangential", 2)):  # there are two tangential components
-        speed, model = np.sqrt(
-            [observed[:, column] / number / column, expected[:, column] / expected[:, 0] / column]
-        )
+        speed = np.sqrt(observed[:, column] / number / column)
+        model = np.sqrt(expected[:, column] / expected[:, 0] / column)
         noise = speed * error[:, 0] / number / np.sqrt(2 * column)
         panels.append(Comparison("dispersion [km/s]", label, RADIUS, radius, speed, noise, model))
     ones = np.ones_like(balance.residuals)
@@ -47,7 +50,8 @@ def check_particles(fit: ErrorFreeFit) -> Checked:
 
     some = fit.particles.select(thinning(len(fit.particles)))
     some = some.select((some.radius >= np.exp(moments.s[0])) & (some.radius <= np.exp(moments.s[-1])))
-    s, outward = np.log(some.radius), some.position / some.radius[:, None]
+    s = np.log(some.radius)
+    outward = some.position / some.radius[:, None]
     third = np.searchsorted(np.quantile(s, [1 / 3, 2 / 3]), s)
     mean, noise = np.stack([binned_mean(third, part, 3, some.weight) for part in outward.T], axis=-1)
     if (offset := float(np.linalg.norm(mean[2] - mean[0]))) > max(LOPSIDED, 7 * noise.max()):
@@ -57,7 +61,9 @@ def check_particles(fit: ErrorFreeFit) -> Checked:
     local = np.interp(s, moments.s, (curves[:, 1] + curves[:, 2]) / curves[:, 0] / 3)
     spread = np.tile(np.sqrt(local), (3, 1))
     axes = np.broadcast_to(np.eye(3), (len(s), 3, 3))
-    motions, of_motion = check_motions(some.velocity.T / spread, spread, axes, outward.T, s, fit.settings)
+    motions, of_motion = check_motions(
+        some.velocity.T / spread, spread, axes, outward.T, s, fit.settings, weight=some.weight
+    )
     # Rotation is no fault here: the full second moments count it.
     findings += [finding for finding in of_motion if finding.code != "rotation"]
     speed = np.linalg.norm(some.velocity, axis=1)

@@ -34,7 +34,9 @@ def check_velocities(
 ) -> Checked:
     """The dispersions, the mean motions and the tails."""
     some = thinning(len(likelihood.frames))
-    frames, odds_factor = likelihood.frames.select(some), np.ones(len(likelihood.frames))
+    frames = likelihood.frames.select(some)
+    weight = likelihood.weight[some]
+    odds_factor = np.ones(len(likelihood.frames))
     if likelihood.outliers and halo.outlier_shape is not None:
         odds_factor = likelihood.outliers.precision_factor(halo.outlier_shape[0])
     copies = max(1, min(LEAST_PREDICTED // len(frames), 50))
@@ -46,11 +48,12 @@ def check_velocities(
     judged = np.where(_resolved(frames, at), spread, np.inf)  # which gives the others no weight
     excess = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
     checks = (
-        _dispersions(seen, simulated, spread, frames, at),
-        check_motions(excess, judged, frames.basis, at.radial, at.s, settings, on_sky=True),
-        _tails(seen, simulated, settings),
+        _dispersions(seen, simulated, spread, frames, at, weight),
+        check_motions(excess, judged, frames.basis, at.radial, at.s, settings, on_sky=True, weight=weight),
+        _tails(seen, simulated, settings, weight),
     )
-    return [each for check in checks for each in check[0]], [each for check in checks for each in check[1]]
+    comparisons = [each for panels, _ in checks for each in panels]
+    return comparisons, [each for _, findings in checks for each in findings]
 
 
 def _mean_velocity(frames: StarFrames, at: Placement, halo: Halo, grid: Array) -> Array:
@@ -72,16 +75,18 @@ def simulate(
     """Draw each star's true distance given its measured one, then its velocity, then the errors."""
     count = len(frames)
     # ρ D³ is nearly a power law across the error, so it only shifts the Gaussian N(μ_obs | μ).
-    up, down = (frames.placed(frames.modulus + side * frames.modulus_error) for side in (1, -1))
+    up = frames.placed(frames.modulus + frames.modulus_error)
+    down = frames.placed(frames.modulus - frames.modulus_error)
     rise = np.diff(np.interp([down.s, up.s], grid, halo.log_density[0]), axis=0)[0]
     shift = np.clip((rise + 3 * np.log(up.distance / down.distance)) / 2, -3, 3)
     modulus = frames.modulus + frames.modulus_error * (shift + rng.standard_normal(count))
-    widening = tails = np.ones(count)
+    widening = np.ones(count)
+    tails = np.ones(count)
     if halo.log_odds is not None and halo.outlier_shape is not None:
         odds = odds_factor * np.exp(np.interp(frames.placed(frames.modulus).s, grid, halo.log_odds[0]))
         nearer, wider, tail_share = halo.outlier_shape[0, :3]
         outlier = rng.random(count) < odds / (1 + odds)
-        modulus -= outlier * (5 * np.log10(nearer) + frames.modulus_error * shift)
+        modulus -= np.where(outlier, 5 * np.log10(nearer) + frames.modulus_error * shift, 0)
         widening = np.where(outlier, wider, 1)
         tails = np.where(outlier, tail_factors(frames.known.sum(axis=1), tail_share, rng), 1)
     at = frames.placed(modulus)
@@ -100,7 +105,8 @@ def residuals(frames: StarFrames, halo: Halo, grid: Array) -> tuple[Array, Array
     at = frames.placed(frames.modulus)
     radial, tangential = _variances(at, halo, grid)
     spread = np.sqrt(tangential + (radial - tangential) * at.radial**2 + at.variance)
-    return frames.known.T * (at.velocity - _mean_velocity(frames, at, halo, grid)), spread, at
+    offset = np.where(frames.known.T, at.velocity - _mean_velocity(frames, at, halo, grid), 0)
+    return offset, spread, at
 
 
 def _resolved(frames: StarFrames, at: Placement) -> np.ndarray:
@@ -108,23 +114,33 @@ def _resolved(frames: StarFrames, at: Placement) -> np.ndarray:
     return np.exp(at.s) > 3 * at.distance * frames.modulus_error * np.log(10) / 5
 
 
-def _dispersions(seen: Array, simulated: Array, spread: Array, frames: StarFrames, at: Placement) -> Checked:
+def _dispersions(
+    seen: Array, simulated: Array, spread: Array, frames: StarFrames, at: Placement, weight: Array
+) -> Checked:
     edges = radial_bins(at.s)
-    bins, count, copies = np.searchsorted(edges, at.s), len(edges) + 1, simulated.shape[1]
+    bins = np.searchsorted(edges, at.s)
+    count = len(edges) + 1
+    copies = simulated.shape[1]
     centre = np.exp(binned_mean(bins, at.s, count)[0])
     resolved = binned_mean(bins, _resolved(frames, at).astype(float), count)[0] > 0.9
-    panels, faults = [], []
+    panels = []
+    faults = []
     for label, axes in (("line of sight", slice(0, 1)), ("sky plane", slice(1, 3))):
         known = frames.known[:, axes.start]
         squares = np.minimum(seen[axes] ** 2, CLIP**2).mean(axis=0)[known]
         predicted_squares = np.minimum(simulated[axes] ** 2, CLIP**2).mean(axis=0)[:, known]
-        observed = binned_mean(bins[known], squares, count)[0]
-        expected, error = binned_mean(np.tile(bins[known], copies), predicted_squares.ravel(), count)
+        observed = binned_mean(bins[known], squares, count, weight[known])[0]
+        expected, error = binned_mean(
+            np.tile(bins[known], copies), predicted_squares.ravel(), count, np.tile(weight[known], copies)
+        )
         error *= np.sqrt(copies + 1)
         scale = binned_mean(bins[known], spread[axes].mean(axis=0)[known], count)[0]
-        observed, error, expected = scale * np.sqrt([observed, error**2 / (4 * expected), expected])
+        observed = scale * np.sqrt(observed)
+        error = scale * error / (2 * np.sqrt(expected))
+        expected = scale * np.sqrt(expected)
         panels.append(Comparison("dispersion [km/s]", label, RADIUS, centre, observed, error, expected))
-        sigmas, excess = np.nan_to_num((observed - expected) / error), np.nan_to_num(observed / expected - 1)
+        sigmas = np.nan_to_num((observed - expected) / error)
+        excess = np.nan_to_num(observed / expected - 1)
         off = resolved & (4 * count * ndtr(-np.abs(sigmas)) < FALSE_ALARM) & (np.abs(excess) > 0.05)
         faults += [(abs(sigmas[i]), label, centre[i], excess[i]) for i in np.flatnonzero(off)]
     if not faults:
@@ -135,22 +151,29 @@ def _dispersions(seen: Array, simulated: Array, spread: Array, frames: StarFrame
     return panels, [Finding("dispersions", message, remedy, "symptom", {"radius": radius, "excess": excess})]
 
 
-def _tails(seen: Array, simulated: Array, settings: Settings) -> Checked:
+def _tails(seen: Array, simulated: Array, settings: Settings, weight: Array) -> Checked:
     copies = simulated.shape[1]
-    squares, replicas = (seen**2).sum(axis=0), (simulated**2).sum(axis=0).ravel()
-    observed, predicted = ((each > TAIL_LEVELS[:, None]).sum(1, float) for each in (squares, replicas))
-    axis, expected = "squared residual above", predicted / copies
+    squares = (seen**2).sum(axis=0)
+    replicas = (simulated**2).sum(axis=0).ravel()
+    observed = np.where(squares > TAIL_LEVELS[:, None], weight, 0).sum(axis=1)
+    predicted = np.where(replicas > TAIL_LEVELS[:, None], np.tile(weight, copies), 0).sum(axis=1)
+    axis = "squared residual above"
+    expected = predicted / copies
     panel = Comparison("stars in the tails", "", axis, TAIL_LEVELS, observed, np.sqrt(observed), expected)
     generous = (predicted + 2 * np.sqrt(predicted) + 1) / copies  # the predicted count is uncertain
-    weighty = (observed - generous) * TAIL_LEVELS > 0.02 * seen.shape[1]  # about 1% of the kinetic energy
+    matters = (observed - generous) * TAIL_LEVELS > 0.02 * seen.shape[1]  # about 1% of the kinetic energy
     rare = len(TAIL_LEVELS) * pdtrc(np.maximum(observed - 1, 0), generous) < FALSE_ALARM
-    off = weighty & rare & (observed > 1.5 * generous)
+    off = matters & rare & (observed > 1.5 * generous)
     extreme = squares[squares > max(OUTLIER, 1.5 * replicas.max())]
     if off.any():
         worst = np.flatnonzero(off)[-1]
-        stars, level, expected = observed[worst], TAIL_LEVELS[worst], expected[worst]
+        stars = observed[worst]
+        level = TAIL_LEVELS[worst]
+        expected = expected[worst]
     elif extreme.sum() >= 0.02 * len(squares):  # in a small sample, one outlier is enough to move the mass
-        stars, level, expected = len(extreme), np.floor(np.sqrt(extreme.min())) ** 2, 0.0
+        stars = len(extreme)
+        level = np.floor(np.sqrt(extreme.min())) ** 2
+        expected = 0.0
     else:
         return [panel], []
     message = (

@@ -22,7 +22,8 @@ LOOKBACK = 2.0 / GYR_PER_TIME_UNIT  # the encounter is followed back for 2 Gyr
 STEPS = 250
 WELL_KNOWN = 50.0  # kpc
 # The LMC's centre (van der Marel & Kallivayalil 2014; Gaia Collaboration, Luri et al. 2021), in degrees.
-RA, DEC = 81.28, -69.78
+RA = 81.28
+DEC = -69.78
 
 
 @dataclass(frozen=True)

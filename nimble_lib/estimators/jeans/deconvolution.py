@@ -189,7 +189,8 @@ class Deconvolution:
     def _mass_scatter(self, forces: Array) -> Array:
         """The 1σ of the mass on the grid, if each of `forces` (K, P) is a 1σ of the gradient. Linearised."""
         moves = 0.1 * np.linalg.solve(self.precision, forces.T).T
-        up, down = (self.model.halo(self.map_estimate + side * moves).mass for side in (1, -1))
+        up = self.model.halo(self.map_estimate + moves).mass
+        down = self.model.halo(self.map_estimate - moves).mass
         return np.linalg.norm(up - down, axis=0) / 0.2
 
     def _jackknife(self) -> Array | None:
@@ -213,7 +214,8 @@ class Deconvolution:
 
     def _calibration_error(self) -> Array:
         """The 1σ error of the mass from the distance scale and the Sun's velocity."""
-        (mean, sigma), step = self.settings.distance_scale, 0.1  # of each prior's σ
+        mean, sigma = self.settings.distance_scale
+        step = 0.1  # of each prior's σ
 
         def force(change: Array) -> Array:
             stars, survey = recalibrated(self._some, self._survey, 1 + change[0], change[1:])

@@ -24,7 +24,8 @@ LOG_WEIGHT = 1
 RADIAL = 2
 VELOCITY = 5
 VARIANCE = 8
-OUTWARD, BASIS = 11, 14  # only for models that move: r̂ and the star's basis, in Galactocentric axes
+OUTWARD = 11  # this and the next are only for models that move: r̂, in Galactocentric axes
+BASIS = 14  # the star's basis, likewise
 # Rows of a model's table. Rotation and reflex are Galactocentric vectors, and are absent from still models.
 LOG_DENSITY = 0
 RADIAL_VARIANCE = 1
@@ -36,7 +37,8 @@ MOTION_ROWS = 9  # the working rows of `_subtract_motion`
 # Compiling is most of the first fit after an install. Functions that Python never calls need no wrappers.
 OUTER: dict[str, Any] = {"no_cfunc_wrapper": True}
 INNER: dict[str, Any] = OUTER | {"no_cpython_wrapper": True}
-single, index = np.float32, np.uint64  # an unsigned index needs no test for wrapping around
+single = np.float32
+index = np.uint64  # an unsigned index needs no test for wrapping around
 
 
 @jit(**INNER)

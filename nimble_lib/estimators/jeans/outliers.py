@@ -23,7 +23,8 @@ from nimble_lib.estimators.jeans.halo_model import Halo
 from nimble_lib.estimators.jeans.kernel import Indices, mahalanobis
 from nimble_lib.estimators.jeans.nodes import StarFrames, locate
 
-PRECISE, NEIGHBOURS = 0.6, 51  # too precise is under this share of the median error of so many neighbours
+PRECISE = 0.6  # a star is too precise if its error is under this share of its neighbours' median error
+NEIGHBOURS = 51
 TAIL_WIDTH = 2.0
 TAIL_POWER = 5  # degrees of freedom plus measured components, so that every star's tail has one exponent
 # Rows of the array of stars. Vectors take three, in the star's basis and at its measured distance.
