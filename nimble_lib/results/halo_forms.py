@@ -32,13 +32,21 @@ def einasto_shape(x: Array) -> Array:
     return np.exp(np.interp(np.log(x), *_einasto_table()))
 
 
-def contracted_mass(uncontracted: Array, baryonic: Array) -> Array:
-    """The dark mass within a radius, once the baryons have gathered (Cautun et al. 2020, equation 11).
+@cache
+def _contraction_table() -> tuple[Array, Array]:
+    """ln(1 + b) against ln y, which solve y = 1.023 [(1 − f_b)(y + b)]^0.54. Here b is explicit in y."""
+    growth = np.geomspace(0.8, 1e5, 1000)
+    baryonic = (growth / 1.023) ** (1 / 0.54) / (1 - BARYON_FRACTION) - growth
+    return np.log1p(baryonic), np.log(growth)
 
-    Both arguments are masses within that radius. The first is of the dark matter alone.
+
+def contracted_mass(uncontracted: Array, baryonic: Array) -> Array:
+    """The dark mass within a radius once the baryons have gathered, by Cautun et al.'s (2020) relation.
+
+    Both arguments are masses within that radius, and the first is of the dark matter alone. In units of
+    that, the `baryonic` mass is b and the contracted one is y.
     """
-    cosmic_share = uncontracted * BARYON_FRACTION / (1 - BARYON_FRACTION)
-    return uncontracted * (0.45 + 0.38 * (baryonic / cosmic_share + 1.16) ** 0.53)
+    return uncontracted * np.exp(np.interp(np.log1p(baryonic / uncontracted), *_contraction_table()))
 
 
 @dataclass(frozen=True)

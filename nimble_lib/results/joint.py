@@ -237,6 +237,7 @@ class JointFit:
         first = self.samples[0]
         slopes = first.estimate.parameters.get("slope_deviates", np.zeros((0, 0))).T
         named = first.calibration | {f"slope {number}": row for number, row in enumerate(slopes)}
+        named.pop("lmc_mass", None)  # all the tables have already measured it together
         named = {name: values for name, values in named.items() if np.ptp(values) > 0}
         values = np.column_stack([first.log_vcirc(self.radius), *named.values()])
         mean = values.mean(axis=0)

@@ -70,7 +70,10 @@ class Tracers:
     def _likelihood_from_draws(self) -> SpeedLikelihood:
         """The paper's method has no prior on the mass, so its draws serve."""
         inner, outer = self.estimate.profile.constrained
-        knots = np.geomspace(inner, outer, max(2, round(np.log(outer / inner) / PAPER_KNOT_SPACING) + 1))
+        count = max(2, round(np.log(outer / inner) / PAPER_KNOT_SPACING) + 1)
+        # At more radii than it has knots, a spline's stiffness would pass for a measurement.
+        own_counts = [len(knots) for knots in self.estimate.diagnostics.get("knots", {}).values()]
+        knots = np.geomspace(inner, outer, min([count, *own_counts]))
         draws = self.log_vcirc(knots)
         information = np.linalg.inv(np.cov(draws.T) + 1e-8 * np.eye(len(knots))).astype(float)
         return SpeedLikelihood(knots, information, information @ np.median(draws, axis=0))

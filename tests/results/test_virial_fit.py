@@ -175,7 +175,7 @@ def galpys_halo(form):
     galpy = import_galpy("galpy.potential", "This test")
     scale = float(radius_200(0.9e12)) / 9
     if form == "einasto":
-        halo = galpy.EinastoPotential(rs=scale, n=1 / 0.17)
+        halo = galpy.EinastoPotential(h=scale / (2 / 0.17) ** (1 / 0.17), n=1 / 0.17)
     else:
         halo = galpy.NFWPotential(a=scale)
     halo *= 0.9e12 / halo.mass(9 * scale)
@@ -190,9 +190,8 @@ def galpys_halo(form):
 
 
 def test_the_contraction_is_galpys():
-    # galpy solves Cautun et al.'s relation by iteration. Their closed form is a fit to that solution.
     ours = contracted_mass(NFW(0.9e12, 9)(RADIUS), CAUTUN_2020.mass(RADIUS))
-    assert ours == pytest.approx(galpys_halo("contracted")(RADIUS), rel=0.02)
+    assert ours == pytest.approx(galpys_halo("contracted")(RADIUS), rel=0.002)
 
 
 @pytest.mark.parametrize("form", HALO_FORMS)
