@@ -1,23 +1,26 @@
 """The forms of dark halo from which M200 is taken, and their fit to many mass profiles at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy.special import gammainc
 
+from nimble_lib.core.baryons import Baryons
 from nimble_lib.core.mass_models import nfw_shape, radius_200
-from nimble_lib.core.units import Array
+from nimble_lib.core.units import Array, G
 
 FORM_WORDS = {"nfw": "an NFW halo", "contracted": "a contracted NFW halo", "einasto": "an Einasto halo"}
 EINASTO_INDEX = 0.17  # α of halos like the Milky Way's (Navarro et al. 2004; Gao et al. 2008)
 BARYON_FRACTION = 0.157  # Ω_b / Ω_m (Planck Collaboration 2020)
 # A broad prior, (median, σ of the logarithm), for profiles too short to show the halo's turnover.
 CONCENTRATION_PRIOR = (10.0, 0.6)
+ESCAPE_RADIUS = 2.0  # a star has escaped at this multiple of R200, as in Deason et al. (2019)
+GEV_PER_CM3 = 37.97  # in 1 Msun/pc³
 LOWER_BOUNDS = np.log([1e5, 0.3])  # of the search for the halo's M200 and concentration
 UPPER_BOUNDS = np.log([1e17, 300.0])
 MOST_STEPS = 30
-SMALL_STEP = 0.01  # in the logarithms. The step after one so small would be far smaller.
+SMALL_STEP = 0.05  # in the logarithms. The step after one so small would be far smaller.
 NUDGE = 1e-3  # for derivatives
 
 
@@ -66,6 +69,62 @@ class DarkHalos:
 
 
 @dataclass(frozen=True)
+class Galaxies:
+    """S dark halos, each with the baryons' mass times its `weight` (S,)."""
+
+    halos: DarkHalos
+    baryons: Baryons
+    weight: Array
+
+    def select(self, index: int) -> "Galaxies":
+        halo = replace(self.halos, parameters=self.halos.parameters[[index]])
+        return Galaxies(halo, self.baryons, self.weight[[index]])
+
+    def mass(self, radius: Array) -> Array:
+        """(S, R): the total mass within radii (R,) or (S, R)."""
+        baryonic = self._baryonic_mass(radius)
+        return baryonic + self.halos.mass(radius, baryonic)
+
+    def virial(self) -> dict[str, Array]:
+        """M200 and R200 of the whole, and the dark halo's own M200 and concentration: (S,) each."""
+        dark_m200, concentration = np.exp(self.halos.parameters.T)
+        m200 = dark_m200 + self.weight * self.baryons.total_mass
+        for _ in range(4):  # each step cuts the error by a factor of about 5
+            m200 = self.mass(radius_200(m200)[:, None])[:, 0]
+        return {"m200": m200, "r200": radius_200(m200), "m200_dark": dark_m200, "concentration": concentration}
+
+    def at_the_sun(self, solar_radius: float | None, r200: Array) -> dict[str, Array]:
+        """The escape speed and the dark matter's density. They are NaN without a Sun, or without R200."""
+        if solar_radius is None or np.isnan(r200).all():
+            return dict.fromkeys(("escape_speed_sun", "dark_density_sun"), np.full_like(r200, np.nan))
+        return {
+            "escape_speed_sun": self._escape_speed(solar_radius, ESCAPE_RADIUS * r200),
+            "dark_density_sun": self._dark_density(solar_radius) * GEV_PER_CM3,
+        }
+
+    def _baryonic_mass(self, radius: Array) -> Array:
+        return self.weight[:, None] * self.baryons.mass(radius)
+
+    def _escape_speed(self, start: float, end: Array) -> Array:
+        """From `start` in the plane to the radii `end` (S,). The rise of Φ is the integral of v_c² d ln r."""
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        span = np.log(end / start).clip(1e-6)
+        radius = start * np.exp(span[:, None] * (nodes + 1) / 2)
+        rise = span * (G * self.mass(radius) / radius @ weights) / 2
+
+        outward = np.linspace(0, 7, 141)
+        excess = self.baryons.plane_excess(start * np.exp(outward))
+        from_flatness = (np.cumsum(excess) - (excess + excess[0]) / 2) * outward[1]
+        return np.sqrt(2 * (rise + self.weight * np.interp(span, outward, from_flatness)))
+
+    def _dark_density(self, radius: float) -> Array:
+        """In Msun/pc³, averaged over a thin shell."""
+        shell = radius * np.array([0.98, 1.02])
+        mass = self.halos.mass(shell, self._baryonic_mass(shell))
+        return (mass[:, 1] - mass[:, 0]) / (4e9 / 3 * np.pi * np.ptp(shell**3))
+
+
+@dataclass(frozen=True)
 class HaloFitter:
     """Generalised least squares for a halo of one form, at R radii."""
 
@@ -73,17 +132,19 @@ class HaloFitter:
     radius: Array  # (R,)
     covariance: Array  # (R, R), of the total mass
 
-    def fit(self, mass: Array, baryonic: Array, offsets: Array) -> DarkHalos:
+    def fit(self, mass: Array, baryonic: Array, offsets: Array, similar: DarkHalos | None) -> DarkHalos:
         """The halo that, with its row of `baryonic` mass (S, R), best matches each row of `mass` (S, R).
 
         The centre of the concentration's prior moves by `offsets` (S,) times its width. So where the data
-        say nothing, the fits scatter as the prior does.
+        say nothing, the fits scatter as the prior does. The `similar` halos of another form speed the search.
         """
-        usual_mass = np.median(mass, axis=0, keepdims=True)
-        usual_baryons = baryonic.mean(axis=0, keepdims=True)
-        guess = np.log([[2 * usual_mass.max(), CONCENTRATION_PRIOR[0]]])
-        start = self._search(guess, usual_mass, usual_baryons, np.zeros(1))
-        return DarkHalos(self.form, self._search(start.repeat(len(mass), axis=0), mass, baryonic, offsets))
+        mean_mass = mass.mean(axis=0, keepdims=True)
+        guess = np.log([[2 * mean_mass.max(), CONCENTRATION_PRIOR[0]]])
+        start = self._search(guess, mean_mass, baryonic.mean(axis=0, keepdims=True), np.zeros(1))
+        start = start.repeat(len(mass), axis=0)
+        if similar is not None:
+            start += similar.parameters - np.median(similar.parameters, axis=0)
+        return DarkHalos(self.form, self._search(start, mass, baryonic, offsets))
 
     def _search(self, start: Array, mass: Array, baryonic: Array, offsets: Array) -> Array:
         """Gauss-Newton steps, whose greatest length shrinks so that no fit can oscillate."""

@@ -1,6 +1,6 @@
 """M200, the escape speed and their like: a dark halo plus the host's baryons, fitted to each draw."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,9 +10,17 @@ from nimble_lib.core.data import MassProfile, band, half_band
 from nimble_lib.core.host import HALO_FORMS, Host
 from nimble_lib.core.mass_models import radius_200
 from nimble_lib.core.units import Array, G
-from nimble_lib.results.halo_forms import CONCENTRATION_PRIOR, FORM_WORDS, DarkHalos, HaloFitter
+from nimble_lib.results.halo_forms import (
+    CONCENTRATION_PRIOR,
+    ESCAPE_RADIUS,
+    FORM_WORDS,
+    GEV_PER_CM3,
+    DarkHalos,
+    Galaxies,
+    HaloFitter,
+)
 
-__all__ = ["CONCENTRATION_PRIOR", "QUANTITIES", "HaloFit", "fit_halo", "profile_m200", "quote"]
+__all__ = ["CONCENTRATION_PRIOR", "ESCAPE_RADIUS", "GEV_PER_CM3", "QUANTITIES", "HaloFit", "fit_halo", "profile_m200", "quote"]
 
 INNERMOST = 5.0  # kpc: further in, the mass tells of the bar and the disc, not of the halo
 FITTED_RADII = 8
@@ -21,8 +29,6 @@ MODEL_ERROR = 0.02
 POOR_FIT = 0.1  # a model that misses the profile by more than this is called poor
 FAILED_FIT = 0.3  # and by more than this, its numbers are withheld
 CONCENTRATIONS = (2.0, 60.0)  # beyond these, the fit has run off to a shape that is no halo's
-ESCAPE_RADIUS = 2.0  # a star has escaped at this multiple of R200, as in Deason et al. (2019)
-GEV_PER_CM3 = 37.97  # in 1 Msun/pc³
 QUANTITIES = {
     "m200": "solMass",  # of halo and baryons, within r200
     "r200": "kpc",  # where their mean density is 200 times the critical one
@@ -244,20 +250,26 @@ def fit_halo(profile: MassProfile, host: Host, solar_radius: float | None, modes
     scatter = mass - mass.mean(axis=0)
     covariance = scatter.T @ scatter / len(mass) + errors.T @ errors + np.diag((MODEL_ERROR * middle) ** 2)
     allowance = np.linalg.norm(errors, axis=0)
+    allowed = (low - allowance, high + allowance)
 
-    fits: dict[str, _FormFit] = {}
-    for form in dict.fromkeys(_form_in_effect(form, baryons) for form in HALO_FORMS):
-        fitter = HaloFitter(form, radius, covariance)
-        fits[form] = _fit_form(fitter, trials, baryons, solar_radius, (low - allowance, high + allowance))
-    chosen = fits[_form_in_effect(host.halo, baryons)]
-    others = [fit for fit in fits.values() if fit is not chosen and not fit.failure]
+    def fit_form(form: str, similar: DarkHalos | None) -> _FormFit:
+        return _fit_form(HaloFitter(form, radius, covariance), trials, baryons, allowed, similar)
 
-    values = chosen.values | {"vcirc_sun": _vcirc_sun(trials, baryons, solar_radius)}
-    values |= {f"m200_{form}": fits[_form_in_effect(form, baryons)].values["m200"] for form in HALO_FORMS}
+    chosen = fit_form(_form_in_effect(host.halo, baryons), None)
+    fits = {chosen.galaxies.halos.form: chosen}
+    for form in HALO_FORMS:
+        if _form_in_effect(form, baryons) not in fits:
+            fits[form] = fit_form(form, chosen.galaxies.halos)
+
+    values = chosen.virial | chosen.galaxies.at_the_sun(solar_radius, chosen.virial["r200"])
+    values["vcirc_sun"] = _vcirc_sun(trials, baryons, solar_radius)
+    values |= {f"m200_{form}": fits[_form_in_effect(form, baryons)].virial["m200"] for form in HALO_FORMS}
     spread = dict.fromkeys(QUANTITIES, 0.0)
+    others = [fit for fit in fits.values() if fit is not chosen and not fit.failure]
     if others:
+        at_median = [fit.quantities_of(trials.draws, solar_radius) for fit in others]
         for name in COMMON_TO_FORMS:
-            ratios = [other.values[name][trials.draws] / values[name][trials.draws] for other in others]
+            ratios = [other[name] / values[name][trials.draws] for other in at_median]
             spread[name] = float(np.sqrt(np.mean(np.log(ratios) ** 2)))
     return HaloFit(
         host,
@@ -293,27 +305,30 @@ def _systematic_shifts(profile: MassProfile, radius: Array, modes: Array, baryon
 
 @dataclass(frozen=True)
 class _FormFit:
-    values: dict[str, Array]  # (T,) for each quantity that depends on the form; NaN if the fit failed
+    galaxies: Galaxies  # one for each trial
+    virial: dict[str, Array]  # their M200 and its kin, which are NaN if the fit failed
     misfit: float
     failure: str
+
+    def quantities_of(self, trial: int, solar_radius: float | None) -> dict[str, Array]:
+        virial = {name: values[[trial]] for name, values in self.virial.items()}
+        return virial | self.galaxies.select(trial).at_the_sun(solar_radius, virial["r200"])
 
 
 def _fit_form(
     fitter: HaloFitter,
     trials: _Trials,
     baryons: Baryons,
-    solar_radius: float | None,
     allowed: tuple[Array, Array],
+    similar: DarkHalos | None,
 ) -> _FormFit:
     """`allowed` holds the least and the greatest mass that the errors allow at each fitted radius."""
     baryonic = trials.weight[:, None] * baryons.mass(fitter.radius)
-    halos = fitter.fit(trials.mass, baryonic, trials.offsets)
-    values = _Galaxies(halos, baryons, trials.weight).quantities(solar_radius)
-    at_median = slice(trials.draws, trials.draws + 1)
-    halo = replace(halos, parameters=halos.parameters[at_median])
-    model = (halo.mass(fitter.radius, baryonic[at_median]) + baryonic[at_median])[0]
+    galaxies = Galaxies(fitter.fit(trials.mass, baryonic, trials.offsets, similar), baryons, trials.weight)
+    virial = galaxies.virial()
+    model = galaxies.select(trials.draws).mass(fitter.radius)[0]
     misfit = float(np.max(np.abs(np.clip(model, *allowed) / model - 1)))
-    concentration = float(np.median(values["concentration"][: trials.draws]))
+    concentration = float(np.median(virial["concentration"][: trials.draws]))
     poor = FORM_WORDS[fitter.form] + (" plus baryons" if baryons else "") + " is a poor fit"
     failure = ""
     if misfit > FAILED_FIT:
@@ -321,8 +336,8 @@ def _fit_form(
     elif not CONCENTRATIONS[0] < concentration < CONCENTRATIONS[1]:
         failure = f"{poor}, with the concentration of no halo ({concentration:.2g})"
     if failure:
-        values = {name: np.full_like(value, np.nan) for name, value in values.items()}
-    return _FormFit(values, misfit, failure)
+        virial = {name: np.full_like(values, np.nan) for name, values in virial.items()}
+    return _FormFit(galaxies, virial, misfit, failure)
 
 
 def _vcirc_sun(trials: _Trials, baryons: Baryons, solar_radius: float | None) -> Array:
@@ -331,54 +346,6 @@ def _vcirc_sun(trials: _Trials, baryons: Baryons, solar_radius: float | None) ->
     flatness = trials.weight * baryons.plane_excess(np.array([solar_radius]))
     squared = G * trials.within_sun / solar_radius + flatness
     return np.sqrt(np.maximum(squared, 1e-6))
-
-
-@dataclass(frozen=True)
-class _Galaxies:
-    """T dark halos, each with the baryons times its `weight` (T,)."""
-
-    halos: DarkHalos
-    baryons: Baryons
-    weight: Array
-
-    def quantities(self, solar_radius: float | None) -> dict[str, Array]:
-        """(T,) each."""
-        dark_m200, concentration = np.exp(self.halos.parameters.T)
-        m200 = dark_m200
-        for _ in range(8):  # each step cuts the error by a factor of 3 or more
-            m200 = self._total_mass(radius_200(m200)[:, None])[:, 0]
-        r200 = radius_200(m200)
-        values = {"m200": m200, "r200": r200, "m200_dark": dark_m200, "concentration": concentration}
-        if solar_radius is None:
-            return values | {name: np.full_like(m200, np.nan) for name in AT_THE_SUN}
-        values["escape_speed_sun"] = self._escape_speed(solar_radius, ESCAPE_RADIUS * r200)
-        values["dark_density_sun"] = self._dark_density(solar_radius) * GEV_PER_CM3
-        return values
-
-    def _baryonic_mass(self, radius: Array) -> Array:
-        return self.weight[:, None] * self.baryons.mass(radius)
-
-    def _total_mass(self, radius: Array) -> Array:
-        baryonic = self._baryonic_mass(radius)
-        return baryonic + self.halos.mass(radius, baryonic)
-
-    def _escape_speed(self, start: float, end: Array) -> Array:
-        """From `start` in the plane to the radii `end` (T,). The rise of Φ is the integral of v_c² d ln r."""
-        nodes, weights = np.polynomial.legendre.leggauss(5)
-        span = np.log(end / start).clip(1e-6)
-        radius = start * np.exp(span[:, None] * (nodes + 1) / 2)
-        rise = span * (G * self._total_mass(radius) / radius @ weights) / 2
-
-        outward = np.linspace(0, 7, 141)
-        excess = self.baryons.plane_excess(start * np.exp(outward))
-        from_flatness = (np.cumsum(excess) - (excess + excess[0]) / 2) * outward[1]
-        return np.sqrt(2 * (rise + self.weight * np.interp(span, outward, from_flatness)))
-
-    def _dark_density(self, radius: float) -> Array:
-        """In Msun/pc³, averaged over a thin shell."""
-        shell = radius * np.array([0.98, 1.02])
-        mass = self.halos.mass(shell, self._baryonic_mass(shell))
-        return (mass[:, 1] - mass[:, 0]) / (4e9 / 3 * np.pi * np.ptp(shell**3))
 
 
 NFWFit = HaloFit  # until its importers take the new name

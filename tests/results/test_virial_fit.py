@@ -218,10 +218,11 @@ def test_nothing_is_quoted_at_the_sun_for_particles(rng):
     assert "at the Sun" not in repr(result) and "--baryons none" in repr(result)
 
 
-@pytest.mark.parametrize(("outer_excess", "codes"), [(0.0, []), (0.6, ["m200_differs"])])
+@pytest.mark.parametrize(("outer_excess", "codes"), [(0.0, []), (0.3, ["m200_differs"])])
 def test_m200_agrees_with_a_profile_that_reaches_r200_or_a_warning_says_why(rng, outer_excess, codes):
     def galaxy(radius):
-        return (NFW(1e12, 10)(radius) + CAUTUN_2020.mass(radius)) * (1 + outer_excess * (radius / 250) ** 3)
+        excess = 1 + outer_excess / (1 + (120 / radius) ** 4)
+        return (NFW(1e12, 10)(radius) + CAUTUN_2020.mass(radius)) * excess
 
     profile = profile_of((galaxy,), rng, constrained=(6, 290))
     result = derive(result_of(with_systematic(profile, 0.01 + 0.1 * RADIUS / 250)))
