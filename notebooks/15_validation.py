@@ -439,7 +439,8 @@ def summary_row(title, name, fits):
     row = [title, name, sum(fits["refused"]), f"{np.ma.filled(np.ma.median(errors), np.nan):+.0%}"]
     for size in (np.ma.median(abs(errors)), each[2:6].mean(), each[6:8].mean()):
         row.append(f"{np.ma.filled(size, np.nan):.0%}")
-    return row + ["{:.0%} ± {:.0%}".format(*coverage(covers(fits, floor))) for floor in (0, None)]
+    shares = ["{:.0%} ± {:.0%}".format(*coverage(covers(fits, floor))) for floor in (0, None)]
+    return row + [share.removesuffix(" ± nan%") for share in shares]
 
 
 rows = []
@@ -537,8 +538,8 @@ Markdown(by_outside)
 # ### What unmixed debris does to `direct`
 #
 # This is the experiment of Part 1. Each entry is the mean error over the positions of the Sun. Where cleaning
-# the galaxy first changes the error of `direct`, the debris was its cause. What remains after cleaning is
-# largely the effect of seeing a flattened halo through a footprint, which notebook 12 isolates.
+# the galaxy first changes the error of `direct`, the debris was its cause. What remains after cleaning has
+# other causes. One is that a flattened halo is seen through a footprint, which notebook 12 isolates.
 
 # %% tags=["nbval-ignore-output"]
 by_debris = "No outside galaxy had a tenth of its particles in substructure."

@@ -18,6 +18,7 @@ PUBLISHED_DENSITIES = {
     "blue horizontal branch (Deason et al. 2011)": (-2.3, -4.6, 27.0),
     "K giants (Xue et al. 2015)": (-2.1, -3.8, 18.0),
 }
+MOST_LOG_SCATTER = 2.0  # a factor of 7 either way, which says that the mass is unknown
 BREAK_WIDTH = 0.25  # in ln r: the smoothing of ln v_c spreads a break over about this much
 
 
@@ -34,6 +35,8 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
     formal = width if profile.formal_error is None else profile.formal_error
     patches = 0 * formal if profile.patch_scatter is None else np.nan_to_num(profile.patch_scatter)
     excess = np.sqrt(np.maximum(patches**2 - formal**2, 0))
+    if method != "paper":  # the draws are stretched in ln M, where a huge scatter would overflow
+        excess = np.minimum(excess, MOST_LOG_SCATTER * median)
     stretch = np.hypot(1, excess / np.maximum(width, 1e-9 * np.abs(median)))
     if method != "paper":
         mass = np.exp(_rising(np.log(median) + stretch * np.log(profile.mass / median)))
