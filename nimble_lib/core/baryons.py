@@ -176,9 +176,3 @@ def _checked_components(
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-# Until their importers take the host's own.
-DISC_HEIGHTS = {disc: disc.height for disc in CAUTUN_2020.discs}
-MILKY_WAY_BARYONS = (*CAUTUN_2020.bulges, *CAUTUN_2020.discs)
-plane_excess = CAUTUN_2020.plane_excess

@@ -31,7 +31,7 @@ class Measurements:
     """What each of n inputs says of ln v_c at R radii. It is NaN where the input says nothing."""
 
     names: Sequence[str]
-    facts: Sequence[dict[str, Any]]  # for the record: each one's "kind", and a curve's rows and scatter
+    facts: Sequence[dict[str, Any]]  # for the record: each one's "kind", and see `Measured.record`
     radius: Array  # (R,)
     value: Array  # (n, R)
     statistical: Array  # (n, R)
@@ -105,7 +105,7 @@ def compare_inputs(
     shared = np.array([[shared_correlation(one == other) for one in methods] for other in methods])
     shared = np.pad(shared, (0, len(evidence)))
     facts: list[dict[str, Any]] = [{"kind": "stars"} for _ in samples]
-    facts += [{"kind": one.kind, "rows": len(one.radius), "scatter": float(one.scatter)} for one in evidence]
+    facts += [measured.record() for measured in evidence]
     is_curve = np.array([each["kind"] == "curve" for each in facts])
     shared[np.ix_(is_curve, is_curve)] = CURVE_CORRELATION
     np.fill_diagonal(shared, 1.0)

@@ -134,6 +134,7 @@ def join(fits: dict[str, Result], evidence: Evidence, host: Host, seed: int) -> 
         "rotation_curve": ", ".join(shifts) or None,
         "rotation_curves": list(shifts),
         "masses": [measured.name for measured in evidence.inputs if measured.kind == "masses"],
+        "columns": dict(evidence.columns),
         "host": host.record(),
         "sun": asdict(sun.sun) | {"velocity": list(sun.sun.velocity)},
         "seed": seed,

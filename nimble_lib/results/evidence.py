@@ -1,7 +1,7 @@
 """What a joint fit takes besides stars: rotation curves, and enclosed masses from other work."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,14 +33,17 @@ class Measured:
     per_kms: Array  # (N,): the change for 1 km/s in the Sun's V
     reach: tuple[tuple[float, float], ...]  # the ranges of radius that it constrains
     sun_speed: float | None = None  # the Sun's V that it assumed, if it says
-    scatter: float = 0.0  # km/s: what was added to each row's error, because the rows scatter by more
+    # For the record, of a curve: the "scatter" that its rows' errors lacked, and any "assumed_systematic".
+    notes: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of_curve(cls, curve: RotationCurve, baryons: Baryons) -> "Measured":
+    def of_curve(cls, curve: RotationCurve, baryons: Baryons, findings: Sequence[Finding]) -> "Measured":
         value, error, shared, per_kms = curve.in_logarithms(baryons)
         reach = (curve.constrained,) if curve.constrained else ()
         rows = (curve.radius, value, error, shared[:-1], shared[-1], per_kms)
-        return cls(curve.name, "curve", *rows, reach, curve.sun_speed, curve.scatter)
+        notes = {"scatter": float(curve.scatter)}
+        notes |= {each.code: each.numbers["share"] for each in findings if each.code == "assumed_systematic"}
+        return cls(curve.name, "curve", *rows, reach, curve.sun_speed, notes)
 
     @classmethod
     def of_masses(cls, masses: EnclosedMasses) -> "Measured":
@@ -55,6 +58,11 @@ class Measured:
             return "a rotation curve"
         return "one enclosed mass" if len(self.radius) == 1 else f"{len(self.radius)} enclosed masses"
 
+    def record(self) -> dict[str, Any]:
+        """What fit.h5 keeps of it, besides its values at the radii where the inputs are compared."""
+        extent = [float(self.radius.min()), float(self.radius.max())]
+        return {"kind": self.kind, "rows": len(self.radius), "reach": extent, **self.notes}
+
     def distance_from(self, radius: Array) -> Array:
         """How many e-folds each radius lies from the nearest that this constrains. It may be infinite."""
         gaps = [beyond(radius, limits) for limits in self.reach]
@@ -68,6 +76,7 @@ class Evidence:
     inputs: tuple[Measured, ...] = ()
     report: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
+    columns: Mapping[str, str] = field(default_factory=dict)  # those that the user named
 
 
 def beyond(radius: Array, limits: tuple[float, float]) -> Array:
@@ -85,7 +94,7 @@ def open_evidence(
     findings: list[Finding] = []
     for curve, lines, found in read_rotation_curves(rotation_curve, curve_columns):
         _require_lighter_discs(curve, baryons)
-        measured = Measured.of_curve(curve, baryons)
+        measured = Measured.of_curve(curve, baryons, found)
         report += lines
         if not measured.reach and np.sum(measured.error**-2) < WORST_ERROR**-2:
             message = f"All the rows of {curve.name} together give v_c to worse than {WORST_ERROR:.0%}."
@@ -100,7 +109,8 @@ def open_evidence(
         inputs.append(Measured.of_masses(table))
         report += lines
         findings += found
-    return Evidence(tuple(inputs), tuple(report), tuple(findings))
+    named = {role: str(text) for role, text in (columns or {}).items()}
+    return Evidence(tuple(inputs), tuple(report), tuple(findings), named)
 
 
 def _share_columns(
