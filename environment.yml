@@ -1,5 +1,6 @@
 # conda env create -f environment.yml && conda activate nimble
 # The dependencies are declared in pyproject.toml. In this environment, run_all.py makes no .venv/.
+# Agama, the paper's engine for the equilibrium mocks, is optional: docs/mocks.md says how to add it.
 name: nimble
 channels:
   - conda-forge
@@ -10,5 +11,3 @@ dependencies:
   - pip:
       - --prefer-binary
       - -e .[lab,test]
-      # Optional: Agama, the paper's engine for the equilibrium mocks. It needs a C++ compiler.
-      # - -e .[agama]

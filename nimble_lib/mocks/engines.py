@@ -10,11 +10,12 @@ from types import ModuleType
 from nimble_lib.core.errors import InputError
 
 ENGINES = {"agama": "Agama", "galpy": "galpy"}  # each engine, and its name on a figure
+AGAMA_NOTES = "https://github.com/GalacticDynamics-Oxford/Agama/blob/master/INSTALL"
 OLDEST_AGAMA = (1, 0, 159)  # earlier ones lack keywords that the engine passes
 
 
 class OutdatedAgama(InputError):
-    """Agama is there, so its user should hear why it is not used."""
+    """Agama is installed, but is too old. A run that then uses galpy says why."""
 
 
 def import_agama() -> ModuleType:
@@ -27,16 +28,15 @@ def import_agama() -> ModuleType:
     except (ImportError, OSError) as error:
         raise InputError(
             f"The engine agama needs the package Agama, which did not import ({error}). "
-            'Install it with pip install ".[agama]" in a clone of the project, which needs a C++ compiler '
-            "(see https://github.com/GalacticDynamics-Oxford/Agama), or choose --engine galpy."
+            f"It is compiled from source: follow its install notes, {AGAMA_NOTES}, or choose --engine galpy."
         ) from error
     # Its package metadata always says 1.0. The module says, for example, "1.0.159 compiled on Jun  7 2026".
     version = re.match(r"\d+(\.\d+)*", str(getattr(agama, "__version__", "")))
     if not version or tuple(map(int, version[0].split("."))) < OLDEST_AGAMA:
         raise OutdatedAgama(
             f"This Agama's version is {version[0] if version else 'unknown'}, and the engine needs "
-            f"{'.'.join(map(str, OLDEST_AGAMA))} or later. Upgrade it from "
-            "https://github.com/GalacticDynamics-Oxford/Agama, or choose --engine galpy."
+            f"{'.'.join(map(str, OLDEST_AGAMA))} or later. Upgrade it as its install notes say, "
+            f"{AGAMA_NOTES}, or choose --engine galpy."
         )
     return agama
 

@@ -14,7 +14,7 @@ def test_without_agama(monkeypatch, capsys, module):
     monkeypatch.setitem(sys.modules, "agama", module)
     assert choose_engine(None) == choose_engine("galpy") == "galpy"
     assert capsys.readouterr().err == ""
-    with pytest.raises(InputError, match=r"pip install .*agama.*--engine galpy"):
+    with pytest.raises(InputError, match=r"install notes.*Agama/blob/master/INSTALL.*--engine galpy"):
         choose_engine("agama")
 
 

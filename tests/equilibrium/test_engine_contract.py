@@ -14,6 +14,7 @@ from nimble_lib.mocks.equilibrium.measurements import (
     structure,
 )
 from nimble_lib.mocks.equilibrium.models import HALO_MASS, HALO_RADIUS, MODELS
+from nimble_lib.mocks.equilibrium.orbits import follow
 from nimble_lib.mocks.equilibrium.self_consistent import BALANCE_RADII, REFERENCE_RADII, EquilibriumGalaxy
 from nimble_lib.mocks.mock import load_mock
 
@@ -57,7 +58,7 @@ class TestContract:
         galaxy = solved(engine, "halo_q0.6")
         speed = float(galaxy.potential.circular_velocity(30.0))
         start = Particles(np.array([[30.0, 0, 0], [0, 30.0, 0]]), np.array([[0, speed, 0], [-speed, 0, 0]]))
-        quarter, half = galaxy.engine.follow(start, np.pi * 30 / speed, 2)
+        quarter, half = follow(galaxy.potential, start, np.pi * 30 / speed, 2)
         np.testing.assert_allclose(quarter.position[0], [0, 30, 0], atol=0.05)
         np.testing.assert_allclose(half.velocity, -start.velocity, atol=0.5)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import solve_ivp
 
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError, import_galpy
@@ -14,6 +15,7 @@ from nimble_lib.mocks.equilibrium.distributions import cuddeford_inversion, quas
 from nimble_lib.mocks.equilibrium.galpy_engine import LENGTH, MASS, find_actions
 from nimble_lib.mocks.equilibrium.measurements import axis_ratio
 from nimble_lib.mocks.equilibrium.models import DoublePowerLaw, Spheroid, find_model
+from nimble_lib.mocks.equilibrium.orbits import follow
 from nimble_lib.mocks.equilibrium.phase_space import PhaseSpace, SpheroidChart, quadrature_nodes
 from nimble_lib.mocks.equilibrium.potential import Potential
 
@@ -76,6 +78,24 @@ def test_tabulated_actions_are_the_isochrones(isochrone, rng):
     assert np.max(np.abs(vertical + np.abs(azimuthal) - L) / (exact + L)) < 0.01
 
 
+def test_orbits_through_a_disc_match_an_integration_of_its_exact_force():
+    def reach(R, z):
+        return np.sqrt(R**2 + (3 + np.hypot(z, 0.3)) ** 2)
+
+    def rate(_, point):
+        x, y, z = point[:3]
+        lever = [x, y, z * (1 + 3 / np.hypot(z, 0.3))]
+        return np.r_[point[3:], -G * 1e11 * np.array(lever) / reach(np.hypot(x, y), z) ** 3]
+
+    disc = Potential(lambda R, z: -G * 1e11 / reach(R, z))  # Miyamoto and Nagai's
+    starts = np.array([[8.0, 0, 0.1, 20, 200, 15], [15.0, 0, -10, -30, 40, 60]])
+    (end,) = follow(disc, Particles(starts[:, :3], starts[:, 3:]), 0.5, 1)
+    exact = np.array([solve_ivp(rate, (0, 0.5), start, "DOP853", rtol=1e-9).y[:, -1] for start in starts])
+    # The table's force errs by about 1e-5, and two orbits carry a particle some 100 kpc.
+    np.testing.assert_allclose(end.position, exact[:, :3], atol=0.02)
+    np.testing.assert_allclose(end.velocity, exact[:, 3:], atol=0.5)
+
+
 def test_actions_are_conserved_in_a_flattened_halo(solved, halo):
     galaxy = solved("galpy", "halo_q0.6")
 
@@ -86,7 +106,7 @@ def test_actions_are_conserved_in_a_flattened_halo(solved, halo):
         return galaxy.engine.actions(R, z, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, v_z)
 
     along = np.array(
-        [actions(p) for p in galaxy.engine.follow(halo("galpy", "halo_q0.6").select(slice(100)), 4.0, 8)]
+        [actions(p) for p in follow(galaxy.potential, halo("galpy", "halo_q0.6").select(slice(100)), 4.0, 8)]
     )
     # the Stäckel approximation is itself good to about 1% in a halo this flat
     assert np.all(np.median(along.std(axis=0) / np.abs(along).sum(axis=1).mean(axis=0), axis=1) < 0.015)

@@ -147,16 +147,3 @@ class AgamaEngine:
         )
         points = rng.permutation(np.asarray(galaxy.sample(count, method=PSEUDO_RANDOM)[0]))
         return Particles(points[:, :3], points[:, 3:])
-
-    def follow(self, particles: Particles, duration: float, snapshots: int) -> list[Particles]:
-        start = np.hstack([particles.position, particles.velocity])
-        _, paths = self._agama.orbit(
-            potential=self._solver.potential,
-            ic=start,
-            time=duration,
-            trajsize=snapshots + 1,
-            dtype=float,
-            separateTime=True,
-            verbose=False,
-        )
-        return [Particles(points[:, :3], points[:, 3:]) for points in np.asarray(paths).swapaxes(0, 1)[1:]]

@@ -1,4 +1,4 @@
-"""Self-consistent models from galpy's Poisson solver, Stäckel actions and orbit integrator."""
+"""Self-consistent models from galpy's Poisson solver and Stäckel actions."""
 
 import warnings
 from dataclasses import dataclass
@@ -20,7 +20,6 @@ from nimble_lib.mocks.equilibrium.phase_space import (
     DiscChart,
     PhaseSpace,
     SpheroidChart,
-    from_cylindrical,
     quadrature_nodes,
 )
 from nimble_lib.mocks.equilibrium.potential import Potential
@@ -160,19 +159,3 @@ class GalpyEngine:
     def sample(self, component: str, count: int, rng: np.random.Generator) -> Particles:
         """Draw equal-mass particles, in no order. The same generator gives the same particles."""
         return self._phase_space(component).sample(count, rng)
-
-    def follow(self, particles: Particles, duration: float, snapshots: int) -> list[Particles]:
-        """Integrate orbits for a time in kpc/(km/s). The snapshots are evenly spaced, and omit the start."""
-        (x, y, z) = particles.position.T / LENGTH
-        (v_x, v_y, v_z) = particles.velocity.T / SPEED
-        R = np.hypot(x, y)
-        start = np.c_[R, (x * v_x + y * v_y) / R, (x * v_y - y * v_x) / R, z, v_z, np.arctan2(y, x)]
-        orbits = _galpy("orbit").Orbit(start)
-        times = np.linspace(0, duration * SPEED / LENGTH, snapshots + 1)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Using C implementation")
-            orbits.integrate(times, self.field, method="dop853_c", progressbar=False, rtol=1e-6, atol=1e-8)
-        return [
-            from_cylindrical(R * LENGTH, azimuth, z * LENGTH, v_R * SPEED, v_phi * SPEED, v_z * SPEED)
-            for R, v_R, v_phi, z, v_z, azimuth in orbits.getOrbit().transpose(1, 2, 0)[1:]
-        ]

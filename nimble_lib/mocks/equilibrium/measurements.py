@@ -15,12 +15,9 @@ WINDOW = 0.5  # the width in ln r over which the balance is summed
 MOMENTS = ("size", "radial_motion", "tangential_motion", "thickness")
 
 
-def _enough(chosen: Array, radius: float) -> Array:
-    if len(chosen) < FEWEST:
-        raise InputError(
-            f"Only {len(chosen)} particles lie near {radius:.3g} kpc. Draw more, or move the radius."
-        )
-    return chosen
+def _require_particles(count: int | np.integer, radius: float) -> None:
+    if count < FEWEST:
+        raise InputError(f"Only {count} particles lie near {radius:.3g} kpc. Draw more, or move the radius.")
 
 
 def axis_ratio(particles: Particles, radius: float) -> float:
@@ -30,13 +27,15 @@ def axis_ratio(particles: Particles, radius: float) -> float:
     its equatorial radius and takes on that q, until q settles.
     """
     x, y, z = particles.position.T
-    squares = np.c_[x**2 + y**2, z**2]
-    squares = squares[squares[:, 0] < radius**2]
+    near = x**2 + y**2 < radius**2
+    R_squared = x[near] ** 2 + y[near] ** 2
+    z_squared = z[near] ** 2
     q = 1.0
     for _ in range(100):
-        flat, tall = _enough(squares[squares @ [1, q**-2] < radius**2], radius).sum(axis=0)
+        inside = R_squared + z_squared / q**2 < radius**2
+        _require_particles(np.count_nonzero(inside), radius)
         previous = q
-        q = float(np.sqrt(2 * tall / flat))
+        q = float(np.sqrt(2 * z_squared.sum(where=inside) / R_squared.sum(where=inside)))
         if abs(q - previous) < 1e-5:
             break
     return q
@@ -47,7 +46,9 @@ def structure(particles: Particles, radii: Array) -> dict[str, Array]:
     radius = particles.radius
     v_r, v_theta, v_phi = particles.spherical_velocity()
     squares = np.c_[v_r**2, v_theta**2 + v_phi**2]
-    shells = (_enough(squares[np.abs(np.log(radius / r)) < SHELL], r) for r in radii)
+    shells = [squares[np.abs(np.log(radius / r)) < SHELL] for r in radii]
+    for shell, r in zip(shells, radii, strict=True):
+        _require_particles(len(shell), r)
     radial, tangential = np.transpose([shell.mean(axis=0) for shell in shells])
     return {
         "mass_fraction": np.array([np.mean(radius < r) for r in radii]),

@@ -172,10 +172,8 @@ class PhaseSpace:
         side, time, sense = rng.choice([-1.0, 1.0], (3, len(R)))
         azimuth = rng.uniform(0, 2 * np.pi, len(R))
         v_phi = v_phi if self.chart.rotates else sense * v_phi
-        return from_cylindrical(R, azimuth, side * z, time * v_R, v_phi, side * time * v_z)
-
-
-def from_cylindrical(R: Array, azimuth: Array, z: Array, v_R: Array, v_phi: Array, v_z: Array) -> Particles:
-    cos = np.cos(azimuth)
-    sin = np.sin(azimuth)
-    return Particles(np.c_[R * cos, R * sin, z], np.c_[v_R * cos - v_phi * sin, v_R * sin + v_phi * cos, v_z])
+        v_R = time * v_R
+        cos = np.cos(azimuth)
+        sin = np.sin(azimuth)
+        velocity = np.c_[v_R * cos - v_phi * sin, v_R * sin + v_phi * cos, side * time * v_z]
+        return Particles(np.c_[R * cos, R * sin, side * z], velocity)

@@ -1,5 +1,7 @@
 """A model brought to self-consistency, and the `Mock` that records it."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from nimble_lib.core.data import Particles
@@ -7,10 +9,13 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import GYR_PER_TIME_UNIT
 from nimble_lib.mocks.engines import ENGINES, choose_engine
 from nimble_lib.mocks.equilibrium import measurements as measure
-from nimble_lib.mocks.equilibrium.agama_engine import AgamaEngine
-from nimble_lib.mocks.equilibrium.galpy_engine import GalpyEngine
-from nimble_lib.mocks.equilibrium.models import find_model
+from nimble_lib.mocks.equilibrium.models import Model, find_model
+from nimble_lib.mocks.equilibrium.orbits import follow
 from nimble_lib.mocks.mock import Mock
+
+if TYPE_CHECKING:
+    from nimble_lib.mocks.equilibrium.agama_engine import AgamaEngine
+    from nimble_lib.mocks.equilibrium.galpy_engine import GalpyEngine
 
 RADIUS = np.geomspace(0.25, 2000, 200)  # where a model's mass is recorded
 REFERENCE_RADII = np.array([0.3, 1.0, 3.0])  # in half-mass radii
@@ -18,6 +23,17 @@ PROFILE_RADII = np.geomspace(8, 200, 12)
 BALANCE_RADII = np.array([5.0, 10.0, 20.0, 40.0, 80.0])
 DYNAMICAL_TIMES = 8  # how long the test of drift lasts. Each is r / v_c at the sample's median radius.
 SNAPSHOTS = 16
+
+
+def _start_engine(engine: str, model: Model, quick: bool) -> "AgamaEngine | GalpyEngine":
+    """Only the engine that is chosen is loaded."""
+    if choose_engine(engine) == "agama":
+        from nimble_lib.mocks.equilibrium.agama_engine import AgamaEngine
+
+        return AgamaEngine(model, quick)
+    from nimble_lib.mocks.equilibrium.galpy_engine import GalpyEngine
+
+    return GalpyEngine(model, quick)
 
 
 class EquilibriumGalaxy:
@@ -46,8 +62,7 @@ class EquilibriumGalaxy:
     def __init__(self, name: str, engine: str = "galpy", quick: bool = False) -> None:
         self.model = find_model(name)
         self.radius = RADIUS
-        self.engine: AgamaEngine | GalpyEngine
-        self.engine = (AgamaEngine if choose_engine(engine) == "agama" else GalpyEngine)(self.model, quick)
+        self.engine = _start_engine(engine, self.model, quick)
         history = [self.engine.potential.enclosed_mass(RADIUS)]
         for _ in range(self.engine.iterations):
             self.engine.iterate()
@@ -67,7 +82,7 @@ class EquilibriumGalaxy:
         """How a sample's size, speeds and thickness change over eight dynamical times in the potential."""
         middle = np.median(particles.radius)
         duration = float(DYNAMICAL_TIMES * middle / self.potential.circular_velocity(np.asarray(middle)))
-        snapshots = [particles, *self.engine.follow(particles, duration, SNAPSHOTS)]
+        snapshots = [particles, *follow(self.potential, particles, duration, SNAPSHOTS)]
         moments = np.array([measure.moments(snapshot) for snapshot in snapshots])
         changes = (moments - moments[0]) / np.r_[1, moments[0, :, 1:].mean(axis=0)]
         each = changes[1:].mean(axis=0)  # a particle is compared with its own start
