@@ -100,6 +100,22 @@ def test_an_intel_mac_gets_a_numba_that_has_a_wheel(script, machine, admitted):
     assert all("0.63" in limit for limit in limits) is admitted
 
 
+@pytest.mark.parametrize(
+    ("system", "machine", "wanted"),
+    [
+        ("linux", "x86_64", True),
+        ("linux", "aarch64", False),
+        ("darwin", "arm64", False),
+        ("win32", "AMD64", False),
+    ],
+)
+def test_setting_up_asks_for_gala_only_where_it_surely_has_a_wheel(script, system, machine, wanted):
+    platform = {"sys_platform": system, "platform_machine": machine}
+    needs = [Requirement(need) for need in script.requirements(script.EXTRAS["setup"])]
+    names = {need.name for need in needs if not need.marker or need.marker.evaluate(platform)}
+    assert ("gala" in names) is wanted
+
+
 def test_the_conda_environment_does_not_drift_to_the_newest_python(script):
     """.ci/conda builds it for real, and runs a fit in it."""
     text = (checkout() / "environment.yml").read_text(encoding="utf-8")
