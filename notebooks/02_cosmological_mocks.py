@@ -113,19 +113,15 @@ plt.show()
 # so we take the dark particles' mass from FIRE, and assume those of the gas and the stars (`docs/latte.md`).
 
 # %%
+from nimble_lib.mocks import make_stand_in, read_galaxy
+
 name = galaxy or work.all_galaxies[-1]
 if name == "m12b":
-    from nimble_lib.mocks import read_m12b
-
-    whole = read_m12b(work.m12b)
+    whole = read_galaxy(work.m12b, name)
     min_age = min_age_alone
 elif work.latte:
-    from nimble_lib.mocks import read_galaxy
-
     whole = read_galaxy(work.latte, name)
 else:
-    from nimble_lib.mocks import make_stand_in
-
     whole = make_stand_in(name, tracers=20_000 if quick else 200_000, rng=work.rng(name))
 print(f"{whole.name} ({whole.origin})")
 
@@ -141,7 +137,7 @@ print(f"{whole.name} ({whole.origin})")
 #
 # Each particle that passes the two cuts counts as one RR Lyrae star. There is no cut in position, which would
 # distort the density that the Jeans equation needs. The tracers of m12b are chosen by age alone. We make that
-# cut stricter, but they still include an old disc, and so they rotate.
+# cut stricter, but the stars that pass it still rotate with the disc.
 
 # %%
 mock = whole.to_mock(max_metallicity, min_age)
@@ -248,7 +244,7 @@ work.figure(figure, "fig1_streaming_motions", origin=describe_origin(three))
 plt.show()
 
 # %% [markdown]
-# If m12b is included, here is the same picture of it. Its old disc shows as the blue band at 90°.
+# If m12b is included, here is the same picture of it. The blue everywhere shows that its tracers rotate.
 
 # %%
 if work.m12b:

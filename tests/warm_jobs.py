@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 from nimble_lib.core.errors import import_galpy
 from nimble_lib.pipeline import execute
-from nimble_lib.pipeline.ledger import JOB_VARIABLE
+from nimble_lib.pipeline.journal import JOB_VARIABLE
 from nimble_lib.pipeline.notebooks import tags
 from nimble_lib.pipeline.settings import notebook_folder
 

@@ -9,7 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, Literal
 
 from nimble_lib.core.errors import InputError, import_extra
-from nimble_lib.pipeline.ledger import JOB_VARIABLE, Journal, Ledger
+from nimble_lib.pipeline.journal import JOB_VARIABLE, Journal
+from nimble_lib.pipeline.ledger import Ledger
 from nimble_lib.pipeline.plan import Job, leading_to, plan
 from nimble_lib.pipeline.settings import Settings
 from nimble_lib.pipeline.table import rows

@@ -19,8 +19,18 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
 from nimble_lib.core.storage import replacing
-from nimble_lib.pipeline.ledger import JOB_VARIABLE
+from nimble_lib.pipeline.journal import JOB_VARIABLE
 from nimble_lib.pipeline.settings import checkout, notebook_folder
+
+# The stock kernel, made to start sooner: a job needs no debugger or completer, and at its default threshold
+# the garbage collector searches the modules again and again while they are imported.
+LAUNCH = """
+import gc, sys
+gc.set_threshold(20_000, 5, 5)
+sys.modules.update(dict.fromkeys(["debugpy", "jedi", "rfc3987_syntax"]))
+from ipykernel.kernelapp import launch_new_instance
+launch_new_instance()
+"""
 
 
 def thread_limits(every_core: bool) -> dict[str, str]:
@@ -41,7 +51,7 @@ class ThisInterpreter(KernelSpecManager):
     """Ignores the kernelspecs that are installed."""
 
     def get_kernel_spec(self, kernel_name: str) -> KernelSpec:
-        launch = [sys.executable, "-P", "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+        launch = [sys.executable, "-P", "-c", LAUNCH, "-f", "{connection_file}"]
         return KernelSpec(argv=[*launch, "--HistoryManager.enabled=False"], language="python")
 
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.mocks.cosmological.folder import M12B
-from nimble_lib.pipeline.notebooks import Notebook, Part, read_notebook, refuse_unknown, source_of
+from nimble_lib.pipeline.notebooks import Notebook, Part, read_notebook, source_of
+from nimble_lib.pipeline.parameters import refuse_unknown
 from nimble_lib.pipeline.settings import Settings, checkout
 
 

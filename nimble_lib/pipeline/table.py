@@ -39,7 +39,7 @@ def rows(run: Settings) -> list[Row]:
         Row("11_calibration", batches=size(1, 2, 10), committed="calibrate"),
         Row("12_error_budget", batches=size(1, 1, 6), after="01", committed="calibrate"),
         Row("13_method_comparison", batches=len(run.galaxies), after="02 03 04"),
-        Row("14_no_selection_function", batches=size(1, 1, 8), committed="calibrate"),
+        Row("14_no_selection_function", batches=size(1, 1, 6), committed="calibrate"),
         Row("15_validation", batches=size(1, 1, 12), external=simulations, committed="calibrate simulations"),
         Row("16_combining_tracers", batches=size(1, 1, 4), committed="calibrate"),
         Row("17_statistical_parallax", external=tables),

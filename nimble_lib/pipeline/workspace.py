@@ -8,8 +8,8 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.storage import replacing
-from nimble_lib.pipeline.ledger import current_journal
-from nimble_lib.pipeline.notebooks import check_injected
+from nimble_lib.pipeline.journal import current_journal
+from nimble_lib.pipeline.parameters import check_injected
 from nimble_lib.pipeline.settings import Settings
 
 if TYPE_CHECKING:

@@ -8,9 +8,11 @@ from astropy.cosmology import FlatLambdaCDM
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.mocks.cosmological.folder import snapshot_files
+from nimble_lib.mocks.cosmological.frame import Frame
 from nimble_lib.mocks.cosmological.galaxy import join
 from nimble_lib.mocks.cosmological.gizmo import open_snapshot
-from nimble_lib.mocks.cosmological.latte import Frame, enclosed_mass, read_galaxy
+from nimble_lib.mocks.cosmological.latte import enclosed_mass
+from nimble_lib.mocks.cosmological.simulated import read_galaxy
 
 
 @pytest.fixture

@@ -133,7 +133,8 @@ def test_a_maintenance_page_costs_no_byte_of_a_partial_download(server, folder, 
     server.faults = [0.9, page, page, page]  # it comes up in the middle of a download
     with pytest.raises(InputError, match="maintenance page"):
         fetch(folder)
-    server.closed, server.faults = page, [page]  # and is still there for the next run
+    server.closed = page  # and is still there for the next run
+    server.faults = [page]
     with pytest.raises(InputError, match="same command to resume"):
         fetch(folder)
     kept = int(0.9 * len(whole := server.files["/stream/0"]))

@@ -13,10 +13,12 @@ from nimble_lib.mocks.cosmological.folder import (
     galaxies_in,
     snapshot_files,
 )
+from nimble_lib.mocks.cosmological.frame import find_frame
 from nimble_lib.mocks.cosmological.galaxy import join
 from nimble_lib.mocks.cosmological.gizmo import open_snapshot
 from nimble_lib.mocks.cosmological.gizmo_writer import write_snapshot
-from nimble_lib.mocks.cosmological.latte import find_frame, read_ananke, read_galaxy
+from nimble_lib.mocks.cosmological.latte import read_ananke
+from nimble_lib.mocks.cosmological.simulated import read_galaxy
 from nimble_lib.pipeline.table import rows
 from nimble_lib.pipeline.workspace import Workspace
 

@@ -16,6 +16,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.mocks.cosmological import download, folder, m12b
 from nimble_lib.mocks.cosmological.frame import Box
 from nimble_lib.mocks.cosmological.galaxy import describe_origin
+from nimble_lib.mocks.cosmological.simulated import read_galaxy
 from nimble_lib.pipeline.plan import plan
 from nimble_lib.pipeline.reproduce import find_m12b
 from nimble_lib.pipeline.settings import Settings
@@ -77,7 +78,7 @@ def server(export, monkeypatch):
 
 
 def test_the_export_gives_back_its_galaxy(export, stand_in):
-    galaxy = m12b.read_m12b(export)
+    galaxy = read_galaxy(export, "m12b")
     mock = galaxy.to_mock(min_age=10.0)
     stars = stand_in.stars.select(stand_in.stars.particles.radius < 500)
     old = stars.select(stars.age > 10).particles

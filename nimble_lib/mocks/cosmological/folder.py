@@ -8,6 +8,7 @@ from nimble_lib.core.errors import InputError
 LATTE_GALAXIES = ("m12f", "m12i", "m12m")
 M12B = "m12b"  # a fourth Latte galaxy, which the paper does not use
 STAND_INS = ("quiet", "lumpy", "stream")
+CHUNK = 250_000  # how many of a snapshot's particles are in memory at once
 SNAPSHOT = re.compile(r"snapshot_600(?:\.(\d+))?\.hdf5")  # redshift zero, whole or in numbered parts
 
 

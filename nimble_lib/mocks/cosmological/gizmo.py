@@ -10,12 +10,11 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
-from nimble_lib.mocks.cosmological.folder import part_number
+from nimble_lib.mocks.cosmological.folder import CHUNK, part_number
 from nimble_lib.mocks.cosmological.frame import Box
 from nimble_lib.mocks.cosmological.galaxy import Stars
 
 SOLAR_METALS_PER_HYDROGEN = 0.0134 / 0.7381  # Z/X (Asplund et al. 2009); the paper does not give its value
-CHUNK = 250_000  # particles in memory at once
 STAR = 4  # the particle type; 0 is gas, and 1 and 2 are dark matter
 STAND_IN_KEY = "StandIn"  # in the header of a snapshot that this project wrote: the stand-in's name
 
@@ -95,7 +94,7 @@ def open_snapshot(files: Sequence[Path], chunk: int = CHUNK) -> Snapshot:
     for path, other in zip(files, headers, strict=True):
         if other != header:
             raise InputError(
-                f"{path} and {first} have the headers of different snapshots. Remove the one that does not belong."
+                f"{path} and {first} have the headers of different snapshots. Remove the wrong one."
             )
     stem = first.name.removesuffix(".hdf5").removesuffix(f".{part_number(first)}")
     if header.file_count > 1 or len(files) > 1:

@@ -21,7 +21,7 @@ from nimble_lib.mocks.cosmological.galaxy import (
     join,
     truth_radii,
 )
-from nimble_lib.mocks.cosmological.gizmo import CHUNK, STAR, Snapshot, open_snapshot
+from nimble_lib.mocks.cosmological.gizmo import STAR, Snapshot, open_snapshot
 from nimble_lib.mocks.mock import RICHEST_KEPT
 
 SAMPLE = 1_000_000  # at most this many stars locate the galaxy, and stand for its metal-rich ones
@@ -66,23 +66,8 @@ def _read_rows(path: Path, shape: tuple[int, int]) -> Array:
     return rows
 
 
-def read_galaxy(folder: str | Path, name: str, chunk: int = CHUNK) -> Galaxy:
-    """Read a Latte snapshot, centre it, and turn its disc into the x-y plane.
-
-    Parameters
-    ----------
-    folder : str or Path
-        Holds a folder for each galaxy, as docs/latte.md describes.
-    name : str
-        Such as "m12i". A snapshot written from a stand-in comes back with that name and origin.
-    chunk : int
-        How many particles to hold in memory at a time.
-
-    Returns
-    -------
-    Galaxy
-        Its `stars` are in kpc, km/s, Msun and Gyr. Its true mass counts gas, stars and dark matter.
-    """
+def read_snapshot(folder: str | Path, name: str, chunk: int) -> Galaxy:
+    """The galaxy of this name, centred, and with its disc in the x-y plane."""
     snapshot = open_snapshot(snapshot_files(folder, name), chunk)
     header = snapshot.header
     if not header.totals[STAR]:

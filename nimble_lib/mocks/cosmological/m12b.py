@@ -59,19 +59,7 @@ def _stars(columns: dict[str, Array]) -> Stars:
 
 
 def read_m12b(folder: str | Path) -> Galaxy:
-    """Read Latte's m12b, centre it, and turn its disc into the x-y plane.
-
-    Parameters
-    ----------
-    folder : str or Path
-        Holds the .ffly files that `--download` fetches.
-
-    Returns
-    -------
-    Galaxy
-        Its `stars` are in kpc, km/s, Msun and Gyr, and their metallicities are NaN. Its true mass counts gas,
-        stars and dark matter, with assumed masses for the gas and the stars.
-    """
+    """The galaxy in a folder of .ffly files, centred, and with its disc in the x-y plane."""
     if not folder:
         raise InputError("No folder of m12b was given. Run python run_all.py --download, and give data/m12b.")
     folder = Path(folder).expanduser()

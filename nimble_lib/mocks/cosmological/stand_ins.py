@@ -14,8 +14,7 @@ from scipy.spatial.transform import Rotation
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import NFW, radius_200
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array
-from nimble_lib.mocks.accreted.galaxy import AccretedGalaxy
-from nimble_lib.mocks.accreted.host import Host
+from nimble_lib.mocks.accreted.host import Host, circular_velocity, enclosed_mass
 from nimble_lib.mocks.accreted.populations import TidalDebris
 from nimble_lib.mocks.cosmological.galaxy import (
     MAX_METALLICITY,
@@ -309,12 +308,11 @@ def make_stand_in(name: str, tracers: int, rng: np.random.Generator) -> Galaxy:
     # At the halo's resolution the discs would take millions of particles, so they are thinned.
     discs = [disc_stars(disc, host, tracers, particle_mass, rng) for disc in (THIN, THICK)]
     stars = join(halo + discs)
-    gravity = AccretedGalaxy(host, (), np.empty(0))
     return Galaxy(
         name,
         STAND_IN,
         stars.select(rng.permutation(len(stars))),  # so that any slice is a fair sample
-        gravity.enclosed_mass(truth_radii()),
-        solar_observers(float(gravity.circular_speed(SOLAR_RADIUS))),
+        enclosed_mass(host.acceleration, truth_radii()),
+        solar_observers(float(circular_velocity(host.acceleration, SOLAR_RADIUS))),
         {"late_fraction": float(tracer_mass[history.early :].sum() / tracer_mass.sum())},
     )
