@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from nimble_lib.core.units import Array
-from nimble_lib.plots.lettering import height_of, wrapped
+from nimble_lib.plots.lettering import VERBATIM, height_of, wrapped
 from nimble_lib.plots.result import COLUMN, PAGE, colour
 
 BINS = 32
@@ -56,9 +56,9 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
         axes.xaxis.set_label_coords(0.5, -0.32 / side)
         axes.yaxis.set_label_coords(-0.34 / side, 0.5)
         if on_bottom:
-            axes.set_xlabel(labels[column], size=LABEL_SIZE, parse_math=bool(column < len(draws)))
+            axes.set_xlabel(labels[column], size=LABEL_SIZE, **({} if column < len(draws) else VERBATIM))
         if on_left:
-            axes.set_ylabel(labels[row], size=LABEL_SIZE, parse_math=bool(row < len(draws)))
+            axes.set_ylabel(labels[row], size=LABEL_SIZE, **({} if row < len(draws) else VERBATIM))
     return figure
 
 

@@ -1,6 +1,7 @@
 """Users' text in a figure: never read as mathematics, never cut off, and never a row of empty boxes."""
 
 import textwrap
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,8 +11,9 @@ from matplotlib.textpath import text_to_path
 from nimble_lib.core.text import spelt_out
 
 POINTS_PER_INCH = 72
-LINE_SPACING = 1.25  # in units of the font's size
+LINE_SPACING = 1.25  # the most that a line of VERBATIM text takes, in units of the font's size
 FOOTER_SIZE = 6.0  # points
+VERBATIM: dict[str, Any] = {"parse_math": False, "linespacing": 1.15}  # the properties of any such text
 
 
 def drawable(text: str) -> str:
@@ -45,10 +47,10 @@ def height_of(text: str, size: float) -> float:
     return (text.count("\n") + 1) * size * LINE_SPACING / POINTS_PER_INCH
 
 
-def legend_of_names(axes: Axes, **placement: object) -> None:
+def legend_of_names(axes: Axes, **placement: Any) -> None:
     """A legend whose labels hold users' text. Begin each with a space, since a leading _ would hide it."""
     for text in axes.legend(**placement).get_texts():
-        text.set_parse_math(False)
+        text.set(**VERBATIM)
 
 
 def add_footer(figure: Figure, origin: str) -> None:
@@ -63,4 +65,4 @@ def add_footer(figure: Figure, origin: str) -> None:
             left, bottom, across, up = axes.get_position().bounds
             axes.set_position((left, (bottom * height + extra) / taller, across, up * height / taller))
     margin = 0.025 / figure.get_figheight()
-    figure.supxlabel(footer, x=0.995, y=margin, ha="right", size=FOOTER_SIZE, color="0.35", parse_math=False)
+    figure.supxlabel(footer, x=0.995, y=margin, ha="right", size=FOOTER_SIZE, color="0.35", **VERBATIM)

@@ -15,7 +15,7 @@ from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.frames import SAGITTARIUS_POLE, sagittarius_latitude
 from nimble_lib.core.units import Array
 from nimble_lib.diagnostics.comparison import Comparison
-from nimble_lib.plots.lettering import height_of, legend_of_names, wrapped
+from nimble_lib.plots.lettering import VERBATIM, height_of, legend_of_names, wrapped
 from nimble_lib.plots.result import (
     BELOW_AXES,
     COLUMN,
@@ -180,7 +180,7 @@ def checks_figure(tables: Mapping[str, Sequence[Comparison]]) -> Figure:
             if len(tables) > 1:
                 axes.yaxis.label.set_size(NAME_SIZE)
                 below.yaxis.label.set_size(NAME_SIZE)
-        grid[0, 0].set_title(title, loc="left", size=NAME_SIZE + 1, pad=3, parse_math=False)
+        grid[0, 0].set_title(title, loc="left", size=NAME_SIZE + 1, pad=3, **VERBATIM)
         top += room + row_height
     return figure
 
@@ -236,7 +236,7 @@ def robustness_figure(variations: Sequence[Any], radii: Sequence[float], errors:
         axes.set(xlabel="shift of the mass [%]", ylim=(spacing.sum() + 0.025, -0.025))
         reach = np.abs(axes.get_xlim()).max()
         axes.set(xlim=(-reach, reach), xticks=np.array([-1, 0, 1]) * float(f"{0.6 * reach:.1g}"))
-    row[0].set_yticks(depths, names, parse_math=False, size=NAME_SIZE)
+    row[0].set_yticks(depths, names, size=NAME_SIZE, **VERBATIM)
     for label, outcome in zip(row[0].get_yticklabels(), variations, strict=True):
         label.set_color(colour(4) if outcome.named else "k")
     return figure

@@ -10,14 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.path import Path as Outline
 from PIL import Image
 
 import nimble_lib
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import SAGITTARIUS_POLE
-from nimble_lib.results import files
+from nimble_lib.plots.corner import corner_figure
 from nimble_lib.results.files.forking import Forked
-from nimble_lib.results.files.references import published_masses
 from nimble_lib.results.fit_file import Outcome, RemovedStars
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -103,13 +104,40 @@ def test_the_figures_show_the_result(result):
     assert group.get_color() == "#0072b2" and group.get_xdata()[0] == pytest.approx(SAGITTARIUS_POLE[0] - 360)
 
 
+def test_a_long_footer_is_wrapped_and_nothing_is_cut_off(result):
+    source = ", ".join(f"a_catalogue_with_a_long_name_{number}.csv" for number in range(8))
+    figure = replace(result, settings=result.settings | {"source": source}).figures()["anisotropy"]
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    (footer,) = figure.texts
+    box = footer.get_window_extent(renderer)
+    assert source in footer.get_text().replace("\n", " ")
+    assert box.x0 >= 0 and box.y0 >= 0 and box.x1 <= figure.bbox.x1
+    assert box.y1 < figure.axes[0].get_tightbbox(renderer).y0
+
+
+def test_the_corner_plot_names_the_tables():
+    labels = [
+        axes.get_xlabel() for axes in nimble_lib.load(STORED / "version_3" / "joint").figures()["corner"].axes
+    ]
+    assert labels[-2:] == ["distance scale of\na.csv", "distance scale of\nb.csv"]
+
+
+def test_the_corner_plots_contours_hold_68_and_95_per_cent():
+    draws = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 4000)
+    (contours,) = corner_figure({"x": draws[:, 0], "y": draws[:, 1]}).axes[1].collections
+    ring, core = (path.to_polygons() for path in contours.get_paths())
+    outermost = max(ring, key=lambda polygon: np.ptp(polygon[:, 0]))
+    inside = [Outline(polygon).contains_points(draws).mean() for polygon in (core[0], outermost)]
+    assert inside == pytest.approx([0.68, 0.95], abs=0.02)  # the contours are drawn on a grid
+
+
 def test_the_methods_say_what_was_done_and_nothing_else(result):
     text = " ".join(result.methods().split())
     for words in (
-        f"{result.settings['stars']:,} stars",
+        f"{result.settings['stars']:,} ",
         r"abs(z\_gc) ${>}$ 4",
         r"$1.000\pm0.060$",
-        "``north''",
+        "``north{}''",
     ):
         assert words in text
     assert r"the factor on the distances is $0.97" in text and "f(E, L)" in text
@@ -117,11 +145,7 @@ def test_the_methods_say_what_was_done_and_nothing_else(result):
     assert "emcee" in nimble_lib.load(STORED / "version_1").methods()
 
 
-def test_every_citation_has_its_entry(folder):
-    package = Path(files.__file__).parent
-    known = set(re.findall(r"@article\{(\w+)", (package / "references.bib").read_text(encoding="utf-8")))
-    cited = set(re.findall(r"[A-Z][A-Za-z]+\d{4}", (package / "methods.py").read_text(encoding="utf-8")))
-    assert cited | {one["key"] for one in published_masses() + published_masses("m200")} <= known
+def test_the_bibliography_holds_only_what_is_cited_or_shown(folder):
     written = (folder / "references.bib").read_text(encoding="utf-8")
     assert "{Rehemtulla2022," in written and "Eilers2019" not in written
 

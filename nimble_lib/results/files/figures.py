@@ -81,9 +81,8 @@ def _origin(result: FitRecord) -> str:
 
 
 def _is_milky_way(result: FitRecord) -> bool:
-    """Whether the tracers were seen from the Sun. The oldest files do not say."""
-    kinds = {settings.get("kind") for settings in result.inputs.values()}
-    return result.halo is not None and bool(kinds - {"particles", None})
+    """Whether the tracers were seen from the Sun."""
+    return result.halo is not None and result.has_sun
 
 
 def _mass(result: FitRecord) -> Figure:
@@ -93,7 +92,7 @@ def _mass(result: FitRecord) -> Figure:
 
 
 def _anisotropy(result: FitRecord) -> Figure | None:
-    parts = getattr(result, "parts", {})
+    parts = result.parts
     if len(parts) > 1:
         return publication.anisotropies_figure({name: part.profile for name, part in parts.items()})
     profile = next(iter(parts.values()), result).profile
@@ -102,7 +101,7 @@ def _anisotropy(result: FitRecord) -> Figure | None:
 
 
 def _model_checks(result: FitRecord) -> Figure | None:
-    tables = getattr(result, "parts", {}) or {"": result}
+    tables = result.parts or {"": result}
     checks = {name: table.comparisons for name, table in tables.items() if table.comparisons}
     return publication.checks_figure(checks) if checks else None
 

@@ -14,11 +14,12 @@ from nimble_lib.core.storage import PARTIAL, file_hash, replacing, taking_turns
 from nimble_lib.results.files.unhashed import looks_unedited, written_without_a_list
 from nimble_lib.results.fit_file import FitRecord, write_result
 
-TABLES = "mass_profile masses anisotropy quantities calibration membership outliers clumps robustness"
+TABLES = ("mass_profile", "masses", "anisotropy", "quantities", "calibration", "density_slopes")
+TABLES_OF_STARS = ("membership", "outliers", "clumps")
 FIGURES = ("mass", "anisotropy", "model_checks", "corner", "sky", "robustness")
 WRITTEN = (  # all the files that a result may write
     *("fit.h5", "mass_profile.png", "masses.tex", "robustness.tex", "methods.tex", "references.bib"),
-    *(f"{name}.ecsv" for name in TABLES.split()),
+    *(f"{name}.ecsv" for name in (*TABLES, *TABLES_OF_STARS, "robustness")),
     *(f"{name}.{suffix}" for name in FIGURES for suffix in ("pdf", "png")),
 )
 TEMPORARY_NAME = re.compile(rf"(?:{re.escape(PARTIAL)}[0-9a-f]{{12}}-)+(.+)")

@@ -11,7 +11,7 @@ from nimble_lib.core.text import encodable
 from nimble_lib.results.files.escaping import BREAK_AT_UNDERSCORES, escape
 from nimble_lib.results.files.tables import standard_radii
 from nimble_lib.results.fit_file import FitRecord, Outcome
-from nimble_lib.results.virial import NFWFit
+from nimble_lib.results.virial import HaloFit
 
 HALO_ROWS = {  # the label, the unit, and the digits
     "m200": (r"$M_{200}$ [$10^{12}\,M_\odot$]", 1e12, 2),
@@ -58,7 +58,11 @@ def _row(label: str, percentiles: Any, systematic: float, extrapolated: bool, di
     low, middle, high = percentiles
     value = f"{middle:.{digits}f}^{{+{high - middle:.{digits}f}}}_{{-{middle - low:.{digits}f}}}"
     error = "--" if np.isnan(systematic) else f"${systematic:.{digits}f}$"
-    return [label + EXTRAPOLATED if extrapolated else label, rf"\rule[-1.1ex]{{0pt}}{{3.7ex}}${value}$", error]
+    return [
+        label + EXTRAPOLATED if extrapolated else label,
+        rf"\rule[-1.1ex]{{0pt}}{{3.7ex}}${value}$",
+        error,
+    ]
 
 
 def _masses(result: FitRecord) -> list[str]:
@@ -77,16 +81,19 @@ def _masses(result: FitRecord) -> list[str]:
     notes = []
     if result.halo is not None and not result.halo.failure:
         derived = _halo_rows(result.halo)
-        notes = [escape(note).replace("R200", "$R_{200}$").replace("M200", "$M_{200}$") for note in result.halo.notes()]
+        notes = [
+            escape(note).replace("R200", "$R_{200}$").replace("M200", "$M_{200}$")
+            for note in result.halo.notes()
+        ]
     if any(row[0].endswith(EXTRAPOLATED) for row in rows + derived):
         notes.insert(0, f"{EXTRAPOLATED}Extrapolated.")
     return _tabular("lcc", [[["Quantity", "Value", "Systematic"]], rows, derived], notes)
 
 
-def _halo_rows(halo: NFWFit) -> list[Row]:
+def _halo_rows(halo: HaloFit) -> list[Row]:
     rows = []
     for name, (label, unit, digits) in HALO_ROWS.items():
-        if name in halo.draws and np.isfinite(halo.draws[name]).all():
+        if name in halo.quoted:
             error = halo.systematic.get(name, np.nan) / unit
             rows.append(_row(label, band(halo.draws[name]) / unit, error, halo.extrapolated(name), digits))
     return rows

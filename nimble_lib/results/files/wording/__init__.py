@@ -1,0 +1,1 @@
+"""The sentences of the methods. `data`, `model` and `uncertainty` each write one paragraph."""
