@@ -118,12 +118,13 @@ def test_a_curve_and_its_binned_copy_agree(seed, per_bin, dispersion, stated_err
     if systematic != "assumed":
         stars["vcirc_systematic"] = np.full(len(radius), 7.0) if systematic == "in km/s" else 0.03 * speed
     binned = {name: values.reshape(12, -1).mean(axis=1) for name, values in stars.items()}
-    binned["vcirc_error"] = speed.reshape(12, -1).std(axis=1, ddof=1) / np.sqrt(per_bin)
+    binned["vcirc_error"] = np.full(12, np.hypot(dispersion, stated_error) / np.sqrt(per_bin))
     estimate, error = level_and_slope(stars)
     binned_estimate, binned_error = level_and_slope(binned)
-    # Both use the same stars, and differ only in the bins' noisy weights: far less than one error.
+    # Both use the same stars. They differ only through the scatter that each measures, and the bins' widths.
     assert np.all(np.abs(estimate - binned_estimate) < error / 3)
-    np.testing.assert_allclose(error, binned_error, rtol=0.2)
+    # Twelve bins measure their own scatter to a quarter, and by chance that can enlarge their errors.
+    np.testing.assert_allclose(error, binned_error, rtol=0.3)
 
 
 def test_a_table_of_stars_loses_only_its_few_bad_rows(rng):
