@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import cache
 
 from nimble_lib.tables.cells import plain
-from nimble_lib.tables.known_surveys import FLAGS, survey_names
+from nimble_lib.tables.known_surveys import FLAGS, Flag, survey_names
 
 # role: (kind of quantity, other names). Letter case, spaces and punctuation do not count.
 # The columns of an N × 3 array called pos are named pos.x, pos.y and pos.z.
@@ -40,16 +40,16 @@ ALIASES = {
     "radial_velocity": (
         "speed",
         "RV HRV vrad vlos vhel vhelio rv_helio line_of_sight_velocity heliocentric_velocity radvel rv_hel "
-        "vlos_helio vlos_sys vsys v_systemic systemic_velocity",
+        "vlos_helio vlos_sys vsys v_systemic systemic_velocity v_gamma",
     ),
 }
 # Each of these has the role NAME_error, whose names are its own with a prefix or a suffix.
 MEASURED = ("distance", "distance_modulus", "pmra", "pmdec", "pml", "pmb", "radial_velocity")
 ERROR_PREFIXES = ("e", "err", "error", "sig", "sigma", "unc")
 ERROR_SUFFIXES = ("e", "err", "error", "sig", "sigma", "unc", "uncertainty", "std")
-# Surveys copy these columns of Gaia's, with a release in front, as in GAIAEDR3_PMRA.
-FROM_GAIA = ("ra", "dec", "pmra", "pmdec", "pmra_pmdec_corr", "phot_g_mean_mag")
-GAIA_RELEASES = ("gaiadr2", "gaiaedr3", "gaiadr3", "edr3", "dr3", "gaia")
+# Tables copy these columns of Gaia's, and label them with the release: GAIAEDR3_PMRA, pmra_dr4_error.
+FROM_GAIA = ("ra", "dec", "l", "b", "pmra", "pmdec", "pml", "pmb", "pmra_pmdec_corr", "phot_g_mean_mag")
+RELEASE_LABEL = re.compile(r"(?=(gaia(?:e?dr[1-5])?|g?e?dr[1-5])(?!\d))")  # finds labels that overlap too
 VELOCITY_ERRORS = ["evlost", *survey_names("radial_velocity_error")]  # whatever the velocity is called
 # Columns that travel with the stars, and that no fit uses. The first name that a table has is taken.
 LABELS = {
@@ -86,9 +86,15 @@ def error_keys(stem: str) -> list[str]:
     return [prefix + stem for prefix in ERROR_PREFIXES] + [stem + suffix for suffix in ERROR_SUFFIXES]
 
 
-def known_flag(name: str) -> tuple[str, str, str] | None:
-    """Of a survey's flag: the survey, the test that good rows pass, and what the others have."""
-    return FLAGS.get(re.sub(f"^({'|'.join(GAIA_RELEASES)})", "", key(name)))
+def without_release(name: str) -> list[str]:
+    """A key without the label of a Gaia release, in each way that it can be read: pmdedr3 is pmde or pmd."""
+    return [name[: label.start()] + name[label.end(1) :] for label in RELEASE_LABEL.finditer(name)]
+
+
+def known_flag(name: str) -> tuple[str, Flag] | None:
+    """The survey that has a flag of this name, and that flag."""
+    spellings = [key(name), *without_release(key(name))]
+    return next((FLAGS[spelling] for spelling in spellings if spelling in FLAGS), None)
 
 
 def motion_roles(roles: Iterable[str]) -> tuple[str, str]:
@@ -97,8 +103,7 @@ def motion_roles(roles: Iterable[str]) -> tuple[str, str]:
 
 
 def role_keys(role: str) -> list[str]:
-    copies = [release + role for release in GAIA_RELEASES if role in FROM_GAIA]
-    return [key(name) for name in (role, *ALIASES[role][1].split(), *survey_names(role), *copies)]
+    return [key(name) for name in (role, *ALIASES[role][1].split(), *survey_names(role))]
 
 
 @cache
@@ -132,10 +137,26 @@ def meaning(name: str) -> tuple[str, str]:
     # DE- is a sign, and dist_err+ one side of an error.
     if re.search(r"^[-+]|[-+](_|$)", name) or ABUNDANCE.match(name):
         return "", ""
-    return _meanings().get(key(SKYCOORD.sub("", name)), ("", ""))
+    return _meaning_of_key(key(SKYCOORD.sub("", name)))
+
+
+def _meaning_of_key(name: str) -> tuple[str, str]:
+    if name in _meanings():
+        return _meanings()[name]
+    return labelled_meaning(name, FROM_GAIA)
+
+
+def labelled_meaning(name: str, roles: Iterable[str]) -> tuple[str, str]:
+    """The meaning of a key that has a release's label, if it is one of these roles or the error of one."""
+    for spelling in without_release(name):
+        role, unit = _meanings().get(spelling, ("", ""))
+        if role.removesuffix("_error") in roles and spelling not in ("alpha", "delta", "mag", "magnitude"):
+            return role, unit
+    return "", ""
 
 
 def count_known(headings: Iterable[str], named: Iterable[str] = ()) -> int:
     """How many of these headings have a role, or were named by the user."""
     keys = {key(SKYCOORD.sub("", split_unit(heading)[0])) for heading in headings}
-    return len(keys & _meanings().keys() | keys & {key(name) for name in named} - {""})
+    wanted = set(map(key, named)) - {""}
+    return sum(name in wanted or _meaning_of_key(name)[0] != "" for name in keys)

@@ -26,6 +26,13 @@ SEXAGESIMAL = re.compile(
 )
 
 
+# A value and its error in one cell: 42.5 ± 2.1, 42.5 +or- 2.1, or 42.5^{+2.1}_{-1.9}.
+PLUS_OR_MINUS = r"(?:±|\+ ?or ?-|\+ ?/ ?[-−]|\+[-−]|\$?\\pm\$?)"
+SYMMETRIC_ERROR = re.compile(rf"(\S.*?) *{PLUS_OR_MINUS} *(\S.*)")
+UNSIGNED = r"[\d.,]+(?:[eE][+-]?\d+)?"
+TWO_SIDED_ERROR = re.compile(rf"([+-]?{UNSIGNED}) ?[_^]?([+-]{UNSIGNED}) ?[_^/]?([+-]{UNSIGNED})")
+
+
 @dataclass
 class Column:
     """A column's numbers, NaN where missing."""
@@ -61,8 +68,30 @@ def _is_missing(text: str) -> bool:
     )
 
 
+def split_error(cell: str, decimal_comma: bool = False) -> tuple[float, float] | None:
+    """The value and the error of a cell such as 42.5 ± 2.1, or None. Two sides give their mean."""
+    text = re.sub(r"[${}]", "", plain(cell))
+    found = SYMMETRIC_ERROR.fullmatch(text) if len(text) < 100 else None
+    if found is None and len(text) < 100:
+        found = TWO_SIDED_ERROR.fullmatch(text)
+        if found and found[2][0] == found[3][0]:  # a date, such as 2020-01-02
+            return None
+    parts = [_parse_number(part, decimal_comma) for part in found.groups()] if found else []
+    numbers = [part[0] for part in parts if part and part[1] in ("", "decimal")]
+    if not parts or len(numbers) < len(parts):
+        return None
+    return numbers[0], float(np.mean(np.abs(numbers[1:])))
+
+
 def parse_cell(cell: str, decimal_comma: bool = False) -> tuple[float, str] | None:
     """A cell's value and its notation ("" if it is missing), or None if it is not a number."""
+    parsed = _parse_number(cell, decimal_comma)
+    if parsed is None and (measured := split_error(cell, decimal_comma)):
+        return measured[0], "" if np.isnan(measured[0]) else "decimal"
+    return parsed
+
+
+def _parse_number(cell: str, decimal_comma: bool) -> tuple[float, str] | None:
     text = plain(cell)
     if _is_missing(text):
         return np.nan, ""

@@ -1,7 +1,7 @@
 """A user's table, turned into a sample in four steps that never go back. See docs/catalogue.md."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.checks.cut_bias import judge_cuts
 from nimble_lib.tables.checks.flags import check_flags
 from nimble_lib.tables.checks.frames import check_frames
-from nimble_lib.tables.checks.phase_space import check_phase_space
+from nimble_lib.tables.checks.phase_space import check_phase_space, check_unused_errors
 from nimble_lib.tables.checks.units import check_sky_units
 from nimble_lib.tables.checks.unused import check_columns, check_velocity_counts
 from nimble_lib.tables.columns.roles import DISTANCES, names_given
@@ -27,6 +27,7 @@ from nimble_lib.tables.cuts.repeats import drop_repeated_particles, merge_repeat
 from nimble_lib.tables.cuts.where import Cells, apply_where
 from nimble_lib.tables.formats.sources import open_table
 from nimble_lib.tables.python_inputs import as_table, is_coordinates
+from nimble_lib.tables.record import describe_reading
 
 ROUNDING = 0.01  # degrees and magnitudes: a star this near a survey's edge counts as inside
 
@@ -40,6 +41,7 @@ class Reading:
     report: tuple[str, ...] = ()  # what each column was taken to be, and the rows used and dropped
     findings: tuple[Finding, ...] = ()  # those that explain others come first
     metallicity: Array | None = None  # each star's, or NaN, if the table has it
+    record: dict[str, Any] = field(default_factory=dict)  # the rows lost and the values changed, for JSON
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -104,6 +106,7 @@ def read_table(source: Any, columns: Mapping[str, Any] | None, survey: Survey, w
         if isinstance(stars, Particles):
             drop_unusable_particles(draft, stars)
             drop_repeated_particles(draft, stars)
+            check_unused_errors(draft, stars)
             check_phase_space(draft, stars.select(judge_cuts(draft, cells)))
         else:
             drop_unusable_stars(draft, stars)
@@ -113,7 +116,8 @@ def read_table(source: Any, columns: Mapping[str, Any] | None, survey: Survey, w
             check_sky_units(draft, stars)
             check_frames(draft, stars.select(judge_cuts(draft, cells)))
         check_flags(draft, cells)
-    draft.values.clear()
+    # Only the record still needs a raw column, and a large table's take much memory.
+    draft.values = {role: values for role, values in draft.values.items() if role == "extinction"}
     return draft
 
 
@@ -153,7 +157,7 @@ def finish(draft: Draft) -> Reading:
                 report.append(f"  Kept {count:,} with no {name}.")
     metallicity = None if draft.metallicity is None else draft.metallicity[kept]
     findings = ranked({str(each): each for each in draft.findings}.values())
-    return Reading(stars, rows, tuple(report), findings, metallicity)
+    return Reading(stars, rows, tuple(report), findings, metallicity, describe_reading(draft))
 
 
 def impose_selection(draft: Draft, survey: Survey | None) -> None:

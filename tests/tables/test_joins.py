@@ -134,12 +134,3 @@ def test_the_surveys_labels(names, with_distances, stars, assert_same):
     reading = read_sample(with_distances | {"VSCATTER": np.ones(300)})
     assert_same(reading.sample, stars)
     assert reading.warnings == ()
-
-
-def test_one_choice_settles_a_release_of_gaia(with_distances, stars, assert_same):
-    for name in [name for name in with_distances if name.startswith("pm")]:
-        with_distances[f"GAIADR2_{name.upper()}"] = with_distances[name] * 0.9
-        with_distances[f"GAIAEDR3_{name.upper()}"] = with_distances.pop(name)
-    with pytest.raises(InputError, match="could each be pmra"):
-        read_sample(with_distances)
-    assert_same(read_sample(with_distances, {"pmra": "GAIAEDR3_PMRA"}).sample, stars)

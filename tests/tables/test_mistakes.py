@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.frames import Sun, sky_basis
+from nimble_lib.core.frames import Sun, sky_basis, to_galactocentric, to_sky
 from nimble_lib.core.units import KMS_PER_MASYR_KPC
 from nimble_lib.mocks.accreted import lumpy_galaxy
 from nimble_lib.mocks.spherical import SphericalHalo, random_halo, survey_mock
@@ -295,3 +296,36 @@ def test_columns_without_a_header_in_another_order(points):
 )
 def test_outside_tables(name, columns, cause, shared_data):
     assert cause in complaint(shared_data / "hard-tables" / name, columns)
+
+
+def test_points_made_from_noisy_measurements_have_their_errors_named(with_distances, stars, assert_same):
+    points = to_galactocentric(stars, Sun())
+    table = dict(
+        zip(("x", "y", "z", "vx", "vy", "vz"), [*points.position.T, *points.velocity.T], strict=True)
+    )
+    table |= {
+        {"ra": "first", "dec": "second"}.get(name, name): values for name, values in with_distances.items()
+    }
+    finding = read_sample(table).findings[0]
+    assert finding.code == "unused_errors" and "'pmra_error'" in finding.message
+    assert finding.remedy.endswith("--column ra=first --column dec=second")
+    assert_same(read_sample(table, {"ra": "first", "dec": "second"}).sample, stars)
+    assert "unused_errors" not in [each.code for each in read_sample(table, {"x": "x"}).findings]
+
+
+@pytest.mark.parametrize("columns", [{}, {"pmra": "none"}, {"radial_velocity": "none"}])
+def test_one_stream_is_refused_but_one_strip_of_the_halo_is_not(columns, rng):
+    phase = rng.uniform(0, 4, 300)
+    outward = np.c_[np.cos(phase), 0.3 * np.sin(phase), 0.95 * np.sin(phase)]
+    forward = np.c_[-np.sin(phase), 0.3 * np.cos(phase), 0.95 * np.cos(phase)]
+    position = (20 + 8 * phase[:, None]) * outward + rng.normal(0, 0.7, (300, 3))
+
+    def table(velocity):
+        l, b, distance, vlos, pml, pmb = to_sky(Particles(position, velocity), Sun())
+        measured = {"dist": distance, "vlos": vlos, "pml": pml, "pmb": pmb}
+        return measured | {f"e_{name}": 0.02 * np.abs(v) for name, v in measured.items()} | {"l": l, "b": b}
+
+    with pytest.raises(InputError, match="stars of one stream"):
+        read_sample(table(rng.normal(180 * forward + 90 * outward, 12)), columns)
+    strip = read_sample(table(rng.normal(0, 50, (300, 3)) + rng.normal(0, 130, (300, 1)) * outward), columns)
+    assert len(strip.sample) == 300

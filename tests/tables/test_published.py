@@ -320,3 +320,42 @@ def test_real_tables_use_their_own_errors(shared_data):
     giants = read_sample(shared_data / "milky-way" / "lamost_k_giants.dat", columns).sample
     assert giants.distance_modulus_error[1] == pytest.approx(5 / np.log(10) * (1.82 + 1.15) / 2 / 15.04)
     assert read_survey(shared_data / "hard-tables" / "pixweight.toml").mask.cells.mean() == 0.375
+
+
+@pytest.mark.parametrize(
+    ("cell", "separator"),
+    [
+        ("{0} +or- {1}", "\t"),
+        ("{0} ± {1}", "  "),
+        ("{0}+/-{1}", ","),
+        ("{0} $\\pm$ {1}", " "),
+        ("${{{0}}}_{{-{2}}}^{{+{3}}}$", "\t"),
+        ("{0}^+{3}_-{2}", ";"),
+    ],
+)
+def test_a_value_and_its_error_in_one_cell(cell, separator, with_distances, stars, tmp_path, assert_same):
+    columns = {name: map(str, with_distances[name]) for name in ("ra", "dec", "pmra_pmdec_corr")}
+    for name, error in ERRORS.items():
+        scale = 1000 if name == "dist" else 1
+        pairs = zip(scale * with_distances[name], scale * with_distances[error], strict=True)
+        heading = "dist[pc]" if name == "dist" else name
+        columns[heading] = [cell.format(value, size, 0.8 * size, 1.2 * size) for value, size in pairs]
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    (tmp_path / "table").write_text("\n".join(map(separator.join, rows)), encoding="utf-8")
+    reading = read_sample(tmp_path / "table")
+    assert_same(reading.sample, stars)
+    assert reading.warnings == ()
+
+
+@pytest.mark.parametrize("gap", [1, 0], ids=["separated", "touching"])
+def test_a_description_of_the_bytes_in_comments(gap, points, tmp_path):
+    lines = ["# Title", "#  Bytes Format Units Label Explanations", "# " + "-" * 40]
+    for number, name in enumerate(points):
+        first = 1 + number * (10 + gap)
+        unit = "m/s" if name.startswith("v") else "kpc"
+        lines.append(f"# {first:2}-{first + 9:3} F10.2 {unit} {name} what it is, in 1 word")
+    six = np.round(np.transpose([*points.values()]) * [1, 1, 1, 1e3, 1e3, 1e3], 2)
+    lines += [(" " * gap).join(f"{value:10.2f}" for value in row) for row in six]
+    (tmp_path / "table").write_text("\n".join(lines))
+    sample = read_sample(tmp_path / "table").sample
+    np.testing.assert_allclose(np.c_[sample.position, 1e3 * sample.velocity], six)

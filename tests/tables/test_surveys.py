@@ -39,7 +39,16 @@ FLAG_VALUES = {
     **dict.fromkeys(("rv_b_flag", "rv_r_flag", "rv_br_flag", "flag_sp"), (0, 1)),
     "good_star_pb": (0.99, 0.1),
     "good_star": (1, 0),
+    **dict.fromkeys(("unreliable_astrometry", "unreliable_g_photometry", "rv_assumed_sb2"), (False, True)),
+    "PROGRAM": ("bright", "backup"),
 }
+# These flags concern only some columns.
+FLAGGED_COLUMNS = {"SUCCESS": "RV_ADOP", "PROGRAM": "VRAD"}
+
+
+def with_velocity_called(name, table):
+    renamed = {"radial_velocity": name, "radial_velocity_error": f"{name}_ERR"}
+    return {renamed.get(old, old): values for old, values in table.items()}
 
 
 def codes(reading):
@@ -60,12 +69,61 @@ def test_every_flag_is_tried():
 
 @pytest.mark.parametrize("name", FLAG_VALUES)
 def test_a_flag_is_named_and_its_cut_removes_the_marked_rows(name, with_distances):
-    with_distances[name] = np.array(FLAG_VALUES[name])[MARKED.astype(int)]
-    with_distances["radial_velocity"][MARKED] = np.resize([-1200, 1100], 12)
-    (finding,) = read_sample(with_distances).findings
+    table = with_distances | {name: np.array(FLAG_VALUES[name])[MARKED.astype(int)]}
+    table["radial_velocity"][MARKED] = np.resize([-1200, 1100], 12)
+    if name in FLAGGED_COLUMNS:
+        table = with_velocity_called(FLAGGED_COLUMNS[name], table)
+    if "photometry" in name:
+        table["phot_g_mean_mag"] = 5 * np.log10(table.pop("dist")) + 10 + DESI.absolute_magnitude
+        del table["e_dist"]
+    (finding,) = read_sample(table, None, DESI, False).findings
     assert finding.code == "quality_flag" and finding.numbers["rows"] == 12 and name in finding.message
-    reading = read_sample(with_distances, where=[advised_cut(finding)])
+    reading = read_sample(table, None, DESI, False, where=[advised_cut(finding)])
     assert reading.rows.tolist() == np.flatnonzero(~MARKED).tolist() and reading.findings == ()
+
+
+@pytest.mark.parametrize(
+    ("velocity", "columns", "advised"),
+    [
+        ("VRAD", {}, "RVS_WARN RUWE PROGRAM"),
+        ("VRAD", {"pmra": "none"}, "RVS_WARN PROGRAM"),
+        ("VRAD", {"radial_velocity": "none"}, "RUWE"),
+        ("VRAD", {"radial_velocity": "VRAD_CORRECTED", "radial_velocity_error": "2"}, "RVS_WARN RUWE"),
+        ("VRAD", {"radial_velocity": "RV", "radial_velocity_error": "2"}, "RUWE rv_expected_sig_to_noise"),
+        ("vlos", {}, "RVS_WARN RUWE rv_expected_sig_to_noise"),  # it could be anyone's
+    ],
+)
+def test_a_flag_is_advised_only_for_a_column_that_is_used(velocity, columns, advised, with_distances):
+    table = with_velocity_called(velocity, with_distances)
+    if columns.get("radial_velocity", "none") != "none":
+        table[columns["radial_velocity"]] = table[velocity] + 1
+    flags = ("RVS_WARN", "SUCCESS", "RUWE", "rv_expected_sig_to_noise", "PROGRAM", "unreliable_g_photometry")
+    table |= {name: np.array(FLAG_VALUES[name])[MARKED.astype(int)] for name in flags}
+    findings = [each for each in read_sample(table, columns).findings if each.code == "quality_flag"]
+    assert [advised_cut(finding).split()[0] for finding in findings] == advised.split()
+
+
+@pytest.mark.parametrize("name", ["extinction_g", "EXT_G", "A_g"])
+def test_an_extinction_in_sloans_g_is_scaled_to_gaias(name, bare, stars, advice, assert_same):
+    table = bare | {"phot_g_mean_mag": bare["phot_g_mean_mag"] + 0.2, name: np.full(300, 0.25)}
+    for columns in ({}, {"extinction": name}):
+        (finding,) = read_sample(table, columns, DESI, False).findings
+        reading = read_sample(table, advice(finding), DESI, False)
+        assert_same(reading.sample, stars)
+        assert reading.findings == ()
+
+
+def test_a_pulsating_stars_systemic_velocity_goes_before_one_spectrums(
+    with_distances, stars, rng, assert_same
+):
+    names = {"dist": "dist_from_feh_k_mean", "e_dist": "dist_from_feh_k_err"}
+    names |= {"radial_velocity": "v0_mean", "radial_velocity_error": "v0_std"}
+    table = {names.get(name, name): values for name, values in with_distances.items()}
+    table |= {"VRAD": table["v0_mean"] + rng.normal(0, 30, 300), "VRAD_ERR": np.ones(300)}
+    reading = read_sample(table)
+    assert_same(reading.sample, stars)
+    assert reading.findings == ()
+    assert set(read_sample(table, {"radial_velocity": "VRAD"}).sample.radial_velocity_error) == {1}
 
 
 def test_a_blank_flag_or_another_kind_of_class_marks_nothing(with_distances):

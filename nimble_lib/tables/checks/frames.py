@@ -8,12 +8,13 @@ import numpy as np
 from nimble_lib.core import frames
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.frames import Sun, angles, direction
-from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
+from nimble_lib.core.frames import Sun, direction
+from nimble_lib.core.units import Array
 from nimble_lib.estimators.rough_halo import Observed, fit_rough_halo
 from nimble_lib.survey.patches import sky_patch
 from nimble_lib.tables.aliases import motion_roles
 from nimble_lib.tables.checks.misreadings import Misreading, cosine_power, describe_remedy, list_misreadings
+from nimble_lib.tables.checks.one_system import describe_satellite, describe_stream
 from nimble_lib.tables.columns.choice import NO_COSINE
 from nimble_lib.tables.columns.stars import MODULUS_PER_LN_DISTANCE, Draft, Mask, thinned
 
@@ -24,7 +25,6 @@ SUSPECT, SURE = 7.0, 15.0
 FASTEST_DRIFT = 100.0  # km/s; the LMC gives the outer halo 30 to 50
 DISPERSIONS = (25.0, 400.0)  # km/s: no halo sample of the Milky Way lies beyond these
 NEIGHBOUR_ANGLE, NEIGHBOUR_MODULUS, NEIGHBOUR_SPEED = 10.0, 0.6, 35.0  # degrees, magnitudes and km/s
-SATELLITE_RADIUS, SATELLITE_DISPERSION = 15.0, 45.0  # degrees and km/s; they admit the LMC
 
 
 def check_frames(draft: Draft, stars: Catalogue) -> None:
@@ -34,16 +34,8 @@ def check_frames(draft: Draft, stars: Catalogue) -> None:
     if len(stars := stars.select(np.union1d(*measured))) < FEWEST:
         return
     observed, cosine = _in_own_frame(stars, "pmra" in choices, sun)
-    if satellite := _one_satellite(stars, observed):
-        role = "radial_velocity" if len(measured[0]) else motion_roles(choices)[0]
-        remedy = (
-            "Give stars from across the halo or, to weigh the satellite, x y z vx vy vz about its centre."
-        )
-        if "helio" not in choices[role].words:
-            raise InputError(
-                f"{satellite} {remedy} To fit them even so, add :helio to the column for {role}."
-            )
-        return draft.warn("one_satellite", satellite, remedy, "mistake")
+    if _is_one_system(draft, stars, observed):
+        return
     # A satellite's motion is not the frame's. But if most stars are so cold, that is itself to be judged.
     if max(FEWEST, len(stars) / 4) <= (field := ~_comoving(stars)).sum() < len(stars):
         observed, cosine = _in_own_frame(stars.select(field), "pmra" in choices, sun)
@@ -65,6 +57,27 @@ def check_frames(draft: Draft, stars: Catalogue) -> None:
                 f"column's name. Otherwise {remedy}"
             )
         draft.warn("misread", causes, f"If so, the mass is wrong: {remedy}", "mistake", log_odds=max(odds))
+
+
+def _is_one_system(draft: Draft, stars: Catalogue, observed: Observed) -> bool:
+    """Refuse the stars of one satellite or stream. If the user insists on them, warn."""
+    if cause := describe_satellite(stars, observed):
+        code = "one_satellite"
+        remedy = (
+            "Give stars from across the halo. To weigh the satellite, give x y z vx vy vz about its centre."
+        )
+    elif cause := describe_stream(observed, draft.survey.sun):
+        code = "one_stream"
+        remedy = (
+            "Give stars from across the halo. A mass from a model of the stream can join them by --masses."
+        )
+    else:
+        return False
+    role = "radial_velocity" if np.isfinite(stars.radial_velocity).any() else motion_roles(draft.choices)[0]
+    if "helio" not in draft.choices[role].words:
+        raise InputError(f"{cause} {remedy} To fit them even so, add :helio to the column for {role}.")
+    draft.warn(code, cause, remedy, "mistake")
+    return True
 
 
 def _comoving(stars: Catalogue) -> Mask:
@@ -196,29 +209,3 @@ def _check_errors(draft: Draft, stars: Observed, cosine: Array) -> None:
                 draft.warn(
                     "error_cosine", message, f"If so, give {replace(error, words=frozenset([word])).option()}"
                 )
-
-
-def _one_satellite(stars: Catalogue, observed: Observed) -> str:
-    """Most stars lie together on the sky and share one velocity, as those of a halo's field never do."""
-    towards = direction(stars.l, stars.b)
-    middle = np.median(towards, axis=0)
-    near = towards @ middle > np.cos(np.radians(SATELLITE_RADIUS)) * np.linalg.norm(middle)
-    if near.mean() < 0.6:
-        return ""
-    distance = np.median(stars.distance[near])
-    scale = np.array([[1], [KMS_PER_MASYR_KPC * distance], [KMS_PER_MASYR_KPC * distance]])
-    # The velocity along the line of sight decides if it can, since it does not depend on the distances.
-    for speed, error in zip(*((scale * v)[:, near] for v in (observed.motion, observed.error)), strict=True):
-        speed, error = speed[np.isfinite(speed)], error[np.isfinite(speed)]
-        if len(speed) >= FEWEST / 2 and np.median(error) < 2 * SATELLITE_DISPERSION:
-            break
-    else:
-        return ""
-    if np.mean(np.abs(speed - np.median(speed)) < 1.5 * np.hypot(SATELLITE_DISPERSION / 2, error)) <= 0.65:
-        return ""
-    l, b = angles(middle)
-    return (
-        f"These seem to be the stars of one satellite or cluster: most lie together near l = {l:.0f}, b = "
-        f"{b:.0f}, {distance:.3g} kpc away, and share one velocity. A sky table is taken to sample the Milky "
-        "Way's halo, so the mass would be neither the Galaxy's nor the satellite's."
-    )

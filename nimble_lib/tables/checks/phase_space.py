@@ -8,11 +8,16 @@ import numpy as np
 from nimble_lib.core.data import Particles
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array
-from nimble_lib.tables.aliases import PHASE_SPACE
+from nimble_lib.tables.aliases import MEASURED, PHASE_SPACE, error_keys
+from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.checks.units import Suspicions
+from nimble_lib.tables.columns.choice import Choice, column_as
 from nimble_lib.tables.columns.stars import Draft
+from nimble_lib.tables.cuts.where import derived_positions
 
 FEWEST = 20  # points, to judge a sample by
+MOST_COMPARED = 30  # columns of unknown meaning, in the search for the sky position
+SAME_DIRECTION = 2.0  # degrees: the table's own Sun may differ a little from ours
 LONGEST_CROSSING = 10.0  # Gyr: a system slower than this has had no time to settle
 SLOWEST = 2.0  # km/s: the stars of the faintest dwarf galaxy move faster, and code units give about 1
 
@@ -81,6 +86,55 @@ def check_phase_space(draft: Draft, points: Particles) -> None:
             "If vx vy vz are relative to the Sun or to a simulation's box, subtract the galaxy's velocity."
         )
         draft.warn("bulk_velocity", message, remedy, "cause", speed=drift)
+
+
+def check_unused_errors(draft: Draft, points: Particles) -> None:
+    """Errors beside x y z vx vy vz mean that these were made from noisy measurements."""
+    chooser = draft.chooser
+    used = [chooser.keys[draft.choices[role].index or 0] for role in PHASE_SPACE]
+    of_phase_space = {name for stem in used for name in error_keys(stem)}
+    errors = {index for index, role in enumerate(chooser.roles) if role.endswith("_error")} | {
+        index for index, name in enumerate(chooser.keys) if name in of_phase_space
+    }
+    errors |= {choice.index or 0 for role in MEASURED for choice in chooser.lookalikes(f"{role}_error")}
+    if not errors:
+        return
+    listed = ", ".join(quoted(chooser.names[index]) for index in sorted(errors)[:6])
+    if any(draft.choices[role].named for role in PHASE_SPACE):
+        draft.report.append(f"  The points are taken as exact, so these errors are not used: {listed}.")
+        return
+    message = (
+        f"x y z vx vy vz are taken as exact and complete, but the table has errors, which are not used: "
+        f"{listed}. If the points were made from those measurements, the mass is wrong."
+    )
+    options = _angle_options(draft, points) or "--column ROLE=NAME for each that was not recognised"
+    remedy = (
+        f"If the points are exact, confirm it with {draft.choices['x'].option()}. Otherwise fit the sky "
+        f"observables, with {options}"
+    )
+    draft.warn("unused_errors", message, remedy, "mistake")
+
+
+def _angle_options(draft: Draft, points: Particles) -> str:
+    """The options that name the columns, if any, which hold the points' directions from the Sun."""
+    chooser = draft.chooser
+    derived = derived_positions(points, draft.survey.sun)
+    unknown = [index for index, role in enumerate(chooser.roles) if not role][:MOST_COMPARED]
+
+    def holds(choice: Choice) -> bool:
+        values = chooser.values(choice)
+        if values is None or len(values) != len(points):
+            return False
+        gap = np.abs((values - derived[choice.role] + 180) % 360 - 180)
+        return bool(np.mean(gap < SAME_DIRECTION) > 0.5)
+
+    for pair in (("ra", "dec"), ("l", "b")):
+        found = [
+            next(filter(holds, (column_as(role, chooser.table, k) for k in unknown)), None) for role in pair
+        ]
+        if all(found):
+            return " ".join(choice.option() for choice in found if choice)
+    return ""
 
 
 def _is_angle(values: Array) -> bool:

@@ -1,6 +1,5 @@
-"""What a reading of a sky table assumes or passes over: the columns that might have served, and dust."""
+"""What the reading of a sky table assumes, and the columns that it passes over."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,10 @@ import numpy as np
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array, modulus_from_distance
-from nimble_lib.tables.aliases import key
-from nimble_lib.tables.cells import quoted
+from nimble_lib.tables.checks.dust import check_dust
 from nimble_lib.tables.columns.choice import Choice
 from nimble_lib.tables.columns.error_columns import is_dispersion
-from nimble_lib.tables.columns.lookalikes import DEREDDENED, g_band, is_reddening, words
+from nimble_lib.tables.columns.lookalikes import g_band
 from nimble_lib.tables.columns.roles import (
     GAIAS_DISTANCE,
     describe_unused_distances,
@@ -24,8 +22,6 @@ from nimble_lib.tables.columns.stars import ASSUMED_DISTANCE_ERROR, Draft
 MAGNITUDE = "phot_g_mean_mag"
 SAME_MODULUS = 0.1  # magnitudes, or 5% in distance
 CANDLE_GAP = 0.5  # magnitudes: more than dust or metallicity could explain
-# A_G for each magnitude of E(B − V), E(BP − RP) and A_V. They are rough: they depend on the star's colour.
-G_PER_REDDENING, G_PER_COLOUR_EXCESS, G_PER_VISUAL = 2.7, 2.0, 0.87
 FEWEST_OF_ONE_KIND = 100  # stars, where none has the other kind of velocity
 
 
@@ -36,7 +32,7 @@ def check_columns(draft: Draft, stars: Catalogue) -> None:
         draft.warn("unjoined_table", remark, remedy)
     if MAGNITUDE in choices:
         _check_candle(draft, choices[MAGNITUDE])
-        _check_dust(draft, choices[MAGNITUDE])
+        check_dust(draft, choices[MAGNITUDE], _spare(draft, "extinction"))
     else:
         _check_distance(draft, choices.get("distance") or choices["distance_modulus"], stars.distance_modulus)
     if "extinction" in choices:
@@ -130,54 +126,6 @@ def _check_candle(draft: Draft, magnitude: Choice) -> None:
             f"If it is the band of the tracer's absolute magnitude, confirm it with {magnitude.option()}."
         )
         draft.warn("uncertain_band", message, remedy)
-
-
-def _check_dust(draft: Draft, magnitude: Choice) -> None:
-    clean = [name for name in draft.chooser.names if _is_dereddened_g(key(name))]
-    if extinction := draft.choices.get("extinction"):
-        if is_reddening(extinction.name) and not extinction.believed:
-            raise InputError(
-                f"Column {extinction} is a reddening, and no extinction. State how many magnitudes of "
-                f"extinction one unit of it makes. For Gaia's G, give {_dust_option(extinction)}"
-            )
-        if magnitude.name in clean:
-            message = f"{magnitude} looks dereddened, and yet {extinction} is subtracted from it."
-            draft.warn("dust", message, "If it is, give --column extinction=none.")
-        return
-    draft.report.append(f"  {magnitude} is taken as dereddened; if not, give --column extinction=NAME.")
-    if magnitude.name in clean or "extinction" in draft.chooser.waived:
-        return
-    dust = sorted(_spare(draft, "extinction"), key=lambda c: (_dust_factor(c) is None, _dust_factor(c) != 1))
-    if clean:
-        found = f"{quoted(clean[0])} looks like the dereddened magnitude"
-        option = replace(magnitude, name=clean[0]).option()
-    elif dust:
-        found, option = f"{_listed(dust)} looks like dust", _dust_option(dust[0])
-    else:
-        return
-    message = f"{found}, but is not used. Left in {magnitude}, 0.1 mag of dust puts the stars 5% too far."
-    draft.warn("dust", message, f"Give {option}. If there is none, confirm it with --column extinction=none.")
-
-
-def _is_dereddened_g(name: str) -> bool:
-    rest = DEREDDENED.sub("", name.replace("dereddened", "dered"))
-    return rest != name and rest in ("g", "gmag", "magg", "photg", "photgmeanmag", "gaiag", "mag")
-
-
-def _dust_factor(dust: Choice) -> float | None:
-    """Roughly, the extinction in Gaia's G for one unit of this column; None for a band far from G."""
-    name = dust.name.rpartition(".")[2]
-    if is_reddening(name):
-        return G_PER_COLOUR_EXCESS if "bp" in key(name) else G_PER_REDDENING
-    band = re.search(r"^a ?(zero|ks|[a-z0])(mag|ext)?\b|\b([a-z0])\b", words(name))
-    letter = band[1] or band[3] if band else "g"
-    return {"g": 1.0, "v": G_PER_VISUAL, "0": G_PER_VISUAL, "zero": G_PER_VISUAL}.get(letter)
-
-
-def _dust_option(dust: Choice) -> str:
-    if (factor := _dust_factor(dust)) is None:
-        return f"{dust.option('FACTORmag')}, with the factor that turns it into the magnitudes' band"
-    return dust.option("" if factor == 1 else f"{factor:g}mag")
 
 
 def _check_distance(draft: Draft, distance: Choice, modulus: Array) -> None:

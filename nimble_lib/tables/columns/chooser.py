@@ -10,11 +10,26 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables import aliases
-from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, error_keys, key, meaning, role_keys
+from nimble_lib.tables.aliases import (
+    KINDS,
+    PHASE_SPACE,
+    error_keys,
+    key,
+    labelled_meaning,
+    meaning,
+    role_keys,
+)
 from nimble_lib.tables.cells import parse_cell, quoted
-from nimble_lib.tables.columns.choice import Choice, column_as, look_at
+from nimble_lib.tables.columns.choice import MOTIONS, Choice, column_as, look_at
 from nimble_lib.tables.columns.error_columns import as_sigma, find_sides, from_sides, is_dispersion, stems_of
 from nimble_lib.tables.columns.lookalikes import SIZES, g_band, looks_like
+from nimble_lib.tables.columns.releases import (
+    MOTION_ROLES,
+    NEARLY_AS_FULL,
+    UNLABELLED,
+    Releases,
+    choose_release,
+)
 from nimble_lib.tables.formats.raw import RawTable
 from nimble_lib.tables.known_surveys import PREFERRED
 from nimble_lib.tables.unit_names import library_unit
@@ -44,6 +59,9 @@ class Chooser:
             self.roles[index] = ""
         if "alpha" in self.keys and self.roles.count("ra") > 1:  # the abundance of the alpha elements
             self.roles[self.keys.index("alpha")] = ""
+        if "radial_velocity" not in self.roles:  # Gaia has few velocities in the halo, so any other leads
+            for index, name in enumerate(self.keys):
+                self.roles[index] = self.roles[index] or labelled_meaning(name, ["radial_velocity"])[0]
         if table.headerless and len(self.names) == 6 and set(columns) <= set(PHASE_SPACE):
             self.roles = list(PHASE_SPACE)
         self.candidates, self.values = cache(self._candidates), cache(lambda choice: look_at(table, choice))
@@ -57,6 +75,17 @@ class Chooser:
                 unit = self.given[first].unit if self.given[first].believed else ""
                 for role in set(others) - set(self.given):
                     self.given[role] = self._parse(role, f"{name.removesuffix('.x')}:{unit}")
+        self.releases = self._keep_one_release()
+
+    def _keep_one_release(self) -> Releases:
+        """Take their roles from the proper motions of every release but one."""
+        if self.waived & set(MOTIONS):
+            return Releases([UNLABELLED] * len(self.names))
+        releases = choose_release(self.table, self.roles, self.given)
+        for index in releases.passed_over:
+            if self.roles[index] in MOTION_ROLES:
+                self.roles[index] = "another release"
+        return releases
 
     def _find(self, role: str, name: str) -> list[int]:
         full = [key(f"{self.table.parts.get(k, '')}.{bare}") for k, bare in enumerate(self.bare)]
@@ -125,14 +154,30 @@ class Chooser:
         if role in self.given:
             return [self.given[role]]
         options = [column_as(role, self.table, index) for index in self._named(role)]
-        return self._merge(self._follow(options)) if len(options) > 1 else options
+        if len(options) < 2:
+            return options
+        return self._of_one_release(self._merge(self._follow(options)))
+
+    def _of_one_release(self, options: list[Choice]) -> list[Choice]:
+        """Of positions or magnitudes from several releases: the table's own, or else the newest."""
+        releases = [self.releases.numbers[option.index or 0] for option in options]
+        if len(options) < 2 or len(set(releases)) < len(options) or options[0].role not in aliases.FROM_GAIA:
+            return options
+        best = options[releases.index(UNLABELLED if UNLABELLED in releases else max(releases))]
+        if not self._nearly_fullest(best, options):
+            return options
+        others = " or ".join(str(option) for option in options if option is not best)
+        return [replace(best, note=f"{best} is used, and not {others}, which is from another release.")]
+
+    def _nearly_fullest(self, option: Choice, options: Sequence[Choice]) -> bool:
+        return self.count(option) >= NEARLY_AS_FULL * max(map(self.count, options))
 
     def _follow(self, options: list[Choice]) -> list[Choice]:
         """Keep the columns of one catalogue together, and prefer a measurement to a copy without errors."""
         role, kept, reason = options[0].role, options, ""
         leaders = self.candidates(LEADERS[role]) if role in LEADERS else []
         if preferred := [c for c in options if self.keys[c.index or 0] in map(key, PREFERRED)]:
-            kept = [c for c in preferred if 1.25 * self.count(c) >= max(map(self.count, options))]
+            kept = [c for c in preferred if self._nearly_fullest(c, options)]
             reason = "it is its survey's best value"
         elif len(leaders) == 1 and (lead := leaders[0].index) is not None:
             depth = 1 if role == "phot_g_mean_mag" else 2
@@ -146,9 +191,9 @@ class Chooser:
         return [replace(kept[0], note=f"{kept[0]} is used, and not {others}: {reason}.")]
 
     def _origin(self, index: int | None) -> tuple[str, str]:
-        """A column's part of the file, and the catalogue that its name begins with."""
-        prefix = re.match("|".join((*aliases.GAIA_RELEASES, "target", "plug", "")), self.keys[index or 0])
-        return self.table.parts.get(index or 0, ""), prefix[0] if prefix else ""
+        """A column's part of the file, and the catalogue that its name mentions."""
+        label = re.search(r"gaia(e?dr\d)?|dr\d|^target|^plug", self.keys[index or 0])
+        return self.table.parts.get(index or 0, ""), label[0] if label else ""
 
     def _merge(self, options: list[Choice]) -> list[Choice]:
         """The fullest candidate alone, if the others only repeat its values."""
@@ -171,10 +216,15 @@ class Chooser:
 
     def _own_errors(self, value: Choice, beside: bool = False) -> list[int]:
         """The columns named as this one's error: those in its own part of the file, if there are any."""
-        names = error_keys(self.keys[value.index or 0])
+        names = self._error_names(self.keys[value.index or 0])
         found = [k for k, name in enumerate(self.keys) if name in names]
         near = [k for k in found if self._origin(k)[0] == self._origin(value.index)[0]]
         return near if near or beside or self.keys.count(self.keys[value.index or 0]) > 1 else found
+
+    def _error_names(self, name: str) -> list[str]:
+        """The keys that a column's error may have. That of v0_mean may be v0_std, if there is no v0."""
+        stem = re.sub("(mean|median)$", "", name)
+        return error_keys(name) + ([] if stem in self.keys or not stem else error_keys(stem))
 
     def _errors(self, value: Choice) -> list[Choice]:
         """An error named after its value is the one. One named after another column is that column's."""
@@ -185,7 +235,7 @@ class Chooser:
         if role in self.given:
             return [as_sigma(self.table, value, self.given[role])]
         taken = {choice.index for choice in self.given.values()}
-        claimed = {error for other in self.keys for error in error_keys(other)}
+        claimed = {error for other in self.keys for error in self._error_names(other)}
         # A name that no column has may still lend itself to the errors, as dist does beside distance.
         spare = set(role_keys(value.role)) - set(self.keys)
         searches = (
@@ -241,9 +291,8 @@ class Chooser:
 
     def lookalikes(self, role: str) -> list[Choice]:
         """The columns without a known name that might play a role, by their name, unit and values."""
-        stems = tuple(stem for stem in role_keys(role) if len(stem) > 3) if KINDS[role] == "angle" else ()
         spare = [k for k, known in enumerate(self.roles) if known in ("", "extinction")]
-        alike = [k for k in spare if looks_like(self.bare[k], role) or self.keys[k].startswith(stems)]
+        alike = [k for k in spare if looks_like(self.bare[k], role)]
         return [choice for k in alike if self._could_be(choice := column_as(role, self.table, k))]
 
     def _could_be(self, choice: Choice) -> bool:

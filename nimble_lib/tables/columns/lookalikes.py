@@ -8,6 +8,12 @@ from nimble_lib.tables.cells import plain
 
 # Each is searched for in a name's words, in lower case and joined by spaces.
 LOOKS = {
+    # alpha_fe is an abundance and delta_v a difference, so these two letters need an epoch or a frame.
+    "ra": r"(?<!pm )(?<!mu )(?<!d )\b(ra|right ?asc\w*)\b(?! dec)|^(raj|radeg|alpha ?(j|icrs|deg|win|20))",
+    "dec": r"(?<!pm )(?<!mu )(?<!d )(?<!ra )\b(dec?l?|declination)\b|"
+    r"^(dec?j|dec?deg|delta ?(j|icrs|deg|win|20))",
+    "l": r"\bglon\b|\bgal(actic)? ?lon|^l [a-z]{3}",
+    "b": r"\bglat\b|\bgal(actic)? ?lat",
     "distance": r"dist(?!r|o|i|ance ?mod| ?mod)|^d (?!ra\b|dec?\b)(?=[a-z]{2})|"
     r"^[dr] ?(helio|hel|sun|phot|spec|est)|^d ?(h|50|mean|med|median)$|(^|phot|spec)dis\b",
     "distance_modulus": r"modulus|\bd(ist)? ?mod|^dm(\b|peak|mean|med)|^mu ?0\b|"
@@ -49,11 +55,19 @@ def is_reddening(name: str) -> bool:
     return bool(REDDENING.search(name)) and not re.match("a|ext", name)
 
 
+def is_extinction_in_other_g(name: str) -> bool:
+    """extinction_g and A_g belong to the g band of SDSS and the like. Gaia's are A_G, ag and g_absorption."""
+    name = name.rpartition(".")[2]
+    return bool(re.fullmatch(r"(gal|sfd)?ext(inction)?g", key(name)) or re.fullmatch(r"A[_(]?g\)?", name))
+
+
 def looks_like(name: str, role: str) -> bool:
     """Whether a column of this name might play the role, or hold its error if the role is one."""
     text, value = words(name), role.removesuffix("_error")
     if role == "extinction":  # it may be called Galactic; and E(g-r) is a reddening, but e_g-r an error
         text = re.sub(r" gal\b", "", text.replace("e g r", "egr") if name.startswith("E") else text)
+    if role in ("l", "b"):
+        return bool(re.search(LOOKS[role], text)) and not re.search(UNCERTAINTY, text)
     if value not in LOOKS or re.search(OTHER, text) or (value != role and ABUNDANCE.match(name)):
         return False
     if bool(re.search(UNCERTAINTY, text)) != (value != role) and not (

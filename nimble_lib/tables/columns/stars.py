@@ -112,6 +112,8 @@ def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> D
         stars = _catalogue(choices, values, survey)
     draft = Draft(chooser, choices, values, stars, survey)
     draft.report += report + [f"  {choice.note}" for choice in choices.values() if choice.note]
+    if chooser.releases.note and isinstance(stars, Catalogue):
+        draft.report.append(f"  {chooser.releases.note}")
     _read_labels(draft)
     return draft
 

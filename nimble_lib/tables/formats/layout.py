@@ -10,7 +10,14 @@ from statistics import median
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, count_known, meaning, split_unit
-from nimble_lib.tables.cells import DECIMAL_COMMA, SPREADSHEET_ERROR, THOUSANDS, parse_cell, plain
+from nimble_lib.tables.cells import (
+    DECIMAL_COMMA,
+    PLUS_OR_MINUS,
+    SPREADSHEET_ERROR,
+    THOUSANDS,
+    parse_cell,
+    plain,
+)
 from nimble_lib.tables.formats.limits import check_shape
 from nimble_lib.tables.formats.raw import numbered
 from nimble_lib.tables.unit_names import UNITS, is_unit, known_size, stated_unit
@@ -20,6 +27,7 @@ COMMENT_MARKS = ("#", "%", "//", "```")
 EMPTY_OR_RULE = re.compile(r"[-=+:|,;\"\s\x1a]*")
 WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 HEADING = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))*(?!\S)|\S+')
+SPACED_SIGN = re.compile(rf"(?<=[\d.]) +{PLUS_OR_MINUS} *(?=[\d.])|(?<=[\d.]){PLUS_OR_MINUS} +(?=[\d.])")
 ROWS_SAMPLED = 40
 Spans = tuple[tuple[int, int], ...]
 
@@ -51,7 +59,7 @@ def is_row(line: str) -> bool:
 
 def split_line(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        line = line.partition(" # ")[0]
+        line = SPACED_SIGN.sub("±", line.partition(" # ")[0])
         return [inside or bare for inside, bare in WORD.findall(line)] if '"' in line else line.split()
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
@@ -85,7 +93,8 @@ def find_layout(lines: Sequence[str], named: Collection[str] = ()) -> Layout:
     layout = replace(layout, start=max(layout.start, counting + 1))
     rows = [lines[number] for number in body if number >= layout.start]
     if any("," in row for row in rows) and (layout.separator != "," or any('"' in row for row in rows)):
-        cells = (plain(cell) for row in rows for cell in split_line(row, layout.separator))
+        whole = (plain(cell) for row in rows for cell in split_line(row, layout.separator))
+        cells = (part.strip() for cell in whole for part in re.split(PLUS_OR_MINUS, cell))
         if any(DECIMAL_COMMA.fullmatch(cell) and not THOUSANDS.fullmatch(cell) for cell in cells):
             return replace(layout, decimal_comma=True)
     return layout
@@ -128,6 +137,8 @@ def _split_header(line: str, separator: str | None) -> list[list[str]]:
     words = [word.strip('"') for word in HEADING.findall(plain(line))]
     marked = [split_line(line, mark) for mark in (separator, *SEPARATORS) if mark and mark in line]
     ways = [*marked, words, re.split(r"\s{2,}", line.strip())]
+    if re.search(PLUS_OR_MINUS, line):  # "dist ± error" heads one column
+        ways.append(HEADING.findall(re.sub(rf" *{PLUS_OR_MINUS} *\S+", "", plain(line))))
     if line.lstrip().startswith("(1)"):  # (1) R [kpc]  (2) vc [km/s]
         ways.insert(0, [cell.strip() for cell in re.split(r"\(\d+\)", line)[1:]])
     roles = [meaning(split_unit(word)[0])[0] for word in words] if separator is None else []

@@ -8,7 +8,7 @@ import re
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from fnmatch import fnmatch
 from pathlib import Path
@@ -19,6 +19,7 @@ import numpy as np
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.formats import containers
+from nimble_lib.tables.formats.byte_table import Described, described_columns, in_cds_form, separated_layout
 from nimble_lib.tables.formats.joins import pick_table
 from nimble_lib.tables.formats.layout import SEPARATORS, Layout, find_layout, is_row, split_line
 from nimble_lib.tables.formats.limits import MAX_COMPRESSION, check_size
@@ -159,6 +160,10 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
     head = read_head(path)
     if head and head[0].startswith("# %ECSV"):
         return _read_ecsv(path, head)
+    if described := described_columns(head):
+        if layout := separated_layout(head, described):
+            return from_text("text, described in its comments", path, layout, head)
+        return _through_astropy(path, "text, by its bytes", "ascii.cds", described)
     if any(line.startswith("Byte-by-byte Description") for line in head):
         return _through_astropy(path, "CDS/MRT", "ascii.cds")
     rows = [line for line in head if line.strip() and not line.startswith("\\")]
@@ -167,8 +172,8 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
         return _through_astropy(path, "IPAC", "ascii.ipac")
     if (readme := original.with_name("ReadMe")).is_file():
         with open_text(readme) as file:
-            described = re.findall(r"Byte-by-byte Description of file:(.*)", file.read(2**22))
-        if any(fnmatch(path.name, pattern) for pattern in re.split(r"[\s,]+", " ".join(described))):
+            listed = re.findall(r"Byte-by-byte Description of file:(.*)", file.read(2**22))
+        if any(fnmatch(path.name, pattern) for pattern in re.split(r"[\s,]+", " ".join(listed))):
             from astropy.io import ascii as astropy_ascii
 
             return from_astropy(
@@ -178,7 +183,7 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
     form = (
         f"text separated by {SEPARATORS[layout.separator]}" + ", with decimal commas" * layout.decimal_comma
     )
-    return from_text(form, path, layout, head[-1])
+    return from_text(form, path, layout, head)
 
 
 def _read_ecsv(path: Path, head: list[str]) -> RawTable:
@@ -196,15 +201,19 @@ def _read_ecsv(path: Path, head: list[str]) -> RawTable:
             "Make them agree, or remove the lines that start with #."
         )
     units = [column.get("unit", "") for column in header["datatype"]]
-    table = from_text("ECSV", path, Layout(names, units, separator, start + 1), head[-1])
+    table = from_text("ECSV", path, Layout(names, units, separator, start + 1), head)
     return containers.only_j2000(table, header)
 
 
-def _through_astropy(path: Path, form: str, name: str, **options: Any) -> RawTable:
+def _through_astropy(
+    path: Path, form: str, name: str, described: Sequence[Described] = (), **options: Any
+) -> RawTable:
     from astropy.table import Table
 
     with open_text(path) as file:
         lines = [line for line in file.read().split("\n") if line.strip()]  # in CDS, a blank line is a row
+    if described:
+        lines = in_cds_form(lines, described)
     while name == "ascii.cds" and re.fullmatch(r"[-=]{7,}\s*", lines[-1]):  # its rows follow the last rule
         lines.pop()
     return from_astropy(form, Table.read(lines, format=name, **options))

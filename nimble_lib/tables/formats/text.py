@@ -8,6 +8,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TextIO
@@ -16,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.cells import Column, as_text, parse_cell, parse_column
+from nimble_lib.tables.aliases import split_unit
+from nimble_lib.tables.cells import PLUS_OR_MINUS, Column, as_text, parse_cell, parse_column, split_error
 from nimble_lib.tables.formats.layout import (
     COMMENT_MARKS,
     Layout,
@@ -33,6 +35,7 @@ HEAD_ROWS = 200
 HEAD_CHARACTERS = 2**23
 SAVE_AS = "Save the table as CSV, ECSV, FITS, VOTable, HDF5 or Parquet."
 SUMMARY_ROW = re.compile(r'\W*(totals?|sum|mean|average)"?([,;|\s]|$)', re.I)
+ERROR_MARK = re.compile(rf"{PLUS_OR_MINUS}|[\d}}] ?[_^]?\{{?\+")  # a row without one has no error in a cell
 
 
 def find_encoding(start: bytes) -> str:
@@ -73,7 +76,8 @@ def read_head(path: Path) -> list[str]:
     return lines
 
 
-def from_text(form: str, path: Path, layout: Layout, row: str) -> RawTable:
+def from_text(form: str, path: Path, layout: Layout, head: Sequence[str]) -> RawTable:
+    """The table in a file of this layout. `head` holds its first lines."""
     check_shape(0, len(layout.headings))
     if path.stat().st_size > 2 * MAX_ROWS:
         with open(path, "rb") as file:
@@ -81,8 +85,49 @@ def from_text(form: str, path: Path, layout: Layout, row: str) -> RawTable:
             ends = sum(int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) for block in blocks)
         check_shape(ends - layout.start, 0)
     load, text = partial(_load, path, layout), partial(_text, path, layout)
-    numeric = [k for k, cell in enumerate(split_line(row, layout.separator)) if parse_cell(cell)]
-    return RawTable(form, list(layout.headings), list(layout.units), load, text, numeric=numeric)
+    numeric = [k for k, cell in enumerate(split_line(head[-1], layout.separator)) if parse_cell(cell)]
+    table = RawTable(form, list(layout.headings), list(layout.units), load, text, numeric=numeric)
+    holders = _columns_with_errors(head, layout)
+    return _with_error_columns(table, holders, layout.decimal_comma) if holders else table
+
+
+def _columns_with_errors(head: Sequence[str], layout: Layout) -> list[int]:
+    """The columns that hold cells such as 42.5 ± 2.1."""
+    holders = set()
+    for line in head[layout.start :]:
+        if is_row(line) and ERROR_MARK.search(line):
+            cells = split_line(line, layout.separator)[: len(layout.headings)]
+            holders |= {k for k, cell in enumerate(cells) if split_error(cell, layout.decimal_comma)}
+    return sorted(holders)
+
+
+def _with_error_columns(table: RawTable, holders: list[int], decimal_comma: bool) -> RawTable:
+    """The table with one more column, NAME_error, for the errors in the cells of each of these."""
+    width = len(table.headings)
+
+    def errors(index: int) -> Column:
+        cells = table.read_text(holders[index - width]).tolist()
+        pairs = [split_error(cell, decimal_comma) for cell in cells]
+        return Column(np.array([np.nan if pair is None else pair[1] for pair in pairs]))
+
+    def read(indices: Sequence[int]) -> list[Column]:
+        stored = [index for index in indices if index < width]
+        columns = iter(table.read(stored) if stored else [])
+        return [next(columns) if index < width else errors(index) for index in indices]
+
+    def read_text(index: int) -> NDArray[np.str_]:
+        return table.read_text(index) if index < width else as_text(errors(index).values)
+
+    headings = table.headings.copy()
+    for index in holders:  # "dist ± error" heads the distance
+        headings[index] = re.sub(rf" *{PLUS_OR_MINUS} *[^\s(\[]*", "", headings[index])
+    return replace(
+        table,
+        headings=headings + [f"{split_unit(headings[index])[0]}_error" for index in holders],
+        units=table.units + [table.unit(index) for index in holders],
+        read=read,
+        read_text=read_text,
+    )
 
 
 def _text(path: Path, layout: Layout, index: int) -> NDArray[np.str_]:
