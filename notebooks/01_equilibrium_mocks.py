@@ -21,11 +21,11 @@
 # 0.6. Three have a halo, a disc and a bulge: a plain one, one whose sample is polluted by disc stars, and one
 # whose halo stars are on radial orbits.
 #
-# Either of two dynamics packages, galpy and Agama, can build them. Throughout, $r$ is the spherical radius,
-# and $R$ the cylindrical one.
+# Either of two dynamics packages can build them: galpy, or Agama, which the paper used. `docs/mocks.md` says
+# how to get Agama. Throughout, $r$ is the spherical radius, and $R$ the cylindrical one.
 #
 # **Reads** nothing. **Writes** `mocks/<model>.h5` and the figure `equilibrium_mocks`. **Takes** seconds for
-# each model when quick, and about half a minute at full size with galpy; Agama takes several times as long.
+# each model when quick, and about half a minute at full size with galpy. Agama takes longer.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
@@ -74,13 +74,15 @@ def draw_edge_on(axes, particles, reach):
 # \qquad h = h_r J_r + h_z J_z + h_\phi |J_\phi| ,
 # $$
 #
-# and $g$ is a like sum with weights of its own. $\Gamma$ sets the slope of the central cusp, $B$ the slope
+# and $g$ is a similar sum with its own weights. $\Gamma$ sets the slope of the central cusp, $B$ the slope
 # far out, and $J_0$ the size. The weights set the shape. A large weight on $J_z$ makes high-rising orbits
-# rare, and so flattens the halo; a small one on $J_r$ favours radial orbits.
+# rare, and so flattens the halo; a small one on $J_r$ favours radial orbits. The paper does not print its
+# coefficients. We use the authors' own, from their repository, nabeelre/NIMBLE.
 #
 # The other three models start from the density that each part should have. The halo and the bulge take the
 # $f$ that gives a sphere that density (Eddington's formula, or Cuddeford's for radial orbits), and the disc
-# takes one that falls exponentially with $J_r$ and $J_z$. All are then written in actions.
+# takes one that falls exponentially with $J_r$ and $J_z$. All are then written in actions. Their halo is
+# cut off at 200 kpc, a value that also comes from the authors' repository.
 #
 # ### Self-consistency
 #
@@ -165,8 +167,8 @@ drift = galaxy.drift(followed)
 print(f"Greatest drift in {drift.time[-1]:.0f} Gyr: {drift.significance:.0f} standard errors")
 
 # %% [markdown] tags=["illustration"]
-# To see that this test can fail, keep the velocities and squash the positions to half their height. It is the
-# tempting short cut to a flattened halo, and the result at once begins to puff up again.
+# To see that this test can fail, keep the velocities and squash the positions to half their height. That is a
+# tempting short cut to a flattened halo, but the squashed halo at once begins to thicken again.
 
 # %% tags=["illustration"]
 from dataclasses import replace
@@ -227,7 +229,9 @@ mocks = {name: load_mock(work.need(f"mocks/{name}.h5")) for name in MODELS}
 
 def draw_model(index, mock, panels):
     """One model's profiles (panels d to f), and its two tests of equilibrium (g and h)."""
-    arrays, details, colour = mock.arrays, mock.details, f"C{index}"
+    arrays = mock.arrays
+    details = mock.details
+    colour = f"C{index}"
     style = colour + (":" if details["disc_particles"] else "-")
     panels["d"].plot(arrays["profile_radius"], arrays["profile_axis_ratio"], style, label=mock.name)
     panels["e"].plot(arrays["profile_radius"], arrays["profile_beta"], style)
@@ -278,14 +282,15 @@ plt.show()
 # ### The check
 #
 # Each halo-alone model must be nearer to its own $q$ than to its neighbour's, allowing for counting noise.
-# The bottom row makes 72 comparisons, so chance alone takes one past 4.5 standard errors in fewer than one
-# run in a thousand.
+# No point of the bottom row may lie more than 4.5 standard errors from zero. There are 72 points, so that
+# would happen by chance in fewer than one run in a thousand.
 
 # %%
 print(f"{'model':18}  {'tracers':>7}  half-mass radius  axis ratio")
 for name, mock in mocks.items():
     details = mock.details
-    radius, q = details["half_mass_radius"], details["axis_ratio"]
+    radius = details["half_mass_radius"]
+    q = details["axis_ratio"]
     print(f"{name:18}  {len(mock.tracers):7,}  {radius:12.0f} kpc  {q:10.2f}")
     if name.startswith("halo_q"):
         allowed = 0.05 + 4 / np.sqrt(details["halo_particles"])
@@ -294,8 +299,8 @@ for name, mock in mocks.items():
     assert details["imbalance_significance"] < 4.5, f"the motions of {name} do not balance its gravity"
 
 # %% [markdown]
-# All eight are steady and have the shapes that their names promise. So when notebook 03 misses their mass,
-# the cause is noise, the splines or the assumption of a sphere, and not a galaxy that is out of equilibrium.
+# All eight are steady and have the shapes that their names promise. So any error in the masses of notebook
+# 03 comes from noise, the splines or the assumption of a sphere, and not from a lack of equilibrium.
 #
 # ## Things to try
 #

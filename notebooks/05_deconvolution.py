@@ -17,15 +17,16 @@
 #
 # **Reads** the catalogues of notebook 04, and their galaxies. **Writes** `fits/<galaxy>_sun<k>_<release>.h5`,
 # control fits in folders beside them, Figure 6, a corner plot, `convergence.md` and
-# `tangential_dispersion.md`. **Takes** a few seconds for each catalogue, and some more to try the paper's own
-# recipe on one of them.
+# `tangential_dispersion.md`. **Takes** a few seconds for each catalogue, and longer for the one on which we
+# also try the paper's own recipe.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
 quick = True  # small samples; False is full size
 engine = "galpy"  # what builds the equilibrium mocks: "galpy" or "agama"
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
-galaxy = ""  # quiet, lumpy or stream; with latte, m12f, m12i or m12m; empty means the first of the three
+m12b = ""  # folder of the Latte galaxy m12b; empty leaves it out
+galaxy = ""  # quiet, lumpy or stream; with their folders, m12f, m12i, m12m or m12b; empty means the first
 sun = 0  # the solar position: 0, 1 or 2
 release = "dr3"  # the Gaia errors: "dr3", "dr4" or "dr5"
 knots = [5, 80, 5]  # first and last in kpc, and their number: the paper's
@@ -37,47 +38,39 @@ from dataclasses import replace
 import numpy as np
 
 from nimble_lib.core import to_galactocentric
-from nimble_lib.mocks import load_mock
+from nimble_lib.mocks import load_catalogue, load_mock
+from nimble_lib.paper import Trial
 from nimble_lib.pipeline import Workspace
-from nimble_lib.tables import read_sample, read_survey
 
-work = Workspace(out_dir, quick, engine=engine, latte=latte)
-
-
-def read_catalogue(site, release):
-    """A catalogue of notebook 04, its survey, and its stars taken at face value."""
-    survey = read_survey(work.need(f"surveys/{site}.toml"))
-    catalogue = read_sample(work.need(f"surveys/{site}_{release}.ecsv"), survey=survey).sample
-    return catalogue, survey, to_galactocentric(catalogue, survey.sun)
-
+work = Workspace(out_dir, quick, engine=engine, latte=latte, m12b=m12b)
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: one catalogue
 #
 # ### What happens if we do nothing
 #
-# The fit reads only what an observer would have: the stars and the survey's description. First we take the
-# measurements at face value, and fit them as notebook 03 fitted perfect data.
+# The fits use only what an observer would have: the stars and the survey's description. We open the mock
+# galaxy to compare with its truth afterwards. First we take the measurements at face value, and fit them as
+# notebook 03 fitted perfect data.
 
 # %%
 from nimble_lib.estimators import ErrorFreeFit, Settings
-from nimble_lib.paper import estimate_over, save_fit
 
 name = galaxy or work.galaxies[0]
 site = f"{name}_sun{sun}"
 stem = f"{site}_{release}"
-source = work.need(f"surveys/{stem}.ecsv")
-catalogue, survey, stars = read_catalogue(site, release)
+mock = load_mock(work.need(f"mocks/{name}.h5"))
+catalogue, survey = load_catalogue(work.need(f"surveys/{stem}.h5"))
 settings = Settings("paper", tuple(knots))
 
-naive_fit = ErrorFreeFit(stars, settings, span=(5, 100))
-naive = estimate_over(naive_fit, (5, 100), work.rng(f"{stem} at face value"), draws=400)
-save_fit(naive_fit, naive, source, work.product(f"fits/face_value/{stem}.h5"))
-print(f"At face value, M(<100 kpc) = {np.median(naive.profile.mass_at(100)):.0e} Msun")
+naive_fit = ErrorFreeFit(to_galactocentric(catalogue, survey.sun), settings)
+naive = Trial.of_splines(mock, naive_fit.tracer_fit, (5, 100), work.rng(f"{stem} at face value"))
+naive.save(work.product(f"fits/face_value/{stem}.h5"))
+print(f"At face value, M(<100 kpc) is {1 + naive.error(100):.0f} times the truth.")
 
 # %% [markdown]
-# The Milky Way holds less than $10^{12} M_\odot$ within that radius. Two things have gone wrong. The errors
-# of the proper motions pass for orbital speed, and the survey's faint limit passes for an edge of the halo.
+# Two things have gone wrong. The errors of the proper motions are mistaken for orbital speed, and the
+# survey's faint limit is mistaken for an edge of the halo.
 #
 # ### The model
 #
@@ -115,7 +108,8 @@ import matplotlib.pyplot as plt
 from nimble_lib.plots import log_radius_axis, use_style
 
 use_style()
-radius, kernel = np.exp(problem.likelihood.grid), problem.likelihood.selection
+radius = np.exp(problem.likelihood.grid)
+kernel = problem.likelihood.selection
 figure, axes = plt.subplots(figsize=(6, 3.2))
 for scatter, style in ((survey.scatter, "-"), (0, ":")):
     axes.plot(radius, kernel(scatter) / (4 * np.pi * radius**3), style, label=f"scatter {scatter} mag")
@@ -170,12 +164,12 @@ for r in (20, 40, 80):
 # %% [markdown] tags=["illustration"]
 # ### One star's integral
 #
-# Here is $L_i$ written out in NumPy, for the star whose proper motion is largest for its distance, among
+# Here is $L_i$ written out in NumPy, for the star that seems to cross the sky fastest, among
 # those nearer than 30 kpc. The library does the same for all the stars in one compiled loop.
 
 # %% tags=["illustration"]
-sideways = np.hypot(catalogue.pml, catalogue.pmb) * catalogue.distance * (catalogue.distance < 30)
-star = catalogue.select([sideways.argmax()])
+nearby = catalogue.select(catalogue.distance < 30)
+star = nearby.select([np.argmax(np.hypot(nearby.pml, nearby.pmb) * nearby.distance)])
 nudges = [{v: getattr(star, v) + getattr(star, f"{v}_error")} for v in ("radial_velocity", "pml", "pmb")]
 correlation = np.eye(3) + star.pml_pmb_corr * np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
 
@@ -184,9 +178,13 @@ def integrand(offset):
     """The distance, and all of the integrand but the Gaussian in μ, this many σ from the measured modulus."""
     moved = replace(star, distance_modulus=star.distance_modulus + star.distance_modulus_error * offset)
     at, *nudged = (to_galactocentric(replace(moved, **nudge), survey.sun) for nudge in ({}, *nudges))
-    n, y, s, D = at.position[0] / at.radius[0], at.velocity[0], np.log(at.radius[0]), moved.distance[0]
+    n = at.position[0] / at.radius[0]
+    y = at.velocity[0]
+    s = np.log(at.radius[0])
+    D = moved.distance[0]
     errors = np.array([each.velocity[0] - y for each in nudged])  # what 1σ of each measurement does to y
-    radial, tangential = best_at(s, best.radial_variance), best_at(s, best.tangential_variance)
+    radial = best_at(s, best.radial_variance)
+    tangential = best_at(s, best.tangential_variance)
     C = tangential * np.eye(3) + (radial - tangential) * np.outer(n, n) + errors.T @ correlation @ errors
     gaussian = np.exp(-y @ np.linalg.solve(C, y) / 2) / np.sqrt(np.linalg.det(2 * np.pi * C))
     return D, np.exp(best_at(s, best.log_density)) * D**5 * gaussian
@@ -216,16 +214,16 @@ plt.show()
 # %% [markdown] tags=["illustration"]
 # The star is probably nearer than it looks, because that makes it slower. The paper averages over twenty
 # random distances. But the integrand is a Gaussian times a smooth curve, so five fixed ones, the
-# Gauss-Hermite nodes, do the same work. This extreme star is their hardest case; for a usual one they are all
-# but exact.
+# Gauss-Hermite nodes, do the same work. This extreme star is their hardest case. For a typical star they are
+# almost exact.
 
 # %% [markdown]
 # ### Sampling
 #
 # With thousands of stars the posterior is nearly Gaussian, and the Hessian at its maximum gives its shape. We
-# sample it with emcee, which runs many Markov chains, called walkers. They need not creep about. Most steps
-# propose a new point from a Student-t of that shape, and the Metropolis-Hastings rule corrects for the
-# difference. Successive points are then almost independent.
+# sample it with emcee, which runs many Markov chains, called walkers. Most of their steps propose a new point
+# from a Student-t distribution of that shape, and the Metropolis-Hastings rule corrects for the difference
+# between the two. Successive points are then almost independent.
 #
 # A chain of $n$ points with autocorrelation time $\tau$ is worth $n / \tau$ independent ones. The sampler
 # goes on until every parameter has 1,000 of these **effective samples**. We also record the
@@ -240,11 +238,12 @@ chain = problem.sample(rng)
 estimate = problem.estimate(chain, rng)
 early, late = (half.mean(axis=(0, 1)) for half in np.array_split(chain.samples, 2))
 drift = float(np.max(np.abs(late - early) / chain.samples.std(axis=(0, 1))))
-save_fit(problem, estimate, source, work.product(f"fits/{stem}.h5"), drift=drift)
+trial = Trial(mock, estimate.profile, len(catalogue), estimate.diagnostics | {"drift": drift})
+trial.save(work.product(f"fits/{stem}.h5"))
 
 # %% [markdown] tags=["illustration"]
 # On the left, a few walkers jump across the whole posterior from one step to the next, with no trend. On the
-# right is what we gained: the dispersion across the radius no longer runs away with the errors.
+# right is what we gained: the tangential dispersion no longer grows with the errors.
 
 # %% tags=["illustration"]
 from nimble_lib.plots import draw_band
@@ -273,13 +272,12 @@ plt.show()
 # %%
 import json
 
-from nimble_lib.paper import compare_with_paper
-
 if compare_recipes:
+    from nimble_lib.paper import compare_with_paper
+
     steps = 300 if quick else 1500
     comparison = compare_with_paper(catalogue, survey, settings.knots, steps, work.rng(f"{stem} recipes"))
-    text = json.dumps(comparison, default=np.ndarray.tolist, indent=1)
-    work.product(f"fits/recipes/{stem}.json").write_text(text, encoding="utf-8")
+    work.write(f"fits/recipes/{stem}.json", json.dumps(comparison, default=np.ndarray.tolist, indent=1))
 
 # %% [markdown]
 # ### Controls
@@ -287,44 +285,54 @@ if compare_recipes:
 # When a fit misses the truth, is the fault the fit's or the galaxy's? To tell, we **shuffle** the galaxy:
 # each tracer is turned about the centre by a random rotation of its own. That keeps every true profile, and
 # erases the streams, the flattening and the mean motions, which the model does not have. The same survey then
-# observes it. The catalogues of Figure 6 get a second control, with the knots half as far apart, and one
-# more. For speed, a control's draws come from the Gaussian at its maximum, not from a chain.
+# observes it. We do this for the catalogues of Figure 6, and for their counterparts with DR5's errors. The
+# former get a second control, with twice as many knots. For speed, a control's draws come from the Gaussian
+# at its maximum, not from a chain.
 
 # %%
 from scipy.spatial.transform import Rotation
 
-from nimble_lib.mocks import observe
 from nimble_lib.paper import laplace_estimate
 
 
-def control(label, sample, its_survey, its_knots):
-    fit = Deconvolution(sample, its_survey, Settings("paper", tuple(its_knots)))
-    save_fit(fit, laplace_estimate(fit, work.rng(label)), label, work.product(f"fits/{label}.h5"))
+def control(label, sample, its_knots):
+    fit = Deconvolution(sample, survey, Settings("paper", tuple(its_knots)))
+    return laplace_estimate(fit, work.rng(label)).profile
 
 
-tracers = load_mock(work.need(f"mocks/{name}.h5")).tracers
-rng = work.rng(f"{site} shuffled")  # as in notebook 04, every release sees the same stars
-turn = Rotation.from_quat(rng.standard_normal((len(tracers), 4)))
-tracers = replace(tracers, position=turn.apply(tracers.position), velocity=turn.apply(tracers.velocity))
-shuffled = observe(tracers, survey, rng, release, np.median(catalogue.radial_velocity_error))
-control(f"shuffled/{stem}", shuffled, survey, knots)
-if (sun, release) == (0, "dr3"):
-    half_step = (knots[1] / knots[0]) ** (0.5 / (knots[2] - 1))
-    control(f"finer_knots/{stem}", shuffled, survey, (knots[0], knots[1] * half_step, 2 * knots[2]))
+if name in work.galaxies and sun == 0 and release != "dr4":
+    from nimble_lib.mocks import observe
+
+    rng = work.rng(f"{site} shuffled")  # as in notebook 04, every release sees the same stars
+    tracers = mock.tracers
+    turn = Rotation.from_quat(rng.standard_normal((len(tracers), 4)))
+    tracers = replace(tracers, position=turn.apply(tracers.position), velocity=turn.apply(tracers.velocity))
+    shuffled = observe(tracers, survey, rng, release, np.median(catalogue.radial_velocity_error))
+    controls = {f"shuffled/{stem}": knots}
+    if release == "dr3":
+        half_step = (knots[1] / knots[0]) ** (0.5 / (knots[2] - 1))
+        controls[f"finer_knots/{stem}"] = (knots[0], knots[1] * half_step, 2 * knots[2])
+    for label, its_knots in controls.items():
+        Trial(mock, control(label, shuffled, its_knots), len(shuffled)).save(work.product(f"fits/{label}.h5"))
 
 # %% [markdown]
-# The last control is for the check at the end: 20,000 stars of a smooth, round halo with Gaussian velocities,
-# seen with DR3's errors. We fit it rightly, and then twice wrongly, by misstating the errors of the proper
-# motions.
+# The last control is for the check at the end. It is 20,000 stars of a smooth, round halo with Gaussian
+# velocities, seen with DR3's errors. We fit it once correctly, and twice with the errors of the proper
+# motions misstated. We keep the draws of $\sigma_t^2$ over its true value, from 50 to 100 kpc.
 
 # %%
-from nimble_lib.mocks import SphericalHalo, survey_mock
-
 if compare_recipes:
-    smooth = survey_mock(SphericalHalo(), 20_000, work.rng("smooth halo"), survey)
+    from nimble_lib.mocks import SphericalHalo, survey_mock
+
+    halo = SphericalHalo()
+    smooth = survey_mock(halo, 20_000, work.rng("smooth halo"), survey)
+    ratios = {}
     for label, factor in (("right", 1.0), ("understated", 0.8), ("overstated", 1.2)):
         told = replace(smooth, pml_error=factor * smooth.pml_error, pmb_error=factor * smooth.pmb_error)
-        control(f"smooth_halo/{label}", told, survey, knots)
+        profile = control(f"smooth_halo/{label}", told, knots)
+        far = (profile.radius > 50) & (profile.radius <= 100)
+        ratios[label] = (profile.tracer["sigma_t"] / halo.tangential_dispersion(profile.radius))[:, far] ** 2
+    work.write("fits/smooth_halo.json", json.dumps(ratios, default=np.ndarray.tolist))
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: all the catalogues
@@ -340,7 +348,7 @@ if compare_recipes:
 import matplotlib.pyplot as plt
 
 from nimble_lib.mocks import describe_origin
-from nimble_lib.paper import Trial, shell_profiles
+from nimble_lib.paper import shell_profiles
 from nimble_lib.plots import draw_band, log_radius_axis, use_style
 
 use_style()
@@ -349,7 +357,8 @@ trials = {each: Trial.load(mocks[each], work.need(f"fits/{each}_sun0_dr3.h5")) f
 true = {each: shell_profiles(mocks[each].tracers)[1] for each in mocks}
 observed = {}
 for each in mocks:
-    shells, observed[each] = shell_profiles(read_catalogue(f"{each}_sun0", "dr3")[2])
+    catalogue, survey = load_catalogue(work.need(f"surveys/{each}_sun0_dr3.h5"))
+    shells, observed[each] = shell_profiles(to_galactocentric(catalogue, survey.sun))
 origin = describe_origin(list(mocks.values()))
 
 # %% [markdown]
@@ -400,7 +409,9 @@ plt.show()
 # %%
 import corner
 
-example, inner, outer = trials[work.galaxies[0]], 40, 80
+example = trials[work.galaxies[0]]
+inner = 40
+outer = 80
 at = example.tracer(np.array([inner, outer]))
 slope = np.log(at["density"][:, 1] / at["density"][:, 0]) / np.log(outer / inner)
 columns = {
@@ -410,9 +421,10 @@ columns = {
     f"$\\sigma_t$({outer} kpc)\n[km/s]": np.sqrt(at["tangential"][:, 1]),
     f"$M(<{outer}$ kpc)\n[$10^{{11}} M_\\odot$]": example.profile.mass_at(outer) / 1e11,
 }
-points, true_mass = np.column_stack(list(columns.values())), example.mock.true_mass(outer) / 1e11
+points = np.column_stack(list(columns.values()))
+true_mass = example.mock.true_mass(outer) / 1e11
 ranges = np.column_stack([points.min(axis=0), points.max(axis=0)])
-ranges[-1] = min(ranges[-1, 0], true_mass), max(ranges[-1, 1], true_mass)
+ranges[-1] = [min(ranges[-1, 0], true_mass), max(ranges[-1, 1], true_mass)]
 ranges += 0.1 * np.diff(ranges) * [-1, 1]
 
 # %% [markdown]
@@ -436,14 +448,13 @@ plt.show()
 # %% [markdown]
 # ### Convergence
 #
-# A chain that was still on its way would drift. Chance alone parts the means of its halves by $2/\sqrt{N}$
-# standard deviations, for $N$ effective samples, and five times that is never chance. `convergence.md` lists
-# every fit.
+# A chain that has not yet settled drifts. With $N$ effective samples, chance alone separates the means of its
+# two halves by about $2/\sqrt{N}$ standard deviations. We allow five times that. `convergence.md` lists every
+# fit.
 
 # %%
 from itertools import product
 
-from nimble_lib import load
 from nimble_lib.paper import markdown_table, write_report
 
 LEAST_SAMPLES = 1000
@@ -456,31 +467,36 @@ COLUMNS = {
     "evaluations": ("Models tried", ","),
 }
 
-converged, rows = [], []
-for each in (f"{g}_sun{k}_{dr}" for g, k, dr in product(work.galaxies, work.suns, work.releases)):
-    found = load(work.need(f"fits/{each}.h5")).diagnostics
+mock_of = mocks | {each: load_mock(work.need(f"mocks/{each}.h5")) for each in work.all_galaxies[len(mocks) :]}
+converged = []
+rows = []
+for its_galaxy, its_sun, gaia in product(work.all_galaxies, work.suns, work.releases):
+    each = f"{its_galaxy}_sun{its_sun}_{gaia}"
+    found = Trial.load(mock_of[its_galaxy], work.need(f"fits/{each}.h5")).diagnostics
     converged.append(found["effective_samples"] >= LEAST_SAMPLES and found["drift"] < MOST_DRIFT)
     cells = [format(found[key], form) for key, (_, form) in COLUMNS.items()]
     rows.append((each, *cells, "yes" if converged[-1] else "**no**"))
-report = f"""Data: {origin}. A chain has converged if its worst parameter has {LEAST_SAMPLES:,} effective
-samples, and no parameter's mean drifts by {MOST_DRIFT:.2f} standard deviations between the chain's two
-halves. The autocorrelation time is in steps.
+report = f"""Data: {describe_origin(list(mock_of.values()))}.
+
+A chain has converged if its worst parameter has {LEAST_SAMPLES:,} effective samples, and no parameter's mean
+drifts by {MOST_DRIFT:.2f} standard deviations between the chain's two halves. The autocorrelation time is in
+steps.
 
 {markdown_table(("Fit", *(title for title, _ in COLUMNS.values()), "Converged"), rows)}"""
 write_report(work.figures / "convergence.md", "Convergence", report, "05", quick)
 print(f"{sum(converged)} of {len(converged)} chains have converged")
 
 # %% [markdown]
-# ### Why $\sigma_t^2$ is missed far out
+# ### Why $\sigma_t^2$ is wrong far out
 #
 # The table gives $\sigma_t^2$ over its true value in the last shell, at 100 kpc, with its formal interval.
 # Read it downwards. (Its digits depend on the path of a chain, so the notebook's tests do not compare them.)
 #
-# 1. **The data say almost nothing there.** With DR3 the errors' variance is tens of times the motions'. Give
-#    the spline knots enough to bend, and its interval widens severalfold.
+# 1. **The data say almost nothing there.** With DR3 the variance of the errors is tens of times that of the
+#    motions. When the spline has enough knots to bend freely, its interval widens severalfold.
 # 2. **So five knots extrapolate.** Their last piece starts at 40 kpc, and the well-measured stars near
 #    that radius set the whole curve, with far too narrow an interval. Where the true profile turns down
-#    further out, even the shuffled galaxy is missed.
+#    further out, even the fit of the shuffled galaxy is wrong.
 # 3. **Substructure bends that extrapolation.** A stream in the footprint moves $\sigma_t^2$ a little at
 #    middle radii, and the spline carries the bend outwards. Shuffling removes this part, and another solar
 #    position changes it.
@@ -489,9 +505,11 @@ print(f"{sum(converged)} of {len(converged)} chains have converged")
 # model, and smaller errors ease it.
 
 # %%
+import json
+
 from IPython.display import Markdown
 
-from nimble_lib.mocks import SphericalHalo
+smooth_ratios = json.loads(work.need("fits/smooth_halo.json").read_text(encoding="utf-8"))
 
 
 def ratio(each, fit):
@@ -500,15 +518,8 @@ def ratio(each, fit):
     return trial.tracer(shells)["tangential"] / true[each]["tangential"]
 
 
-def smooth_ratio(label):
-    """The same for a fit of the smooth halo, at its own radii from 50 to 100 kpc."""
-    profile = load(work.need(f"fits/smooth_halo/{label}.h5")).profile
-    far = (profile.radius > 50) & (profile.radius <= 100)
-    return (profile.tracer["sigma_t"] / SphericalHalo().tangential_dispersion(profile.radius))[:, far] ** 2
-
-
 def last_shell(draws):
-    low, middle, high = np.percentile(draws[:, -1], [16, 50, 84])
+    low, middle, high = np.percentile(np.array(draws)[:, -1], [16, 50, 84])
     return f"{middle:.2f} ({low:.2f} to {high:.2f})"
 
 
@@ -533,7 +544,7 @@ which keeps the true profiles and erases the substructure. Notebook 05 explains 
 
 {markdown_table(("Fit", *(mock.name for mock in mocks.values())), rows)}
 
-On a smooth halo of 20,000 stars with DR3's errors, the fit gives {last_shell(smooth_ratio("right"))}."""
+On a smooth halo of 20,000 stars with DR3's errors, the fit gives {last_shell(smooth_ratios["right"])}."""
 write_report(work.figures / "tangential_dispersion.md", "σ_t² far out", report, "05", quick)
 Markdown(report)
 
@@ -547,19 +558,19 @@ Markdown(report)
 # of 1.5 of one. The two fits with misstated errors must fall outside that, one on each side. Every chain must
 # have converged, too.
 #
-# For the galaxies we ask only that the logarithm fall to a third of the observed one. A galaxy that misses
-# this is a finding about the paper's model, as we saw above: it is printed, and does not stop the run.
+# For the galaxies we ask only that the logarithm fall to a third of the observed one. A galaxy that fails
+# this tells us about the paper's model, as we saw above. So the result is printed, and does not stop the run.
 
 # %% tags=["nbval-ignore-output"]
 print("sigma_t^2 over the truth, beyond 50 kpc")
 for each in mocks:
     before = np.nanmean(excess[each][shells > 50])
     after = np.nanmean(np.median(ratio(each, f"{each}_sun0_dr3"), axis=0)[shells > 50])
-    outcome = "passes" if abs(np.log(after)) < np.log(before) / 3 else "MISSES"
+    outcome = "passes" if abs(np.log(after)) < np.log(before) / 3 else "FAILS"
     print(f"{mocks[each].name:8} observed {before:.1f}, deconvolved {after:.1f}: {outcome}")
 
 right, high, low = (
-    np.median(smooth_ratio(label).mean(axis=1)) for label in ("right", "understated", "overstated")
+    np.median(np.mean(smooth_ratios[label], axis=1)) for label in ("right", "understated", "overstated")
 )
 print(f"smooth halo: {right:.1f}; with the errors understated {high:.1f}, and overstated {low:.1f}")
 

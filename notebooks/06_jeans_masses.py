@@ -14,17 +14,18 @@
 #
 # This follows the paper's sections 4.3 and 5. Nothing is fitted here.
 #
-# **Reads** the mocks, the catalogues, and the fits of notebooks 03 and 05. **Writes** Figure 7,
-# `departures.md` and `claims.md`. **Takes** under a minute.
+# **Reads** the mocks, the catalogues, and the fits of notebooks 03 and 05. **Writes** Figure 7, the figure
+# `m12b`, `departures.md` and `claims.md`. **Takes** under a minute.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
 quick = True  # small samples; False is full size
 engine = "galpy"  # what builds the equilibrium mocks: "galpy" or "agama"
 latte = ""  # folder of Latte snapshots; empty means the stand-ins
+m12b = ""  # folder of the Latte galaxy m12b; empty leaves it out
 galaxy = ""  # the one whose mass is worked out step by step; empty means the first of the three
 release = "dr3"  # and its Gaia errors: "dr3" or "dr5"
-deficit_radii = [40, 80]  # kpc: where the paper's underestimate is sought
+error_limit = 50  # per cent: where the error axes of Figure 7 end
 
 # %%
 from itertools import product
@@ -33,7 +34,7 @@ import numpy as np
 
 from nimble_lib.pipeline import Workspace
 
-work = Workspace(out_dir, quick, engine=engine, latte=latte)
+work = Workspace(out_dir, quick, engine=engine, latte=latte, m12b=m12b)
 
 # %% [markdown] tags=["gather"]
 # ## From profiles to a mass
@@ -42,24 +43,25 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # and Gaia release.
 
 # %%
-from nimble_lib.mocks import MODELS, load_mock
+from nimble_lib.core import to_galactocentric
+from nimble_lib.mocks import MODELS, load_catalogue, load_mock
 from nimble_lib.paper import Trial
 
-mocks = {name: load_mock(work.need(f"mocks/{name}.h5")) for name in (*MODELS, *work.galaxies)}
-stems = {(g, k, dr): f"{g}_sun{k}_{dr}" for g, k, dr in product(work.galaxies, work.suns, work.releases)}
-
-
-def error_free_fits(folder, names):
-    """Fits of notebook 03. A name is a mock's, or such as "metal_rich/quiet"."""
-    return {n: Trial.load(mocks[n.split("/")[-1]], work.need(f"fits/{folder}{n}.h5")) for n in names}
-
-
-def survey_fits(folder):
-    """Fits of notebook 05, by galaxy, solar position and release."""
-    return {key: Trial.load(mocks[key[0]], work.need(f"fits/{folder}{s}.h5")) for key, s in stems.items()}
-
-
-deconvolved = survey_fits("")
+mocks = {name: load_mock(work.need(f"mocks/{name}.h5")) for name in (*MODELS, *work.all_galaxies)}
+error_free = {name: Trial.load(mock, work.need(f"fits/{name}.h5")) for name, mock in mocks.items()}
+for name in work.all_galaxies:  # the variants of notebook 03
+    others = ("metal_rich", "metal_poor") if mocks[name].has_metallicities else ("no_bulge",)
+    for folder in ("to_200_kpc", *others):
+        error_free[f"{folder}/{name}"] = Trial.load(mocks[name], work.need(f"fits/{folder}/{name}.h5"))
+deconvolved = {}
+face_value = {}
+seen = {}  # the stars of each catalogue, at face value
+for name, sun, gaia in product(work.all_galaxies, work.suns, work.releases):
+    stem = f"{name}_sun{sun}_{gaia}"
+    deconvolved[name, sun, gaia] = Trial.load(mocks[name], work.need(f"fits/{stem}.h5"))
+    face_value[name, sun, gaia] = Trial.load(mocks[name], work.need(f"fits/face_value/{stem}.h5"))
+    catalogue, survey = load_catalogue(work.need(f"surveys/{stem}.h5"))
+    seen[name, sun, gaia] = to_galactocentric(catalogue, survey.sun)
 print(f"{len(deconvolved)} deconvolved catalogues")
 
 # %% [markdown]
@@ -78,7 +80,8 @@ from nimble_lib.core import G
 
 first = work.galaxies[0]
 example = deconvolved[galaxy or first, 0, release]
-radius, tracer = example.profile.radius, example.profile.tracer  # a row for each point of the chain
+radius = example.profile.radius
+tracer = example.profile.tracer  # a row for each point of the chain
 
 radial_variance = tracer["sigma_r"] ** 2
 density_slope = np.gradient(np.log(tracer["density"]), np.log(radius), axis=1)
@@ -93,7 +96,7 @@ mass = radius * radial_variance / G * (-density_slope - variance_slope - 2 * bet
 # %%
 import matplotlib.pyplot as plt
 
-from nimble_lib.plots import draw_band, draw_mass, log_radius_axis, use_style
+from nimble_lib.plots import RADIUS_LABEL, draw_band, draw_mass, log_radius_axis, use_style
 
 use_style()
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.7))
@@ -118,29 +121,107 @@ plt.show()
 # ## Figure 7: the masses
 #
 # Each solid line is one solar position, within its formal 68% credible interval, which holds only the noise.
-# Where the lines of one galaxy part by more than that, the cause is the galaxy: each Sun sees other streams
-# and shells.
+# Where the lines of one galaxy differ by more than that, the cause is the galaxy: each Sun sees other streams
+# and shells. The survey sees few stars within 20 kpc, and the paper makes no claim there. A triangle marks
+# each place where a curve leaves the axis, and a label gives how far it goes.
 
 # %%
 from nimble_lib.mocks import describe_origin
 
-limits = (5, 100)
-figure, grid = plt.subplots(6, 2, figsize=(10, 11.5), sharex=True, sharey="row", height_ratios=(1.6, 1) * 3)
+LIMITS = (5, 100)
+
+
+def draw_fits(masses, errors, fits, bound=20, claimed=(20, 100)):
+    """Fits of one galaxy, by their labels. Dotted lines mark the paper's `bound`, in %."""
+    for index, (label, fit) in enumerate(fits.items()):
+        truth = fit.mock.true_mass
+        draw_mass(masses, errors, fit.profile, truth, LIMITS, f"C{index}", label, "black", error_limit)
+    errors.hlines([-bound, bound], *claimed, color="black", linestyle=":", linewidth=1.4)
+    errors.set_yticks([-2 * bound, -bound, 0, bound, 2 * bound])
+    errors.set_ylim(-error_limit, error_limit)
+    log_radius_axis(errors, LIMITS)
+    masses.plot([], [], "k--", label="true mass")
+    masses.plot([], [], "k:", linewidth=1.4, label=f"the paper's ±{bound}%")
+
+
+def from_each_sun(name, gaia):
+    return {f"solar position {sun}": deconvolved[name, sun, gaia] for sun in work.suns}
+
+
+figure, grid = plt.subplots(6, 2, figsize=(10, 12), sharex=True, sharey="row", height_ratios=(1.2, 1) * 3)
 for (row, name), (column, gaia) in product(enumerate(work.galaxies), enumerate(("dr5", "dr3"))):
     masses, errors = grid[2 * row : 2 * row + 2, column]
-    for sun in work.suns:
-        profile, label = deconvolved[name, sun, gaia].profile, f"solar position {sun}"
-        draw_mass(masses, errors, profile, mocks[name].true_mass, limits, f"C{sun}", label, truth_colour="k")
-    errors.hlines([-20, 20], 20, limits[1], color="0.2", linestyle=":", linewidth=1)
+    draw_fits(masses, errors, from_each_sun(name, gaia))
     masses.set_title(f"{mocks[name].name}, Gaia {gaia.upper()}")
 for axes in grid.flat:
     axes.label_outer()
-grid[0, 0].plot([], [], "k--", label="true mass")
-grid[0, 0].plot([], [], ":", color="0.2", linewidth=1, label="the paper's ±20%")
 grid[0, 0].legend(loc="upper left")
 origin = describe_origin([mocks[name] for name in work.galaxies])
 work.figure(figure, "fig7_deconvolved_masses", origin=f"{origin}; formal 68% intervals")
 plt.show()
+
+# %% [markdown]
+# ## A real Latte galaxy: m12b
+#
+# The snapshots of the paper's three galaxies are large, but a sample of a fourth Latte galaxy, m12b, is a
+# small download. `python run_all.py --download` fetches it, and takes it through notebooks 02 to 06. Without
+# it, the next two cells do nothing.
+#
+# m12b is not one of the paper's three. Its sample has no metallicities, so its tracers are chosen by age
+# alone, and they include old stars of the bulge and the disc. Its true mass assumes the masses of its gas and
+# star particles. `docs/latte.md` has the details.
+#
+# The figure's top row shows its streaming motions, as in Figure 1, and two of its profiles, as in Figure 6.
+# Below are its masses, from perfect data as in Figure 5, and from each Gaia release as in Figure 7.
+
+# %%
+from nimble_lib.paper import shell_profiles
+
+
+def draw_streaming(axes, tracers):
+    polar_angle = np.degrees(np.arccos(tracers.position[:, 2] / tracers.radius))
+    edges = (np.linspace(0, 100, 21), np.linspace(0, 180, 19))
+    count = np.histogram2d(tracers.radius, polar_angle, edges)[0]
+    total = np.histogram2d(tracers.radius, polar_angle, edges, weights=tracers.spherical_velocity()[2])[0]
+    mean = total / np.where(count >= 4, count, np.nan)
+    mesh = axes.pcolormesh(*edges, mean.T, cmap="RdBu_r", vmin=-160, vmax=160, rasterized=True)
+    axes.figure.colorbar(mesh, label=r"$\overline{v}_\phi$ [km/s]", extend="both")
+    axes.set(xlabel=RADIUS_LABEL, ylabel=r"polar angle $\theta$ [deg]", title="streaming motion")
+    axes.set(facecolor="0.8", ylim=(180, 0), yticks=range(0, 181, 45))
+
+
+def draw_profile(axes, sighting, quantity, label):
+    shells, true = shell_profiles(deconvolved[sighting].mock.tracers)
+    axes.plot(shells, true[quantity], "k--", label="true: all tracers", zorder=3)
+    axes.plot(shells, shell_profiles(seen[sighting])[1][quantity], "C1o", markersize=3.5, label="as observed")
+    draw_band(axes, shells, deconvolved[sighting].tracer(shells)[quantity], "C0", "deconvolved")
+    axes.set(yscale="log", ylabel=label, title=f"Gaia {sighting[2].upper()}, solar position {sighting[1]}")
+    log_radius_axis(axes, (4.7, 106))
+
+
+# %%
+if work.m12b:
+    figure = plt.figure(figsize=(11, 8.5))
+    top, bottom = figure.subfigures(2, height_ratios=(1, 1.7))
+    streaming, density, dispersion = top.subplots(1, 3)
+    draw_streaming(streaming, mocks["m12b"].tracers)
+    draw_profile(density, ("m12b", 0, "dr3"), "density", r"$\rho$ [tracers kpc$^{-3}$]")
+    draw_profile(dispersion, ("m12b", 0, "dr3"), "tangential", r"$\sigma_t^2$ [km$^2$ s$^{-2}$]")
+    dispersion.legend()
+
+    grid = bottom.subplots(2, 1 + len(work.releases), sharex=True, sharey="row")
+    perfect = {"all tracers": error_free["m12b"], "those beyond 5 kpc": error_free["no_bulge/m12b"]}
+    draw_fits(*grid[:, 0], perfect, bound=15, claimed=LIMITS)
+    grid[0, 0].set_title("perfect data")
+    for (masses, errors), gaia in zip(grid.T[1:], reversed(work.releases), strict=True):
+        draw_fits(masses, errors, from_each_sun("m12b", gaia))
+        masses.set_title(f"Gaia {gaia.upper()}")
+    for axes in grid[0, :2]:
+        axes.legend(loc="upper left")
+    for axes in grid.flat:
+        axes.label_outer()
+    work.figure(figure, "m12b", origin=f"{describe_origin([mocks['m12b']])}; formal 68% intervals")
+    plt.show()
 
 # %% [markdown]
 # ## Was deconvolution needed?
@@ -149,14 +230,14 @@ plt.show()
 # for every release. Better proper motions help, but they do not move the survey's faint limit.
 
 # %%
-face_value = survey_fits("face_value/")
-
 figure, axes = plt.subplots(figsize=(6, 3.5))
 for label, group, style in (("at face value", face_value, "C1s"), ("deconvolved", deconvolved, "C0o")):
-    x = [work.releases.index(release) for _, _, release in group] + np.linspace(-0.15, 0.15, len(group))
-    axes.semilogy(x, [1 + trial.error(100) for trial in group.values()], style, markersize=4, label=label)
+    x = [work.releases.index(gaia) for _, _, gaia in group] + np.linspace(-0.15, 0.15, len(group))
+    axes.plot(x, [1 + trial.error(100) for trial in group.values()], style, markersize=4, label=label)
 axes.axhline(1, color="black", linestyle="--")
-axes.set_xticks(range(len(work.releases)), [f"Gaia {release.upper()}" for release in work.releases])
+axes.set_yscale("symlog", linthresh=2)
+axes.set_yticks([0, 1, 2, 5, 10], [0, 1, 2, 5, 10])
+axes.set_xticks(range(len(work.releases)), [f"Gaia {gaia.upper()}" for gaia in work.releases])
 axes.set_ylabel("$M(<100$ kpc) over the truth")
 axes.legend()
 plt.show()
@@ -164,10 +245,10 @@ plt.show()
 # %% [markdown]
 # ## What our departures from the paper do
 #
-# Before comparing with the paper, we should know how much we changed by not following it to the letter.
-# `docs/departures.md` gives the reason for each departure, and here we measure it. Each table below is shown,
-# and is also kept for a page in `figures/`. (Their digits depend on the random path of a chain, which differs
-# between processors, so the notebook's tests do not compare them.)
+# Our deconvolution does not follow the paper to the letter, so we should know how much that changes the mass.
+# `docs/departures.md` gives the reason for each departure, and here we measure it. The tables also go into
+# `figures/departures.md`. Their digits depend on the random path of a chain, which differs between
+# processors, so the notebook's tests do not compare them.
 
 # %%
 from IPython.display import Markdown
@@ -177,9 +258,9 @@ from nimble_lib.paper import markdown_table, write_report
 departures = ["docs/departures.md explains the choices. Changes and errors are in per cent of the mass."]
 
 
-def show(page, title, caption, header, rows):
-    page.append(f"## {title}\n\n{caption}\n\n{markdown_table(header, rows)}")
-    return Markdown(f"##{page[-1]}")
+def show(title, caption, header, rows):
+    departures.append(f"## {title}\n\n{caption}\n\n{markdown_table(header, rows)}")
+    return Markdown(f"##{departures[-1]}")
 
 
 def by_radius(changes, radii):
@@ -206,7 +287,7 @@ caption = (
     f"The change of the best-fitting mass when the paper's choice replaces ours, for "
     f"{found['likelihood_stars']:,} stars of {names[first]} with DR3's errors. The last row makes all three."
 )
-show(departures, "The likelihood", caption, *by_radius(found["likelihood"], radii))
+show("The likelihood", caption, *by_radius(found["likelihood"], radii))
 
 # %% [markdown]
 # ### The optimiser and the sampler
@@ -216,12 +297,13 @@ show(departures, "The likelihood", caption, *by_radius(found["likelihood"], radi
 # chain's credible interval.
 
 # %% tags=["nbval-ignore-output"]
-(ours, our_cost), (theirs, their_cost) = found["chains"]["ours"], found["chains"]["stretch"]
+ours, our_cost = found["chains"]["ours"]
+theirs, their_cost = found["chains"]["stretch"]
 caption = (
     f"For {found['sampler_stars']:,} of those stars. Our chain gave {ours:,.0f} effective samples for "
     f"{our_cost:,} models tried, and the stretch move {theirs:,.0f} for {their_cost:,}."
 )
-show(departures, "The optimiser and the sampler", caption, *by_radius(found["sampler"], radii))
+show("The optimiser and the sampler", caption, *by_radius(found["sampler"], radii))
 
 # %% [markdown]
 # ### The potential
@@ -238,162 +320,54 @@ changes = {
     "the escape speed": np.sqrt(2 * G * host.true_mass(radii) / radii) / host.escape_speed(radii) - 1,
 }
 caption = f"The change if Φ is taken as −GM/r, for the true mass of {names[first]}."
-show(departures, "The potential", caption, *by_radius(changes, radii))
+show("The potential", caption, *by_radius(changes, radii))
 
 # %% [markdown]
-# ### Our cut in Figures 4 and 5
+# ### The paper's alternative for perfect data
 #
-# The rest concerns the error-free fits of notebook 03, which repeated each with one thing changed. The
-# paper lets every particle enter, and continues the splines as power laws beyond their end knots. Our cut
-# keeps only the particles within the radii that a figure shows.
+# Notebook 03 fitted each mock by regression, as the paper does, and also by the densities of kinetic energy,
+# which the paper calls equally valid. The verdicts rest on the regression alone.
 
 # %% tags=["nbval-ignore-output"]
-halos = [name for name in MODELS if name.startswith("halo_")]  # Figure 3
-discs = [name for name in MODELS if name not in halos]  # Figure 4
-shown = [*discs, *work.galaxies]  # Figures 4 and 5
-samples = product(("to_200_kpc", "metal_rich", "metal_poor"), work.galaxies)
-extrapolated = [*shown, *map("/".join, samples)]
-error_free, cut = error_free_fits("", halos + extrapolated), error_free_fits("cut/", extrapolated)
-
-radii = np.array([10, 15, 20, 30, 40, 50, 60, 80])
-changes = {names[n]: (1 + error_free[n].error(radii)) / (1 + cut[n].error(radii)) - 1 for n in shown}
-caption = "The change of the mass when all particles enter, as in the paper."
-show(departures, "Our cut in Figures 4 and 5", caption, *by_radius(changes, radii))
-
-# %% [markdown]
-# The change swings from one sign to the other, as a spline does when its end is pushed. The paper leaves two
-# things open that bear on that swing. Its appendix can be read as allowing no curvature at the end knots
-# (**natural ends**), and it does not say where its halo ends (a **short tail** ends it at 160 kpc).
-
-# %% tags=["nbval-ignore-output"]
-natural_ends = error_free_fits("natural_ends/", halos + extrapolated)
-short_tail = error_free_fits("short_tail/", extrapolated)
-readings = {"The paper's recipe": error_free, "Natural ends": natural_ends}
-
-
-def largest_errors(chosen, limits, columns):
-    rows = [(names[n], *(f"{fits[n].worst(limits):.1%}" for fits in columns.values())) for n in chosen]
-    return ("Mock", *columns), rows
-
-
-table = largest_errors(shown, (10, 80), readings | {"Short tail": short_tail, "Our cut": cut})
-show(departures, "What the paper leaves open", "The largest error from 10 to 80 kpc.", *table)
-
-# %% [markdown]
-# ### The end of the spline in Figure 3
-#
-# Figure 3 extrapolates nothing, but its last radius is the spline's last knot. A slope is least certain
-# there, since only the particles on one side steady it. One more knot, with its particles, moves the end out
-# of the figure.
-
-# %% tags=["nbval-ignore-output"]
-extra_knot = error_free_fits("extra_knot/", halos)
-table = largest_errors(halos, (5, 70), readings | {"One more knot": extra_knot})
-last = show(departures, "The end of the spline in Figure 3", "The largest error from 5 to 70 kpc.", *table)
+rows = []
+for name, mock in mocks.items():
+    limits = (5, 70) if name.startswith("halo_") else (10, 80)
+    alternative = Trial.load(mock, work.need(f"fits/kinetic_energy/{name}.h5"))
+    largest = [f"{100 * fit.worst(limits):.1f}" for fit in (error_free[name], alternative)]
+    rows.append((names[name].replace("$", ""), f"{limits[0]} to {limits[1]} kpc", *largest))
+header = ("Mock", "Radii", "Regression", "Kinetic energy")
+table = show("The two fits of perfect data", "The largest error.", header, rows)
 title = "What the departures from the paper do"
 write_report(work.figures / "departures.md", title, "\n\n".join(departures), "06", quick)
-last
-
-# %% [markdown]
-# ## Why is the mass too low beyond 40 kpc?
-#
-# The paper finds this in both its Figures 4 and 5, and gives no cause. If the galaxies are the cause, it will
-# stay however the splines are laid. If the extrapolation is, it will go when the same particles are fitted
-# with knots that reach as far as they do, and also when the far particles are dropped. We count a deficit as
-# explained if both changes remove over half of it.
-
-# %% tags=["nbval-ignore-output"]
-more_knots, outer_cut = (error_free_fits(f"{each}/", extrapolated) for each in ("more_knots", "outer_cut"))
-treatments = {"The paper's recipe": error_free, "Knots continued": more_knots, "Far ones dropped": outer_cut}
-far, rows, underestimate = np.geomspace(*deficit_radii, 40), [], []
-for name in shown:
-    deepest = far[error_free[name].error(far).argmin()]
-    deficit, *others = errors = [fits[name].error(deepest) for fits in treatments.values()]
-    explained = "yes" if np.abs(others).max() < -deficit / 2 else "no"
-    rows.append((names[name], f"{deepest:.0f} kpc", *(f"{error:+.1%}" for error in errors), explained))
-
-caption = (
-    f"The error where the paper's recipe is lowest from {far[0]:.0f} to {far[-1]:.0f} kpc. The extrapolation "
-    "explains a deficit if each control removes over half of it."
-)
-header = ("Mock", "Radius", *treatments, "Explained")
-show(underestimate, f"The underestimate beyond {far[0]:.0f} kpc", caption, header, rows)
-
-# %% [markdown]
-# In the equilibrium models a quarter of the particles lie beyond the last knot, where their density steepens.
-# A power law cannot follow them. To come close, the spline must turn down early and hard, so its slope is too
-# shallow at 50 to 60 kpc and too steep at 80. The mass follows the slope.
-#
-# The size and radius of that swing depend on what the paper leaves open. So this test shows what can cause
-# the paper's underestimate, and does not prove what did.
-
-# %% tags=["nbval-ignore-output"]
-radii = np.array([30, 40, 50, 60, 70, 80])
-swings = {
-    label: np.mean([fits[name].error(radii) for name in discs], axis=0)
-    for label, fits in (readings | {"Short tail": short_tail}).items()
-}
-caption = "The error in per cent, averaged over the models of Figure 4. It depends on the reading."
-show(underestimate, "The swing that holds that deficit", caption, *by_radius(swings, radii))
+table
 
 # %% [markdown]
 # ## The paper's claims
 #
-# Each quantitative statement of the paper's sections 3 to 5 becomes a criterion, taken from its words, and is
-# tried on fits by its own recipe. The verdict is **reproduced** or **not reproduced** only if we used the
-# kind of data that the paper did. A claim about Latte that was tried on another galaxy is marked
-# **stand-in**, whether or not that galaxy meets it. Checks of the set-up are listed apart, and not counted.
+# Each quantitative statement of the paper becomes a criterion, which is taken from its words. The claims are
+# of three kinds.
 #
-# Some claims are about the catalogues themselves, so these join the fits.
-
-# %%
-from nimble_lib.core import to_galactocentric
-from nimble_lib.paper import Trials, claims_report
-from nimble_lib.tables import read_sample, read_survey
-
-seen = {}
-for key, stem in stems.items():
-    survey = read_survey(work.need(f"surveys/{key[0]}_sun{key[1]}.toml"))
-    catalogue = read_sample(work.need(f"surveys/{stem}.ecsv"), survey=survey).sample
-    seen[key] = to_galactocentric(catalogue, survey.sun)
-trials = Trials(work.galaxies, error_free, seen, face_value, deconvolved)
-
-# %% [markdown]
-# A missed claim is judged again on each **control**: the same fits, with one suspected cause removed. The
-# cause is named only if its control meets the criterion. We have met all the controls but the last, in which
-# notebook 05 shuffled the galaxy to erase its substructure and its shape.
+# - Those about the **equilibrium models** are reproduced or not, since we rebuilt those models.
+# - Those about **Latte galaxies in general** are tried on every cosmological galaxy of the run. On m12b or a
+#   stand-in a claim holds or does not, which shows how general it is, and cannot refute the paper.
+# - Those about **m12f, m12i or m12m by name** are judged only if the run has those galaxies.
 #
-# The page of a full run is `figures/claims.md`. A quick run says nothing about the paper, and leaves out the
+# A full run's page is `figures/claims.md`. A quick run says nothing about the paper, and leaves out the
 # claims that need DR4 or several solar positions.
 
 # %% tags=["nbval-ignore-output"]
-from dataclasses import replace
+from nimble_lib.paper import Trials, claims_report
 
-
-def refitted(fits):
-    return replace(trials, error_free=error_free | fits)
-
-
-controls = {  # by the suspected cause, and the change that removes it
-    ("the end of the spline", "one more knot"): refitted(extra_knot),
-    ("extrapolating the splines", "knots continued"): refitted(more_knots),
-    ("extrapolating the splines", "far ones dropped"): refitted(outer_cut),
-    ("extrapolating the splines", "our cut"): refitted(cut),
-    ("extrapolating the splines", "short tail"): refitted(short_tail),
-    ("the splines' free ends", "natural ends"): refitted(natural_ends),
-    ("substructure and shape", "galaxy shuffled"): replace(trials, deconvolved=survey_fits("shuffled/")),
-}
-report = claims_report(trials, refitted(cut), controls)
-page = "\n\n".join([report, *underestimate])
-write_report(work.figures / "claims.md", "The paper's claims", page, "06", quick)
+report = claims_report(Trials(work.all_galaxies, error_free, seen, face_value, deconvolved))
+write_report(work.figures / "claims.md", "The paper's claims", report, "06", quick)
 Markdown(report.replace("## ", "#### "))
 
 # %% [markdown]
 # ## A check: are the masses right?
 #
-# A claim that fails is a finding, and does not stop the run. A broken method must. So the mass that we worked
-# out above must be the one that was saved, and the typical fit must be within 15% of the truth on average
-# from 20 to 70 kpc, where the survey sees best. That is what the paper finds even for perfect data.
+# A claim that fails does not stop the run, but a broken method must. So we check two things. The mass that we
+# worked out above must be the one that was saved. And from 20 to 70 kpc, where the survey sees best, the
+# typical fit's mean error must be under 15%, which is the paper's accuracy for perfect data.
 
 # %%
 inside = (radius > 20) & (radius < 70)
@@ -415,4 +389,4 @@ print("Both checks pass.")
 #
 # - Set `release = "dr5"`. Which of the three terms gains most from better proper motions, and where?
 # - Set `galaxy = "stream"`. Its heavy stream turns with the disc: look for it in the anisotropy's term.
-# - Set `deficit_radii = [10, 30]`. Is the extrapolation to blame for the inner errors too?
+# - Set `error_limit = 200`, to see the whole of the swings within 20 kpc.

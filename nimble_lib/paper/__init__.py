@@ -13,15 +13,8 @@ __getattr__, __dir__, __all__ = attach(
         "reports": ["markdown_table", "write_report"],
         "public_catalogues": ["download_catalogues", "what_is_needed"],
         "simulation_cases": ["read_cases"],
-        "trials": [
-            "Trial",
-            "Trials",
-            "estimate_over",
-            "laplace_estimate",
-            "save_fit",
-            "shell_profiles",
-            "with_natural_ends",
-        ],
+        "trials": ["Trial", "Trials", "laplace_estimate", "shell_profiles"],
+        "released": ["estimate_over", "save_fit", "with_natural_ends"],
         "claims.verdicts": ["claims_report"],
     },
 )

@@ -34,7 +34,8 @@ DEPARTURES: dict[str, dict[str, Any]] = {
 }
 RADII = np.array([15.0, 20.0, 30.0, 50.0, 70.0, 100.0])
 # The paper's way is slow, so it is tried on at most this many stars: for its likelihood, and for its sampler.
-LIKELIHOOD_STARS, SAMPLER_STARS = 25_000, 4_000
+LIKELIHOOD_STARS = 25_000
+SAMPLER_STARS = 4_000
 MEDIAN_ERROR = np.sqrt(np.pi / 2)  # of a Gaussian sample's median, in σ/√N
 
 
@@ -77,8 +78,10 @@ class LiteralRecipe:
             raise InputError(
                 "The literal recipe needs all three velocities of every star. Drop those without."
             )
-        self.knots, self.full_covariance = log_knots(*knots), full_covariance
-        offsets, weights = rng.standard_normal((samples, len(catalogue))), np.full(samples, 1 / samples)
+        self.knots = log_knots(*knots)
+        self.full_covariance = full_covariance
+        offsets = rng.standard_normal((samples, len(catalogue)))
+        weights = np.full(samples, 1 / samples)
         if quadrature:
             nodes, weights = gauss_hermite(samples)
             offsets = nodes[:, None]
@@ -95,9 +98,11 @@ class LiteralRecipe:
         lever = np.stack([np.ones_like(distance), *2 * [KMS_PER_MASYR_KPC * distance]])
         measured = np.array([catalogue.radial_velocity, catalogue.pml, catalogue.pmb])[:, None]
         errors = np.array([catalogue.radial_velocity_error, catalogue.pml_error, catalogue.pmb_error])
-        self._s, self._outward = np.log(radius), position / radius
+        self._s = np.log(radius)
+        self._outward = position / radius
         self._velocity = lever * measured + (basis @ np.array(survey.sun.velocity)).T[:, None]
-        self._outward_squared, self._velocity_squared = self._outward**2, self._velocity**2
+        self._outward_squared = self._outward**2
+        self._velocity_squared = self._velocity**2
         self._noise = (lever * errors[:, None]) ** 2
         self._cross_noise = catalogue.pml_pmb_corr * np.sqrt(self._noise[1] * self._noise[2])
         self._weight = (
@@ -140,17 +145,28 @@ class LiteralRecipe:
         if self.full_covariance:
             chi_squared, determinant = self._correlated(variance, excess)
         else:
-            chi_squared, determinant = (self._velocity_squared / variance).sum(axis=0), variance.prod(axis=0)
+            chi_squared = (self._velocity_squared / variance).sum(axis=0)
+            determinant = variance.prod(axis=0)
         likelihood = (self._weight * np.exp(log_density - chi_squared / 2) / np.sqrt(determinant)).sum(axis=0)
         return np.log(likelihood / (np.exp(splines(self._grid)[0]) @ self._volume))
 
     def _correlated(self, variance: Array, excess: Array) -> tuple[Array, Array]:
         """yᵀ C⁻¹ y and det C, by eliminating one component at a time."""
-        (nx, ny, nz), (x, y, z), (xx, yy, zz) = self._outward, self._velocity, variance
-        xy, xz, yz = excess * nx * ny, excess * nx * nz, excess * ny * nz + self._cross_noise
-        y, z = y - x * xy / xx, z - x * xz / xx
-        yy, yz, zz = yy - xy**2 / xx, yz - xy * xz / xx, zz - xz**2 / xx
-        z, zz = z - y * yz / yy, zz - yz**2 / yy
+        nx, ny, nz = self._outward
+        x, y, z = self._velocity
+        xx, yy, zz = variance
+        xy = excess * nx * ny
+        xz = excess * nx * nz
+        yz = excess * ny * nz + self._cross_noise
+        # Condition the other two components on x.
+        y = y - x * xy / xx
+        z = z - x * xz / xx
+        yy = yy - xy**2 / xx
+        yz = yz - xy * xz / xx
+        zz = zz - xz**2 / xx
+        # Condition z on y.
+        z = z - y * yz / yy
+        zz = zz - yz**2 / yy
         return x**2 / xx + y**2 / yy + z**2 / zz, xx * yy * zz
 
     def log_likelihood(self, parameters: Array) -> float:
@@ -180,8 +196,9 @@ class LiteralRecipe:
 
     def enclosed_mass(self, parameters: Array, radius: Array) -> Array:
         """The paper's equation 1."""
-        splines, s = self.splines(parameters), np.log(radius)
-        (radial, tangential), slopes = np.exp(2 * splines(s)[1:]), splines(s, 1)
+        splines = self.splines(parameters)
+        radial, tangential = np.exp(2 * splines(np.log(radius))[1:])
+        slopes = splines(np.log(radius), 1)
         return jeans_mass(radius, radial, slopes[0] + 2 * slopes[1], anisotropy(radial, 2 * tangential))
 
 
@@ -206,7 +223,8 @@ def sample_as_printed(
     evaluations : int
         The number of models tried.
     """
-    size, walkers = len(start), 2 * len(start) + 4
+    size = len(start)
+    walkers = 2 * size + 4
     options: dict[str, Any] = {"adaptive": True, "fatol": 0.01, "xatol": np.inf, "maxfev": 20_000}
     options |= {"initial_simplex": np.vstack([start, start + 0.3 * np.eye(size)])}
     best = minimize(lambda point: -function(point[None])[0], start, method="Nelder-Mead", options=options)
@@ -227,7 +245,8 @@ def departure_effects(
 ) -> dict[str, Array]:
     """For each of DEPARTURES, the fractional change from this project's best-fitting mass at `radius`."""
     corrected = LiteralRecipe(catalogue, survey, rng, knots, **CORRECTED)
-    best, effects = corrected.find_map()[0], {}
+    best = corrected.find_map()[0]
+    effects = {}
     for name, switches in DEPARTURES.items():
         recipe = LiteralRecipe(catalogue, survey, rng, knots, **switches)
         mass = recipe.enclosed_mass(recipe.find_map(best)[0], radius)
@@ -279,7 +298,8 @@ def sampler_effects(
 ) -> tuple[dict[str, Array], dict[str, tuple[float, int]]]:
     """The paper's optimiser and sampler against ours, and each chain's effective samples and models tried."""
     problem.find_map()
-    ours, size = problem.sample(rng), len(problem.map_estimate)
+    ours = problem.sample(rng)
+    size = len(problem.map_estimate)
     best, theirs, their_cost = sample_as_printed(problem.log_posterior, problem.start, steps, rng)
 
     def mass(points: Array) -> Array:
@@ -287,8 +307,10 @@ def sampler_effects(
         tables = problem.model.halo(flat[:: 1 + len(flat) // 3000]).mass
         return np.array([np.interp(np.log(RADII), problem.model.grid, table) for table in tables])
 
-    (low, middle, high), (their_low, their_middle, their_high) = band(mass(ours.samples)), band(mass(theirs))
-    spread, their_count = (high - low) / 2 / middle, effective_samples(theirs)
+    low, middle, high = band(mass(ours.samples))
+    their_low, their_middle, their_high = band(mass(theirs))
+    spread = (high - low) / 2 / middle
+    their_count = effective_samples(theirs)
     effects = {
         "Nelder-Mead: best fit": mass(best)[0] / mass(problem.map_estimate)[0] - 1,
         "stretch move: median": their_middle / middle - 1,

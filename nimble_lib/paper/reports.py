@@ -38,6 +38,7 @@ def write_report(path: Path, title: str, body: str, notebook: str, quick: bool) 
     quick : bool
         Whether to warn the reader that the samples were small.
     """
-    parts = [f"# {title}", *[SMALL_SAMPLES] * quick, body, f"Written by notebook {notebook}. Do not edit."]
+    caution = [SMALL_SAMPLES] if quick else []
+    parts = [f"# {title}", *caution, body, f"Written by notebook {notebook}. Do not edit."]
     with replacing(path) as temporary:
         temporary.write_text("\n\n".join(parts) + "\n", encoding="utf-8")

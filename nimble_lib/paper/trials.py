@@ -3,138 +3,33 @@
 Their credible intervals are formal, as the paper's are: they hold only the noise of independent stars.
 """
 
-from copy import copy
-from dataclasses import dataclass, replace
+import json
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nimble_lib.core.data import MassProfile, Particles, half_band
-from nimble_lib.core.splines import SplineBasis
-from nimble_lib.core.storage import file_hash
+from nimble_lib.core.storage import read_hdf5, write_hdf5
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate, log_grid, radii_of
-from nimble_lib.estimators.jeans.deconvolution import Deconvolution
-from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
-from nimble_lib.estimators.jeans.moments import Moments
-from nimble_lib.estimators.jeans.sampler import Chain
-from nimble_lib.estimators.jeans.spline_fit import fit_splines
+from nimble_lib.estimators.jeans.sampler import Chain, gaussian_offsets
 from nimble_lib.mocks.mock import Mock
-from nimble_lib.results.result import Result, load, write_result
-from nimble_lib.results.summary import summarise
 
-Fit = ErrorFreeFit | Deconvolution
+if TYPE_CHECKING:
+    from nimble_lib.estimators.jeans.deconvolution import Deconvolution
+    from nimble_lib.estimators.jeans.regression_fit import RegressionFit
+    from nimble_lib.estimators.jeans.spline_fit import SplineFit
+
 POINTS = 40  # radii at which a range is scored, spaced evenly in ln r
-SHELLS, SHELL_RANGE = 16, (4.5, 110.0)
+SHELL_EDGES = np.geomspace(4.5, 110.0, 17)  # kpc
+SPLINE_DRAWS = 1000
 
 Limits = tuple[float, float]
 Sighting = tuple[str, int, str]  # a galaxy, a solar position and a Gaia release
-
-
-def estimate_over(
-    fit: ErrorFreeFit,
-    limits: Limits,
-    rng: np.random.Generator,
-    draws: int | None = None,
-    natural_ends: bool = False,
-) -> Estimate:
-    """The splines' estimate on radii that cover `limits`, even where few particles lie.
-
-    Parameters
-    ----------
-    fit : ErrorFreeFit
-    limits : (float, float)
-        In kpc.
-    rng : numpy.random.Generator
-    draws : int, optional
-        How many draws to keep. By default, all.
-    natural_ends : bool
-        Whether to refit `with_natural_ends` first.
-
-    Returns
-    -------
-    Estimate
-        Its profile has (draws, R) masses in Msun.
-    """
-    fit = with_natural_ends(fit) if natural_ends else fit
-    estimate = fit.estimate(rng)
-    usual, coefficients = estimate.profile, estimate.parameters["splines"][:draws]
-    s = log_grid(min(limits[0], usual.radius[0] * 1.001), max(limits[1], usual.radius[-1] / 1.001))[::2]
-    # The mass has a kink at an end knot. A grid that stepped over it would shave the error there.
-    radius = np.union1d(radii_of(s), radii_of(fit.tracer_fit.basis.knots[[0, -1]]))
-    tracer = fit.tracer_fit.profiles(coefficients, np.log(radius))
-    scatter = usual.patch_scatter
-    if scatter is not None:
-        scatter = np.interp(radius, usual.radius, scatter, left=np.nan, right=np.nan)
-    profile = MassProfile(radius, tracer.pop("mass"), tracer.pop("beta"), usual.constrained, tracer, scatter)
-    return replace(estimate, profile=profile, parameters={"splines": coefficients})
-
-
-def with_natural_ends(fit: ErrorFreeFit) -> ErrorFreeFit:
-    """The same fit by the other reading of the paper's appendix A: no curvature at the end knots.
-
-    Parameters
-    ----------
-    fit : ErrorFreeFit
-        Each of its splines has K + 2 coefficients, for K knots. It is not changed.
-
-    Returns
-    -------
-    ErrorFreeFit
-        Each spline has K.
-    """
-    natural = copy(fit)
-    natural.splines = fit_splines(fit.moments, SplineBasis(fit.splines.basis.knots, natural=True))
-    return natural
-
-
-def laplace_estimate(problem: Deconvolution, rng: np.random.Generator, draws: int = 400) -> Estimate:
-    """Find the MAP estimate, and draw from the Gaussian of its Hessian instead of running a chain.
-
-    Parameters
-    ----------
-    problem : Deconvolution
-    rng : numpy.random.Generator
-    draws : int
-        An even number: they come in mirrored pairs, so that their median is the MAP estimate.
-
-    Returns
-    -------
-    Estimate
-        Its profile has (draws, R) masses in Msun.
-    """
-    problem.find_map()
-    root = np.linalg.cholesky(np.linalg.inv(problem.precision))
-    offsets = rng.standard_normal((draws // 2, len(problem.map_estimate))) @ root.T
-    return problem.estimate(
-        Chain(problem.map_estimate + np.stack([offsets, -offsets]), draws // 2, 1.0, 0), rng
-    )
-
-
-def save_fit(fit: Fit, estimate: Estimate, source: Path | str, path: Path, **diagnostics: float) -> None:
-    """Write a fit's estimate as a file that `nimble_lib.load` opens.
-
-    Parameters
-    ----------
-    fit : ErrorFreeFit or Deconvolution
-        It gives the settings and the number of stars.
-    estimate : Estimate
-    source : Path or str
-        The file that the stars came from, or words for stars that are in no file.
-    path : Path
-    **diagnostics : float
-        Any to keep besides those that `nimble_lib.fit` keeps.
-    """
-    record = {
-        "source": source.name if isinstance(source, Path) else source,
-        "input_hash": file_hash(source) if isinstance(source, Path) else "",
-        "stars": len(fit.particles if isinstance(fit, ErrorFreeFit) else fit.likelihood.radius),
-        "method": fit.settings.method,
-        "knots": fit.settings.knots and list(fit.settings.knots),
-    }
-    estimate = replace(estimate, diagnostics=estimate.diagnostics | summarise(estimate) | diagnostics)
-    write_result(Result(estimate, record), path)
 
 
 @dataclass(frozen=True)
@@ -148,17 +43,43 @@ class Trial:
         S draws of the mass.
     stars : int
         How many were fitted.
+    diagnostics : dict
+        Whatever else is known of the fit. It must suit JSON.
     """
 
     mock: Mock
     profile: MassProfile
     stars: int = 1
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_splines(
+        cls, mock: Mock, splines: "RegressionFit | SplineFit", limits: Limits, rng: np.random.Generator
+    ) -> "Trial":
+        """The trial of an error-free fit between two radii. Its draws are mirrored about the best fit."""
+        offsets = gaussian_offsets(splines.covariance, SPLINE_DRAWS // 2, rng)
+        coefficients = splines.coefficients + np.concatenate([offsets, -offsets])
+        return cls(mock, spline_profile(splines, coefficients, limits))
+
+    def save(self, path: Path) -> None:
+        """Write the fit, without its mock. The names in the file are those of a fit.h5."""
+        with write_hdf5(path, "trial") as file:
+            for name in ("radius", "mass", "beta", "constrained"):
+                file[f"profile/{name}"] = getattr(self.profile, name)
+            file.create_group("tracer").update(self.profile.tracer)
+            file["settings"] = json.dumps({"stars": self.stars})
+            file["diagnostics"] = json.dumps(self.diagnostics, default=float)
 
     @classmethod
     def load(cls, mock: Mock, path: Path) -> "Trial":
-        """The trial of a saved fit."""
-        result = load(path)
-        return cls(mock, result.profile, result.settings["stars"])
+        """The trial of a file that `save` wrote, or of a fit.h5 or its folder."""
+        path = Path(path) / "fit.h5" if Path(path).is_dir() else path
+        with read_hdf5(path, "fit" if _is_fit_file(path) else "trial") as file:
+            arrays = {name: values[()] for name, values in file["profile"].items()}
+            arrays["constrained"] = tuple(arrays["constrained"].tolist())
+            arrays["tracer"] = {name: values[()] for name, values in file["tracer"].items()}
+            stars = json.loads(file["settings"][()])["stars"]
+            return cls(mock, MassProfile(**arrays), stars, json.loads(file["diagnostics"][()]))
 
     def errors(self, radius: ArrayLike) -> Array:
         """The error of every draw, (S, ...)."""
@@ -177,6 +98,7 @@ class Trial:
         return self.error(scored_radii(limits))
 
     def worst(self, limits: Limits) -> float:
+        """The largest error in a range, without its sign."""
         return float(np.abs(self.across(limits)).max())
 
     def rms(self, limits: Limits) -> float:
@@ -206,9 +128,11 @@ class Trials:
     Attributes
     ----------
     galaxies : tuple of str
-        The three that play m12f, m12i and m12m, in that order.
+        The cosmological mocks.
     error_free : dict of Trial
-        By mock. A galaxy also has "to_200_kpc/<name>", "metal_rich/<name>" and "metal_poor/<name>".
+        By mock. A galaxy also has "to_200_kpc/<name>". If its stars have metallicities, it has
+        "metal_rich/<name>" and "metal_poor/<name>" too. If not, it may have "no_bulge/<name>", a fit of the
+        tracers beyond the first knot.
     seen : dict of Particles
         Each sighting's catalogue at face value, in kpc and km/s.
     face_value, deconvolved : dict of Trial
@@ -221,9 +145,49 @@ class Trials:
     face_value: dict[Sighting, Trial]
     deconvolved: dict[Sighting, Trial]
 
+    def sightings(self, release: str, galaxy: str | None = None) -> list[Sighting]:
+        """Those of one release from every solar position, of one galaxy or of all in `galaxies`."""
+        wanted = self.galaxies if galaxy is None else (galaxy,)
+        return [key for key in self.deconvolved if key[0] in wanted and key[2] == release]
+
+    def fits(self, release: str, galaxy: str | None = None) -> list[Trial]:
+        """The deconvolutions of those sightings."""
+        return [self.deconvolved[key] for key in self.sightings(release, galaxy)]
+
 
 def scored_radii(limits: Limits) -> Array:
     return np.geomspace(*limits, POINTS)
+
+
+def spline_profile(splines: "RegressionFit | SplineFit", coefficients: Array, limits: Limits) -> MassProfile:
+    """The profiles of rows of coefficients, on radii that cover `limits`."""
+    # The mass can have a kink at an end knot. A grid that stepped over it would shave the error there.
+    first, last = radii_of(splines.basis.knots[[0, -1]])
+    radius = np.union1d(radii_of(log_grid(*limits)), [first, last])
+    tracer = splines.profiles(coefficients, np.log(radius))
+    return MassProfile(radius, tracer.pop("mass"), tracer.pop("beta"), (first, last), tracer)
+
+
+def laplace_estimate(problem: "Deconvolution", rng: np.random.Generator, draws: int = 400) -> Estimate:
+    """Find the MAP estimate, and draw from the Gaussian of its Hessian instead of running a chain.
+
+    Parameters
+    ----------
+    problem : Deconvolution
+    rng : numpy.random.Generator
+    draws : int
+        An even number: they come in mirrored pairs, so that their median is the MAP estimate.
+
+    Returns
+    -------
+    Estimate
+        Its profile has (draws, R) masses in Msun.
+    """
+    problem.find_map()
+    root = np.linalg.cholesky(np.linalg.inv(problem.precision))
+    offsets = rng.standard_normal((draws // 2, len(problem.map_estimate))) @ root.T
+    samples = problem.map_estimate + np.stack([offsets, -offsets])
+    return problem.estimate(Chain(samples, draws // 2, acceptance=1.0, evaluations=0), rng)
 
 
 def shell_profiles(particles: Particles) -> tuple[Array, dict[str, Array]]:
@@ -240,9 +204,29 @@ def shell_profiles(particles: Particles) -> tuple[Array, dict[str, Array]]:
     profiles : dict of (16,) arrays
         "density" in kpc⁻³; "radial", ⟨v_r²⟩, and "tangential", ⟨v_θ² + v_φ²⟩/2, in km²/s². NaN if empty.
     """
-    moments = Moments.of(particles, *SHELL_RANGE)
-    radius = np.exp(moments.s.reshape(SHELLS, -1).mean(axis=1))
-    count, radial, tangential = moments.sums.reshape(SHELLS, -1, 3).sum(axis=1).T
-    count = np.where(count > 0, count, np.nan)
-    volume = 4 * np.pi * radius**3 * np.log(radius[1] / radius[0])
-    return radius, {"density": count / volume, "radial": radial / count, "tangential": tangential / count / 2}
+    weight = (
+        np.ones(len(particles)) if particles.weight is None else particles.weight / particles.weight.mean()
+    )
+    radial, polar, azimuthal = np.square(particles.spherical_velocity())
+    shell = np.digitize(particles.radius, SHELL_EDGES)
+
+    def total(values: Array) -> Array:
+        return np.bincount(shell, values, len(SHELL_EDGES) + 1)[1:-1].astype(float)
+
+    count = total(weight)
+    count[count == 0] = np.nan
+    radius = np.sqrt(SHELL_EDGES[1:] * SHELL_EDGES[:-1])
+    volume = 4 * np.pi * radius**3 * np.diff(np.log(SHELL_EDGES))
+    return radius, {
+        "density": count / volume,
+        "radial": total(weight * radial) / count,
+        "tangential": total(weight * (polar + azimuthal)) / count / 2,
+    }
+
+
+def _is_fit_file(path: Path) -> bool:
+    try:
+        with h5py.File(path, "r") as file:
+            return bool(file.attrs.get("kind") == "fit")
+    except OSError:  # `read_hdf5` will say what is wrong with it
+        return False

@@ -1,6 +1,4 @@
-"""A verdict follows from the fit and from the kind of mock, and from nothing else."""
-
-from dataclasses import replace
+"""A verdict follows from the fit, and from nothing else."""
 
 import numpy as np
 import pytest
@@ -18,7 +16,8 @@ from nimble_lib.paper.trials import Trial
 
 @pytest.fixture(scope="module")
 def mock():
-    halo, radius = SphericalHalo(), np.geomspace(1, 300, 100)
+    halo = SphericalHalo()
+    radius = np.geomspace(1, 300, 100)
     tracers = halo.sample(100_000, np.random.default_rng(0), (3, 150))
     return Mock("sphere", "galpy", tracers, radius, halo.enclosed_mass(radius))
 
@@ -30,24 +29,21 @@ def verdicts(mock):
         within("4.1", "within 10%", trials, (10, 70), 0.1),
         mostly_within("5", "mostly within 5%", trials, (10, 70), 0.05, 0.5),
     ]
-    return {claim.verdict for claim in found}
+    return {bool(claim.holds) for claim in found}
 
 
 @pytest.mark.parametrize("factor", [0.8, 1.2, np.nan])
 def test_a_wrong_estimator_is_not_reproduced(mock, factor, monkeypatch):
-    assert verdicts(mock) == {"reproduced"}
+    assert verdicts(mock) == {True}
     right = equation.jeans_mass
     monkeypatch.setattr(equation, "jeans_mass", lambda *terms: factor * right(*terms))
-    assert verdicts(mock) == {"not reproduced"}
-
-
-def test_a_stand_in_reproduces_nothing(mock):
-    assert verdicts(replace(mock, origin="stand-in")) == {"stand-in"}
+    assert verdicts(mock) == {False}
 
 
 @pytest.mark.parametrize(("claimed", "held"), [(0.05, 0.68), (0.025, 0.38)])
 def test_the_calibration_tells_honest_bands_from_narrow_ones(claimed, held, rng, tmp_path):
-    radius, rows = np.array([10.0, 20.0]), []
+    radius = np.array([10.0, 20.0])
+    rows = []
     for error in rng.normal(0, 0.05, 500):
         draws = radius * rng.normal(1 + error, claimed, (300, 1))
         rows.append(score(MassProfile(radius, draws, 0 * draws, (10, 20)), lambda r: r, radius))

@@ -48,7 +48,7 @@ def gradient(function: LogDensity, point: Array, axes: Array) -> Array:
 def maximize_posterior(
     function: LogDensity, precision_at: Callable[[Array], Array], point: Array
 ) -> tuple[Array, Array]:
-    """Approach the maximum by Newton steps with a cheap, positive stand-in for the precision."""
+    """Approach the maximum by Newton steps with a cheap, positive approximation to the precision."""
     for _ in range(60):
         precision = precision_at(point)
         step = np.linalg.solve(precision, gradient(function, point, whitening(precision)))
@@ -61,7 +61,8 @@ def maximize_posterior(
 def polish(function: LogDensity, point: Array, precision: Array, least: Array) -> tuple[Array, Array]:
     """Finish by Newton steps with the measured Hessian. Returns the maximum, and minus its Hessian.
 
-    That is kept above `least` in every direction, or one that no star constrains would widen without end.
+    The Hessian is kept above `least` in every direction. Otherwise the posterior would widen without end in
+    a direction that no star constrains.
     """
     size = len(point)
     first, second = np.triu_indices(size, 1)
@@ -70,15 +71,18 @@ def polish(function: LogDensity, point: Array, precision: Array, least: Array) -
         moves = PROBE * np.concatenate([axes, axes[first] + axes[second]])
         values = function(np.concatenate([point[None], point + moves, point - moves]))
         up, down = values[1:].reshape(2, -1)
-        bend = np.nan_to_num(2 * values[0] - up - down, posinf=PROBE**2) / PROBE**2
-        local = np.diag(bend[:size])
-        local[first, second] = local[second, first] = (bend[size:] - bend[first] - bend[second]) / 2
-        strength, directions = np.linalg.eigh(local)
+        second_derivative = np.nan_to_num(2 * values[0] - up - down, posinf=PROBE**2) / PROBE**2
+        local = np.diag(second_derivative[:size])
+        local[first, second] = (
+            second_derivative[size:] - second_derivative[first] - second_derivative[second]
+        ) / 2
+        local[second, first] = local[first, second]
+        eigenvalues, directions = np.linalg.eigh(local)
         turned = np.linalg.solve(axes, directions)
-        precision = turned * np.maximum(np.abs(strength), 0.05) @ turned.T  # positive, even on a saddle
-        strength, directions = eigh(precision, least)
+        precision = turned * np.maximum(np.abs(eigenvalues), 0.05) @ turned.T  # positive, even on a saddle
+        eigenvalues, directions = eigh(precision, least)
         turned = least @ directions
-        precision = turned * np.clip(strength, 1, 1e13) @ turned.T
+        precision = turned * np.clip(eigenvalues, 1, 1e13) @ turned.T
         ascent = np.linalg.solve(axes, _finite(up[:size], down[:size]) / (2 * PROBE))
         point, gain = _line_search(function, point, np.linalg.solve(precision, ascent))
         if gain < 0.3:
@@ -115,7 +119,8 @@ class Checkpoint:
 
     def save(self, steps: Array) -> None:
         with write_hdf5(self.path, "chain") as file:
-            file.attrs["key"], file["steps"] = self.key, steps
+            file.attrs["key"] = self.key
+            file["steps"] = steps
 
     def load(self) -> Array | None:
         try:
@@ -129,7 +134,9 @@ class StudentProposal:
     """Proposals from a multivariate Student-t that ignore where the walker is."""
 
     def __init__(self, centre: Array, covariance: Array, freedom: float) -> None:
-        self.centre, self.covariance, self.freedom = centre, covariance, freedom
+        self.centre = centre
+        self.covariance = covariance
+        self.freedom = freedom
         self._root = np.linalg.cholesky(covariance)
         self._inverse_root = np.linalg.inv(self._root)
 
@@ -150,7 +157,7 @@ def effective_samples(samples: Array) -> float:
     """The least effective sample size among the parameters of (steps, walkers, P).
 
     Correlations are taken about the mean of all walkers, so that a stuck walker counts against the chain.
-    emcee's own estimate centres each walker on itself, which flatters short chains.
+    emcee's own estimate centres each walker on itself, which overrates short chains.
 
     Parameters
     ----------
@@ -182,10 +189,12 @@ def sample(
 
     walkers = max(64, 2 * len(centre) + 2)
     first, start, efficiency, evaluations = _tune(function, centre, precision, walkers, rng)
+    # The worse the independent proposals fit, the more of the steps are local ones.
     local = 0.05 if efficiency > 0.5 else 0.1 if efficiency > 0.1 else 0.4
     seed = int(rng.integers(2**32))
     saved = checkpoint.load() if checkpoint else None
-    steps, last_save = start[None] if saved is None else saved, time.monotonic()
+    steps = start[None] if saved is None else saved
+    last_save = time.monotonic()
     shape = "{desc} {bar} {n:.0f}/{total} effective samples [{elapsed}]"
     with tqdm(
         desc="sampling", total=EFFECTIVE_SAMPLES, bar_format=shape, delay=10, leave=False, disable=None
@@ -222,7 +231,9 @@ def _tune(
 
     Returns the proposal, the walkers' start, the importance efficiency and the evaluations spent.
     """
-    size, evaluations, root = len(centre), 0, whitening(precision)
+    size = len(centre)
+    evaluations = 0
+    root = whitening(precision)
     proposal = StudentProposal(centre, root.T @ root, max(10, 3 * size))
     for attempt in range(7):
         points = proposal.draw(60 * size if attempt else 3 * walkers, rng)
@@ -234,7 +245,7 @@ def _tune(
         efficiency = float(weight.mean() ** 2 / (weight**2).mean())
         if efficiency > (0.2 if attempt else 0.3) or attempt == 6:
             break
-        most = np.sort(log_weight)[-max(size, len(points) // 50)]  # no few points may rule
+        most = np.sort(log_weight)[-max(size, len(points) // 50)]  # so that a few points cannot dominate
         weight = np.exp(np.minimum(log_weight - most, 0))
         count = weight.sum() ** 2 / (weight**2).sum()
         trust = count / (count + 4 * size)

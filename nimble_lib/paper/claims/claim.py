@@ -1,85 +1,79 @@
-"""One claim of the paper, and its verdict.
+"""One claim of the paper, and the criteria that several claims share.
 
-The criteria are in error_free.py and survey.py. Each is taken from the paper's words, never from a result.
+Each criterion is taken from the paper's words, and never from a result.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nimble_lib.mocks.cosmological.galaxy import LATTE, STAND_IN
-from nimble_lib.mocks.engines import ENGINES
-from nimble_lib.mocks.mock import Mock
 from nimble_lib.paper.trials import Limits, Trial, scored_radii
 
-REPRODUCED, NOT_REPRODUCED = "reproduced", "not reproduced"
 # Where the paper gives words and no number:
 ALIKE = 0.05  # "quite similar", "nearly identical", "very little error"
 GOOD = 0.2  # "well recovered", "usable"; beyond it an error is "large". It is the abstract's accuracy.
-NEARLY_ALL = 0.9  # "nearly everywhere", "almost always". "Most" and "usually" are more than half.
+NEARLY_ALL = 0.9  # "nearly everywhere", "almost always"
+MOST = 0.5  # "most", "usually"
 
 
 @dataclass(frozen=True)
 class Claim:
-    section: str
-    paper: str  # what the paper says, with its number
+    section: str  # of the paper
+    paper: str  # what the paper says
     criterion: str
-    ours: str
-    met: bool | np.bool_  # false for NaN
-    mocks: Sequence[Mock]  # all that were used
-    detail: str = ""  # more about `ours`
-    context: str = ""  # a measurement that bears on a miss, besides the control fits
-    setup: bool = False  # a check that our mocks are like the paper's, and no result
-
-    @property
-    def verdict(self) -> str:
-        """Only the paper's own kinds of mock can reproduce a claim, or fail to."""
-        if any(mock.origin not in (LATTE, *ENGINES.values()) for mock in self.mocks):
-            return STAND_IN
-        return REPRODUCED if self.met else NOT_REPRODUCED
-
-    @property
-    def data(self) -> str:
-        names: dict[str, dict[str, None]] = {}
-        for mock in self.mocks:
-            names.setdefault(mock.origin, {})[mock.name.replace("$", "")] = None
-        return "; ".join(f"{origin}: {' / '.join(each)}" for origin, each in names.items()) or "no mock"
+    found: str  # what we measured
+    holds: bool | np.bool_  # false for NaN
 
 
-def mocks_of(trials: Iterable[Trial]) -> list[Mock]:
-    return [trial.mock for trial in trials]
-
-
-def percent(values: ArrayLike, sign: str = "") -> str:
+def percent(values: ArrayLike, form: str = ".1%") -> str:
     """Up to three fractions in turn, or the range of more."""
     flat = np.ravel(values)
     if len(flat) > 3:
-        return f"{flat.min():{sign}.1%} to {flat.max():{sign}.1%}"
-    return " / ".join(f"{value:{sign}.1%}" for value in flat)
+        return f"{flat.min():{form}} to {flat.max():{form}}".replace("-", "−")
+    return " / ".join(f"{value:{form}}" for value in flat).replace("-", "−")
 
 
 def within(section: str, paper: str, trials: Sequence[Trial], limits: Limits, bound: float) -> Claim:
-    """The claim that no error between two radii exceeds a bound. The worst is shown with its width."""
-    worst = np.array([trial.worst(limits) for trial in trials])
-    loser, ours, detail = trials[int(worst.argmax())], percent(worst), ""
-    if limits[0] == limits[1]:
-        where, ours = f"at {limits[0]:g} kpc", percent([trial.error(limits[0]) for trial in trials], "+")
-    else:
-        radius = scored_radii(limits)[np.abs(loser.across(limits)).argmax()]
-        where = f"from {limits[0]:g} to {limits[1]:g} kpc"
-        detail = f"the worst is at {radius:.0f} kpc, where the interval is ±{loser.width(radius):.1%}"
-    criterion = f"every error {where} ≤ {bound:.0%}"
-    return Claim(section, paper, criterion, ours, worst.max() <= bound, mocks_of(trials), detail)
+    """The claim that no error between two radii exceeds a bound."""
+    errors = np.abs([trial.across(limits) for trial in trials])
+    radius = scored_radii(limits)[errors.max(axis=0).argmax()]
+    return Claim(
+        section,
+        paper,
+        f"No error from {limits[0]:g} to {limits[1]:g} kpc exceeds {bound:.0%}.",
+        f"largest error {errors.max():.1%}, at {radius:.0f} kpc",
+        errors.max() <= bound,
+    )
+
+
+def within_at(section: str, paper: str, trials: Sequence[Trial], radius: float, bound: float) -> Claim:
+    """The claim that no error at one radius exceeds a bound."""
+    errors = np.array([trial.error(radius) for trial in trials])
+    criterion = f"No error at {radius:g} kpc exceeds {bound:.0%}."
+    return Claim(section, paper, criterion, percent(errors, "+.1%"), np.abs(errors).max() <= bound)
 
 
 def mostly_within(
     section: str, paper: str, trials: Sequence[Trial], limits: Limits, bound: float, share: float
 ) -> Claim:
     """The claim that each fit is within a bound over more than a share of the range, in ln r."""
-    shares = np.array([np.mean(np.abs(trial.across(limits)) <= bound) for trial in trials])
-    criterion = f"error ≤ {bound:.0%} at over {share:.0%} of radii from {limits[0]:g} to {limits[1]:g} kpc"
-    return Claim(
-        section, paper, criterion, f"{percent(shares)} of radii", shares.min() > share, mocks_of(trials)
+    good = np.abs([trial.across(limits) for trial in trials]) <= bound
+    shares = good.mean(axis=1)
+    found = f"{percent(shares, '.0%')} of the radii"
+    if shares.min() <= share:
+        misses = scored_radii(limits)[~good.all(axis=0)]
+        found += f"; the larger errors lie between {misses[0]:.0f} and {misses[-1]:.0f} kpc"
+    criterion = (
+        f"Each fit is within {bound:.0%} at over {share:.0%} of the radii from {limits[0]:g} to "
+        f"{limits[1]:g} kpc."
     )
+    return Claim(section, paper, criterion, found, shares.min() > share)
+
+
+def too_low(paper: str, trials: Sequence[Trial], outer: float) -> Claim:
+    """The claim that the mass is underestimated from 40 kpc to an outer radius."""
+    means, noise = np.transpose([trial.offset((40, outer)) for trial in trials])
+    criterion = f"Each mean error from 40 to {outer} kpc is negative, by over twice its noise."
+    return Claim("4.2", paper, criterion, percent(means, "+.1%"), np.all(means < -2 * noise))

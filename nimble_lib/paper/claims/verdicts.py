@@ -1,150 +1,188 @@
-"""The page of verdicts: the count, the results, the cause of each miss, and the checks of the set-up."""
+"""The page of verdicts: a short table, then every claim with its criterion."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from nimble_lib.mocks.cosmological.galaxy import STAND_IN
-from nimble_lib.paper.claims.claim import ALIKE, GOOD, NEARLY_ALL, NOT_REPRODUCED, REPRODUCED, Claim
-from nimble_lib.paper.claims.error_free import error_free_claims
-from nimble_lib.paper.claims.survey import survey_claims
+from nimble_lib.paper.claims import cosmological, equilibrium
+from nimble_lib.paper.claims.claim import ALIKE, GOOD, NEARLY_ALL, Claim, percent
 from nimble_lib.paper.reports import markdown_table
 from nimble_lib.paper.trials import Trials
 
-UNTESTED = (
-    "Not on this page: the paper's inputs (masses, scale radii, cuts and errors), which notebooks 01, 02 and "
-    "04 adopt; numbers that it quotes from other work; its run time, which notebook 10 measures; and its "
-    "forecast of 25% for real data, which no mock can test."
+THE_PAPERS = ("m12f", "m12i", "m12m")
+# The labels of the two groups of several galaxies. Any other Latte galaxy is a group of its own.
+PAPERS_GALAXIES = "m12f, m12i and m12m"
+STAND_INS = "the stand-ins"
+
+READING = f"""The paper is Rehemtulla, Valluri & Vasiliev (2022). An error is the median fitted mass over \
+the mock's true mass, minus one. Radii are sampled evenly in ln r. Values parted by / are for each model, \
+galaxy or solar position in turn.
+
+Where the paper gives only words, we read "similar" as within {ALIKE:.0%}, "well recovered" as within \
+{GOOD:.0%}, and "large" as beyond that. We read "nearly everywhere" and "almost always" as over \
+{NEARLY_ALL:.0%} of the radii, and "most" and "usually" as over half.
+
+A claim is **reproduced** or **not reproduced** only on the kind of data that the paper used. On other \
+galaxies it **holds** or **does not hold**, which says how general it is, and cannot refute the paper. Our \
+models are other random samples than the authors', so a claim near its limit can go either way.
+
+This page leaves out the paper's inputs, which notebooks 01, 02 and 04 adopt, and the numbers that it quotes \
+from other work. Notebook 10 measures the run time. No mock can test its forecast of 25% for real data."""
+NOT_JUDGED = (
+    "The paper also says how m12f, m12i and m12m differ: for example, that m12m streams most, and that its "
+    "mass oscillates. Those claims are not judged here, because this run did not have those galaxies. "
+    "`python run_all.py --latte DIR` judges them."
 )
-Control = tuple[str, str]  # a suspected cause, and the change that removes it
 
 
-def judge(trials: Trials) -> list[Claim]:
-    """Every claim that these trials can test, in the order of the paper's sections."""
-    return sorted(error_free_claims(trials) + survey_claims(trials), key=lambda claim: claim.section)
-
-
-def claims_report(trials: Trials, improved: Trials, controls: Mapping[Control, Trials]) -> str:
-    """Judge the paper's claims, and trace each miss to its cause.
+def claims_report(trials: Trials, improved: object = None, controls: object = None) -> str:
+    """Judge the paper's claims.
 
     Parameters
     ----------
     trials : Trials
-        The fits by the paper's recipe. They alone decide the verdicts.
-    improved : Trials
-        The same, but with our cut in radius. Its figures are shown beside the paper's.
-    controls : dict of Trials
-        The same, but each with one suspected cause removed. A key is (the cause, the change made). A missed
-        claim is put down to a cause only if that control meets it.
+    improved, controls : optional
+        An earlier release took these. They are ignored.
 
     Returns
     -------
     str
         Markdown.
     """
-    claims = judge(trials)
-    results = [claim for claim in claims if not claim.setup]
-    with_cut = _changed(results, improved)
-    retried = {control: _changed(results, each) for control, each in controls.items()}
-    rows = [
-        (*_cells(claim), _outcome(with_cut.get(claim.paper)), _yes(claim), claim.verdict) for claim in results
+    groups = _groups(trials)
+    models = [*equilibrium.halo_claims(trials), *equilibrium.disc_claims(trials)]
+    general = {label: cosmological.general_claims(group) for label, group in groups.items()}
+    engine = trials.error_free["halo_q1.0"].mock.origin
+    by_name = NOT_JUDGED
+    if PAPERS_GALAXIES in groups:
+        from nimble_lib.paper.claims.by_name import claims_by_name
+
+        by_name = _table(claims_by_name(trials))
+    checks = [(claim, "the models") for claim in equilibrium.model_checks(trials)]
+    checks += [(cosmological.catalogue_check(group), label) for label, group in groups.items()]
+    check_rows = [
+        (claim.paper, claim.criterion, label, claim.found, "yes" if claim.holds else "no")
+        for claim, label in checks
     ]
-    misses = [
-        (claim.paper, claim.verdict, claim.ours, *_explain(claim, retried))
-        for claim in sorted(results, key=lambda claim: claim.verdict)
-        if not claim.met
-    ]
-    columns = ("Section", "The paper", "Criterion", "Data", "Ours")
     parts = (
-        tally(results),
-        _other_counts(results, {change: again for (_, change), again in retried.items()}),
-        "\n".join(f"- {note}" for note in _notes(results)),
-        "## Results",
-        markdown_table((*columns, "With our cut", "Met", "Verdict"), rows),
-        "## Why claims are missed",
-        "Each missed claim is judged again on control fits, which each remove one suspected cause. A cause "
-        "is named if its control meets the criterion. A control is one draw, with noise of its own.",
-        markdown_table(("The paper", "Verdict", "Ours", "Cause", "Controls"), misses),
-        "## Checks of the set-up",
-        "These say whether our mocks are like the paper's. They are not results, and are not counted.",
-        markdown_table((*columns, "Met"), [(*_cells(claim), _yes(claim)) for claim in claims if claim.setup]),
-        UNTESTED,
+        _summary(trials, groups),
+        _tally(models, general),
+        *_notes(trials, groups),
+        "## The equilibrium models",
+        f"We rebuilt the paper's eight models with {engine}.",
+        _table(models),
+        "## Latte galaxies in general",
+        _side_by_side(general),
+        "## The errors of each galaxy",
+        _largest_errors(trials),
+        "## The paper's three galaxies by name",
+        by_name,
+        "## Are our mocks like the paper's?",
+        markdown_table(("The paper says", "Criterion", "Tested on", "We find", "Alike"), check_rows),
+        "## How to read this page",
+        READING,
     )
-    return "\n\n".join(filter(None, parts))
+    return "\n\n".join(part for part in parts if part)
 
 
-def tally(results: Sequence[Claim]) -> str:
-    count = Counter(claim.verdict for claim in results)
-    text = (
-        f"Of the {count[REPRODUCED] + count[NOT_REPRODUCED]} results tested on the paper's kind of data, "
-        f"{count[REPRODUCED]} are reproduced and {count[NOT_REPRODUCED]} are not."
-    )
-    if count[STAND_IN]:
-        met = sum(bool(claim.met) for claim in results if claim.verdict == STAND_IN)
-        text += f" Another {count[STAND_IN]} are about Latte and were tried on stand-ins, which meet {met}."
-    return text
+def _groups(trials: Trials) -> dict[str, Trials]:
+    """The galaxies that are judged together, by their label. Latte galaxies come first."""
+    members: dict[str, list[str]] = {}
+    for galaxy in trials.galaxies:
+        if trials.error_free[galaxy].mock.origin == STAND_IN:
+            label = STAND_INS
+        elif galaxy in THE_PAPERS and set(THE_PAPERS) <= set(trials.galaxies):
+            label = PAPERS_GALAXIES
+        else:
+            label = galaxy
+        members.setdefault(label, []).append(galaxy)
+    labels = sorted(members, key=lambda label: label == STAND_INS)
+    return {label: replace(trials, galaxies=tuple(members[label])) for label in labels}
 
 
-def _other_counts(results: Sequence[Claim], retried: Mapping[str, Mapping[str, Claim]]) -> str:
-    """What the count would be after each change that bears on it: the verdicts lost as well as those won."""
-    counted = [claim for claim in results if claim.verdict != STAND_IN]
-    counts = [
-        f"{change}, {sum(bool(again.get(claim.paper, claim).met) for claim in counted)}"
-        for change, again in retried.items()
-        if any(claim.paper in again for claim in counted)
+def _verdict(claim: Claim, label: str = PAPERS_GALAXIES) -> str:
+    if label == PAPERS_GALAXIES:
+        return "reproduced" if claim.holds else "**not reproduced**"
+    return "holds" if claim.holds else "**does not hold**"
+
+
+def _summary(trials: Trials, groups: Mapping[str, Trials]) -> str:
+    rows = [
+        (claim.paper, "the paper's models, rebuilt", claim.found, _verdict(claim))
+        for claim in equilibrium.headline_claims(trials)
     ]
-    lead = f"Under each of the controls, the number of those {len(counted)} that are met would be"
-    return f"{lead}: {'; '.join(counts)}." if counts else ""
+    headlines = [cosmological.headline_claims(group) for group in groups.values()]
+    for claims in zip(*headlines, strict=True):
+        for index, (label, claim) in enumerate(zip(groups, claims, strict=True)):
+            rows.append((claim.paper if index == 0 else "", label, claim.found, _verdict(claim, label)))
+    return markdown_table(("The paper says", "Tested on", "We find", "Verdict"), rows)
 
 
-def _changed(claims: Sequence[Claim], trials: Trials) -> dict[str, Claim]:
-    """The claims judged on other trials, by the paper's words, but for those that the change left alone."""
-    before = {claim.paper: claim.ours for claim in claims}
-    return {
-        claim.paper: claim for claim in judge(trials) if before.get(claim.paper, claim.ours) != claim.ours
-    }
+def _tally(models: Sequence[Claim], general: Mapping[str, Sequence[Claim]]) -> str:
+    def count(claims: Sequence[Claim]) -> str:
+        return f"{len([claim for claim in claims if claim.holds])} of the {len(claims)}"
 
-
-def _explain(claim: Claim, retried: Mapping[Control, Mapping[str, Claim]]) -> tuple[str, str]:
-    """A miss's cause, and what each control that bears on it gave."""
-    tried = {control: again[claim.paper] for control, again in retried.items() if claim.paper in again}
-    causes = dict.fromkeys(cause for (cause, _), again in tried.items() if again.met)
-    unknown = "none alone: no control meets it" if tried else "no control bears on it"
-    cause = "; ".join(causes) or unknown
+    tested = [f"{count(claims)} that we can test hold on {label}" for label, claims in general.items()]
     return (
-        f"{cause}. {claim.context}" if claim.context else cause,
-        "<br>".join(f"{change}: {_outcome(again)}" for (_, change), again in tried.items()),
+        f"We reproduce {count(models)} claims that the paper makes of its equilibrium models. "
+        f"Of its claims about Latte galaxies in general, {', and '.join(tested)}."
     )
 
 
-def _cells(claim: Claim) -> tuple[str, ...]:
-    ours = f"{claim.ours}; {claim.detail}" if claim.detail else claim.ours
-    return claim.section, claim.paper, claim.criterion, claim.data, ours
-
-
-def _outcome(claim: Claim | None) -> str:
-    return "" if claim is None else f"{claim.ours} ({'met' if claim.met else 'missed'})"
-
-
-def _yes(claim: Claim) -> str:
-    return "yes" if claim.met else "no"
-
-
-def _notes(results: Sequence[Claim]) -> list[str]:
-    notes = [
-        "The paper is Rehemtulla, Valluri & Vasiliev (2022). An error is that of the median mass, against "
-        "the mock's true mass, and ± is the formal 68% interval, as in the paper. Values parted by / follow "
-        "the order of the data, and of more than three the range is given.",
-        f'Where the paper gives only words, "similar" is read as within {ALIKE:.0%}, "well recovered" as '
-        f'within {GOOD:.0%}, "large" as beyond that, "nearly everywhere" as over {NEARLY_ALL:.0%} of radii '
-        '(evenly spaced in ln r), and "most" or "usually" as over half.',
-        'The error-free fits follow the paper\'s recipe, and "With our cut" decides no verdict. '
-        "docs/departures.md explains it, the controls, and what the paper leaves open. A miss is a finding "
-        "about our rebuilt mocks, and need be no error of the paper's.",
-    ]
-    if any(claim.verdict == STAND_IN for claim in results):
-        notes.append(
-            "**stand-in** means that the claim is about a Latte galaxy and this run had none. Three other "
-            "galaxies took the parts of m12f, m12i and m12m, in that order. Whether they meet the criterion "
-            "neither confirms nor refutes the paper. `python run_all.py --latte DIR` tests these rows."
+def _notes(trials: Trials, groups: Mapping[str, Trials]) -> Iterator[str]:
+    """What a reader must know of the galaxies that are not the paper's."""
+    if without_bulge := trials.error_free.get("no_bulge/m12b"):
+        inside = (without_bulge.mock.tracers.radius < 5).mean()
+        yield (
+            "m12b is a Latte galaxy, but it is not one of the paper's three, and its true mass assumes the "
+            "masses of its gas and star particles. Its tracers are chosen by age alone, so they include its "
+            f"bulge: {inside:.0%} of them lie inside the first knot, at 5 kpc. The verdicts use them all, as "
+            "the paper's recipe does. Without those inner stars, its largest error from perfect data is "
+            f"{without_bulge.worst((5, 100)):.1%}."
         )
-    return notes
+    if STAND_INS in groups:
+        yield "The stand-ins are three galaxies that we built. They are no part of the Latte simulations."
+
+
+def _table(claims: Iterable[Claim]) -> str:
+    rows = [(claim.section, claim.paper, claim.criterion, claim.found, _verdict(claim)) for claim in claims]
+    return markdown_table(("Section", "The paper says", "Criterion", "We find", "Verdict"), rows)
+
+
+def _side_by_side(general: Mapping[str, Sequence[Claim]]) -> str:
+    """A row for each claim, and a column for each group of galaxies."""
+    outcomes: dict[tuple[str, str, str], dict[str, str]] = {}
+    for label, claims in sorted(
+        general.items(), key=lambda item: -len(item[1])
+    ):  # the fullest sets the order
+        for claim in claims:
+            row = outcomes.setdefault((claim.section, claim.paper, claim.criterion), {})
+            row[label] = f"{_verdict(claim, label)}: {claim.found}"
+    rows = [
+        (*words, *(row.get(label, "not tested: no metallicities") for label in general))
+        for words, row in outcomes.items()
+    ]
+    return markdown_table(
+        ("Section", "The paper says", "Criterion", *(f"On {each}" for each in general)), rows
+    )
+
+
+def _largest_errors(trials: Trials) -> str:
+    """Each galaxy's largest errors in three ranges of radius, beside the accuracy that the paper gives."""
+    ranges = ((5, 10), (10, 20), (20, 100))
+    rows = []
+    for galaxy in (galaxy for group in _groups(trials).values() for galaxy in group.galaxies):
+        perfect = trials.error_free[galaxy]
+        cases = [("perfect", "15% beyond 5 kpc", [perfect])]
+        if without_bulge := trials.error_free.get(f"no_bulge/{galaxy}"):
+            cases.append(("perfect, beyond 5 kpc only", "15% beyond 5 kpc", [without_bulge]))
+        for release in ("dr5", "dr4", "dr3"):
+            if fits := trials.fits(release, galaxy):
+                cases.append((f"Gaia {release.upper()}", "20% beyond 20 kpc", fits))
+        for data, claimed, fits in cases:
+            largest = [percent([fit.worst(limits) for fit in fits], ".0%") for limits in ranges]
+            at_the_end = percent([fit.error(100) for fit in fits], "+.0%")
+            rows.append((f"{galaxy} ({perfect.mock.origin})", data, claimed, *largest, at_the_end))
+    header = ("Galaxy", "Data", "The paper's accuracy", *(f"{a} to {b} kpc" for a, b in ranges), "At 100 kpc")
+    caption = "The largest error in each range of radius, and the error at 100 kpc, from each solar position."
+    return f"{caption}\n\n{markdown_table(header, rows)}"
