@@ -63,7 +63,7 @@ def right():
 @pytest.mark.parametrize("factor", [0.75, 1.25, np.nan])
 def test_a_wrong_mass_loses_every_claim_of_accuracy(right, factor):
     wrong = claims_report(trials_of(mass=factor))
-    for criterion, count in (("No error", 14), ("Each fit is within", 5), ("Over half of the fits", 4)):
+    for criterion, count in (("No error", 15), ("Each fit is within", 5), ("Over half of the fits", 4)):
         assert reproduced(right, criterion) == [True] * count
         assert reproduced(wrong, criterion) == [False] * count
 

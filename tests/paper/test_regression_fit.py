@@ -11,6 +11,7 @@ from nimble_lib import InputError, fit
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 from nimble_lib.estimators.jeans.regression_fit import RegressionFit
+from nimble_lib.mocks.spherical import SphericalHalo
 
 # The two programs stop their searches for the best smoothing at slightly different points. The tolerance is
 # about a tenth of these samples' noise.
@@ -90,3 +91,14 @@ def test_an_extrapolation_below_zero_leaves_every_profile_finite():
 def test_knots_that_miss_the_stars_are_refused():
     with pytest.raises(InputError, match="Move --knots"):
         RegressionFit.of(seeded_sample(False), (5000, 8000, 5))
+
+
+def test_the_default_knots_follow_a_sample_that_spans_many_decades(rng):
+    halo = SphericalHalo()
+    fitted = ErrorFreeFit(halo.sample(40_000, rng), Settings("paper"))
+    splines = fitted.tracer_fit
+    assert np.exp(splines.basis.knots[[0, -1]]) == pytest.approx(fitted.constrained)
+    radius = np.geomspace(5, 80, 6)
+    # The noise at these radii is about 2%.
+    mass = splines.profiles(splines.coefficients[None], np.log(radius))["mass"][0]
+    assert mass == pytest.approx(halo.enclosed_mass(radius), rel=0.07)

@@ -1,5 +1,7 @@
 """The fit of error-free particles, by either method."""
 
+from functools import cached_property
+
 import numpy as np
 
 from nimble_lib.core.calibration import DISTANCE_SCALE
@@ -12,7 +14,7 @@ from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.estimate import DRAWS, HALO_RADII, Estimate, Settings, log_grid, log_knots
 from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
 from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
-from nimble_lib.estimators.jeans.moments import Moments, fit_moments
+from nimble_lib.estimators.jeans.moments import MomentFit, Moments, fit_moments
 from nimble_lib.estimators.jeans.regression_fit import RegressionFit
 from nimble_lib.estimators.jeans.sampler import gaussian_offsets
 from nimble_lib.estimators.jeans.spline_fit import SplineFit, fit_splines
@@ -20,6 +22,7 @@ from nimble_lib.estimators.priors import SLOPE_PRIOR
 from nimble_lib.survey.patches import resampling_offsets
 
 LEAST_PATCHES = 4  # of sky, for a spatial jackknife
+STARS_PER_KNOT = 200  # the fewest for which a wide range of radii earns more knots by default
 
 
 class ErrorFreeFit:
@@ -41,8 +44,6 @@ class ErrorFreeFit:
     tracer_fit : RegressionFit or SplineFit
         The fit that gives β and the tracers' profiles. For the paper's method it is that of the paper's
         section 2.1, and gives the mass too. For the direct method it is `splines`.
-    balance : MomentFit
-        The direct method's solution. Under either method it tests for equilibrium.
     """
 
     def __init__(
@@ -53,9 +54,7 @@ class ErrorFreeFit:
             raise InputError("--distance-scale needs sky observables. Leave it out for x, y and z.")
         self.settings = settings
         radius = particles.radius if particles.weight is None else particles.radius[particles.weight > 0]
-        # The paper's density ignores particles beyond its knots, so they span all the radii that are quoted.
-        quantiles = (0.01, 0.99) if settings.method == "paper" else (0.03, 0.97)
-        self.knots = settings.knots or rules.paper_knots(radius, quantiles)
+        self.knots = settings.knots or _default_knots(radius, settings.method)
         inner, outer, count = self.knots
         first, last = span or ((inner, outer) if settings.knots else rules.trimmed_range(radius, 0.005, 2))
         self.constrained = rules.constrained_range(radius, (first, last, count))
@@ -74,6 +73,7 @@ class ErrorFreeFit:
                 f"{self.moments.effective_count:.0f} stars, and a fit needs {rules.LEAST_STARS}. Widen "
                 "--knots, or check the weights."
             )
+        self._span = (first, last)
         shown = rules.reported_range(self.constrained)
         self.grid = log_grid(min(first, shown[0]), max(last, shown[1]))
         self.splines = fit_splines(self.moments, SplineBasis(log_knots(*knots), natural=False))
@@ -84,12 +84,17 @@ class ErrorFreeFit:
                 given = given.select((given.radius >= span[0]) & (given.radius <= span[1]))
             self.tracer_fit = RegressionFit.of(given, knots)
 
-        if not (settings.knots and settings.method == "direct"):
-            count = rules.speed_knot_count(first, last)
+    @cached_property
+    def balance(self) -> MomentFit:
+        """The direct method's solution. Under either method it tests for equilibrium."""
+        settings = self.settings
+        count = rules.speed_knot_count(*self._span)
+        if settings.knots and settings.method == "direct":
+            count = settings.knots[2]
         curves = self.splines.curves(self.splines.coefficients[None], self.moments.s)[:, 0].T
         mean_squares = np.exp(curves - curves[:, :1])
-        vcirc_basis = SplineBasis(log_knots(first, last, count))
-        self.balance = fit_moments(self.moments, vcirc_basis, self.grid, mean_squares, settings.slope_prior)
+        vcirc_basis = SplineBasis(log_knots(*self._span, count))
+        return fit_moments(self.moments, vcirc_basis, self.grid, mean_squares, settings.slope_prior)
 
     def estimate(self, rng: np.random.Generator) -> Estimate:
         """The profiles of draws from the Gaussian of each fit's covariance."""
@@ -155,3 +160,13 @@ class ErrorFreeFit:
         offsets = resampling_offsets(solved.influence, filled)
         change = self._mass(solved.coefficients + offsets) - self._mass(solved.coefficients - offsets)
         return np.linalg.norm(change, axis=0) / 2
+
+
+def _default_knots(radius: Array, method: str) -> tuple[float, float, int]:
+    if method != "paper":
+        return rules.paper_knots(radius, (0.03, 0.97))
+    # The paper's density ignores particles beyond its knots, so they span all the radii that are quoted. A
+    # large sample gets a knot for each e-fold of radius, which is about the spacing of the paper's Figure 3.
+    inner, outer, count = rules.paper_knots(radius, (0.01, 0.99))
+    for_range = round(np.log(outer / inner)) + 1
+    return inner, outer, max(count, min(for_range, len(radius) // STARS_PER_KNOT))
