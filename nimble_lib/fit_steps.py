@@ -26,7 +26,8 @@ Step = Callable[[TableFit], TableFit]
 def run_steps(source: Any, options: FitOptions, select_stars: Step = remove_substructure) -> Result:
     """Take the tables from their files to a result.
 
-    The last step, writing, is `Result.save`. `--robustness` runs the same steps again with another `select_stars`.
+    The last step, writing, is `Result.save`.
+    `--robustness` runs the same steps again with another `select_stars`.
     """
     options = options.checked()
     joint = is_joint(source, options)

@@ -13,11 +13,9 @@ from nimble_lib.lmc.companions import find_companions
 from nimble_lib.lmc.correction import Correction, could_be_milky_way, log_shift, without_reflex
 from nimble_lib.lmc.inference import STRONG
 from nimble_lib.lmc.tracers import Tracers
-from nimble_lib.lmc.weights import normalised_by_radius
 from nimble_lib.table_fit import TableFit, estimate, require_stars
 
 SHIFT_RADII = np.array([10.0, 20.0, 30.0, 50.0, 70.0, 100.0])  # kpc: the shift of the mass is recorded here
-OUTER = 45.0  # kpc: the cost of the weights is recorded for the stars beyond this
 LEAST_DRIFT = 15.0  # km/s: a slower reflex is too small to matter, wherever it points
 MOST_TENSION = 3.0  # standard deviations by which a chosen mass may differ from the one that the stars show
 
@@ -96,13 +94,9 @@ def _refitted(
 ) -> tuple[TableFit, dict[str, Any]]:
     """The table with its weighted fit, and the record of what that changed."""
     sample = table.sample
-    sorted_stars = correction.tables[position].stars
-    weight = correction.weights(position)
-    outer = weight[sorted_stars.radius > min(OUTER, np.median(sorted_stars.radius) * 2)]
     fits_counts = sample.kind == "survey" or (sample.kind == "particles" and sample.method != "df")
-    in_order = np.ones(len(sample.stars))
-    in_order[sorted_stars.row] = weight if fits_counts else normalised_by_radius(weight)
-    stars = sample.stars.with_weight(in_order * (1 if sample.stars.weight is None else sample.stars.weight))
+    weight = correction.weights(position, by_radius=not fits_counts)
+    stars = sample.stars.with_weight(weight if sample.stars.weight is None else weight * sample.stars.weight)
     start = table.start
     if sample.method == "df":  # it always fits the reflex
         start = table.estimator.solution()
@@ -123,7 +117,8 @@ def _refitted(
     record["shift"] = _shifts(
         before.profile.radius, log_shift(before.profile, refit.estimate.profile, SHIFT_RADII)
     )
-    record["effective_share"] = float(outer.sum() ** 2 / (outer @ outer) / len(outer)) if len(outer) else 1.0
+    outer = np.array_split(weight[correction.tables[position].stars.row], 4)[-1]  # the farthest quarter
+    record["effective_share"] = float(outer.mean() ** 2 / (outer**2).mean())
     answer = correction.with_uncertainty(before, refit.estimate, tables)
     return replace(table, estimator=refit.estimator, estimate=answer), record
 

@@ -37,7 +37,7 @@ REMEDIES = {
     "substructure kept": (
         "The substructure is out of equilibrium, and was rightly removed. In a paper, say what that does."
     ),
-    LMC_IGNORED: "That is the bias which the correction removes. In a paper, quote the mass with and without it.",
+    LMC_IGNORED: "That is the bias which the correction removes. In a paper, quote both masses.",
     LMC_ASSUMED: "The fit did not allow for so heavy an LMC. For the real Milky Way, consider --lmc 1.5e11.",
 }
 SPLITS = {  # the names of the two halves, by what divides them

@@ -11,13 +11,13 @@ from nimble_lib.core.calibration import reflex_share
 from nimble_lib.core.data import Catalogue, MassProfile, Particles, band, half_band
 from nimble_lib.core.frames import Sun, angles, sky_basis, to_galactocentric
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
-from nimble_lib.estimators.estimate import DRAWS, Estimate
+from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings
 from nimble_lib.lmc.inference import USUAL_MASS, MassPosterior, Response, model_covariance
 from nimble_lib.lmc.orbit import Cloud, Encounter, Sphere
 from nimble_lib.lmc.prediction import Predictor
 from nimble_lib.lmc.reflex import MeasuredReflex
 from nimble_lib.lmc.tracers import Tracers
-from nimble_lib.lmc.weights import log_density_ratio, undoing_weight
+from nimble_lib.lmc.weights import log_density_ratio, normalised_by_radius, undoing_weight
 
 # A table can be of the Milky Way's halo if its median radius, and the circular velocity there, lie in these.
 HALO_RADII = (5.0, 300.0)  # kpc
@@ -30,6 +30,8 @@ TRUSTED = 60.0  # kpc: farther out, the LMC has inflated the first fit's mass to
 
 def could_be_milky_way(tracers: Tracers) -> bool:
     profile = tracers.profile
+    if profile.radius[0] > TRUSTED / 2 or profile.radius[-1] < TRUSTED:
+        return False
     radius = float(np.median(tracers.stars.radius))
     speed = np.interp(radius, profile.radius, np.median(profile.circular_velocity[:200], axis=0))
     return HALO_RADII[0] < radius < HALO_RADII[1] and HALO_SPEEDS[0] < speed < HALO_SPEEDS[1]
@@ -100,6 +102,11 @@ class Correction:
         self.reflex = response.growth(np.array(mass)) * response.reflex
         self.draws = response.draws(np.full(DRAWS, mass), rng) if chosen else self.posterior.draws(DRAWS, rng)
 
+    @classmethod
+    def of(cls, stars: Catalogue | Particles, first_fit: Estimate, rng: np.random.Generator) -> "Correction":
+        """What `--lmc auto` finds in one table, which was fitted with lmc="none" and the default Sun."""
+        return cls([Tracers.of(stars, Sun(), Settings(), first_fit)], "auto", rng)
+
     def _decide(self, chosen: bool) -> str:
         evidence = self.posterior.evidence
         if chosen:
@@ -115,12 +122,17 @@ class Correction:
         covariance += model_covariance(self.reflex[None])[0]
         return float(-ndtri(chdtrc(3, min(offset @ np.linalg.solve(covariance, offset), 1e3)) / 2))
 
-    def weights(self, index: int) -> Array:
-        """Those of one table's stars, in order of radius. They leave the predicted reflex in place."""
-        tracers = self.tables[index]
-        return undoing_weight(
-            log_density_ratio(tracers, self._halos[index], self.encounter, self.reflex, self._rng)
-        )
+    def weights(self, table: int = 0, by_radius: bool = False) -> Array:
+        """The weight (N,) of each star of a table. The weights leave the predicted reflex in place.
+
+        With `by_radius` they are `normalised_by_radius`, for a fit that does not count stars.
+        """
+        tracers = self.tables[table]
+        log_ratio = log_density_ratio(tracers, self._halos[table], self.encounter, self.reflex, self._rng)
+        weight = undoing_weight(log_ratio, tracers.in_halo)
+        in_order = np.ones(tracers.rows)  # a star that has no velocity keeps its weight
+        in_order[tracers.stars.row] = normalised_by_radius(weight) if by_radius else weight
+        return in_order
 
     def with_uncertainty(self, before: Estimate, after: Estimate, tables: int) -> Estimate:
         """The corrected estimate, with the error of the correction itself.

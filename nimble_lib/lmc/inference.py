@@ -25,6 +25,9 @@ SATURATION = 0.55e11
 AMPLITUDE_ERROR = 0.1
 DIRECTION_ERROR = 0.3
 HEATING_ERROR = 0.25
+PROFILE_ERROR = (
+    0.12  # of the inner mass that gives a certain reflex, since the LMC's outer profile is unknown
+)
 # ln Bayes factors, on the scale of Kass & Raftery (1995). Positive evidence brings a correction, whose error
 # then allows for there being no LMC after all. Only strong evidence brings a warning.
 POSITIVE = np.log(3.0)
@@ -93,9 +96,10 @@ class Response:
         """LMCs of these masses, each on an orbit of its own."""
         deviates = rng.standard_normal((len(mass), len(self.heating_changes)))
         log_heating = deviates @ self.heating_changes + HEATING_ERROR * rng.standard_normal(len(mass))
+        log_inner = deviates @ self.inner_mass_changes + PROFILE_ERROR * rng.standard_normal(len(mass))
         return Draws(
             mass,
-            inner_mass(mass) * np.exp(deviates @ self.inner_mass_changes),
+            np.minimum(inner_mass(mass) * np.exp(log_inner), mass),
             self.growth(mass)[:, None] * (self.reflex + deviates @ self.reflex_changes),
             mass * np.exp(log_heating),
         )

@@ -112,7 +112,7 @@ class MeasuredReflex:
             seen = table.stars.seen
             sigma_r, sigma_t = table.dispersions(table.stars.radius)
             chi_squared = (seen.velocity**2 / (np.maximum(sigma_r, sigma_t) ** 2 + seen.variance)).sum(axis=0)
-            weight = np.where(chi_squared < OUTLIER, table.in_halo, 0.0)
+            weight = np.where(chi_squared < OUTLIER, table.in_halo * table.stars.weight, 0.0)
             regression = Regression(table, weight)
             excess = regression.excess_variance(seen.velocity.T, sky_patch(table.stars.frames.basis[:, 0]))
             regression.dilute(excess)

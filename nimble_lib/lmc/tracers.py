@@ -25,11 +25,13 @@ class Tracers:
     ----------
     stars : Stars
     in_halo : ndarray, shape (N,)
-        Each star's own weight, times its chance of being a halo star at its stated distance.
+        Each star's chance of being a halo star at its stated distance.
     profile : MassProfile
         Of the first fit.
     scale_error, sun_error
         The 1σ of the distance scale, as a fraction, and of the Sun's velocity, in km/s.
+    rows : int
+        The number of stars in the sample, with a velocity or not.
     """
 
     stars: Stars
@@ -37,6 +39,7 @@ class Tracers:
     profile: MassProfile
     scale_error: float
     sun_error: Array
+    rows: int
 
     @classmethod
     def of(cls, sample: Catalogue | Particles, sun: Sun, settings: Settings, estimate: Estimate) -> "Tracers":
@@ -48,13 +51,13 @@ class Tracers:
         if isinstance(sample, Catalogue):
             sample = replace(sample, distance_modulus=sample.distance_modulus + 5 * np.log10(scale))
         stars = Stars.of(sample, sun)
-        in_halo = stars.weight
+        in_halo = np.ones(len(stars))
         if "halo" in estimate.membership:
-            in_halo = in_halo * estimate.membership["halo"][stars.row]
+            in_halo = estimate.membership["halo"][stars.row]
         elif estimate.outlier_probability is not None:
-            in_halo = in_halo * (1 - estimate.outlier_probability[stars.row])
+            in_halo = 1 - estimate.outlier_probability[stars.row]
         sun_error = np.array(settings.sun_error or SUN_ERROR)
-        return cls(stars, in_halo, estimate.profile, scale_error / scale, sun_error)
+        return cls(stars, in_halo, estimate.profile, scale_error / scale, sun_error, len(sample))
 
     def select(self, keep: NDArray | slice) -> "Tracers":
         return replace(self, stars=self.stars.select(keep), in_halo=self.in_halo[keep])

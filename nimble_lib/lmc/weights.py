@@ -16,15 +16,15 @@ RATIO_ERROR = 0.1  # how well a rigid model can know f / f₀ where that is smal
 STARS_PER_BIN = 150  # over which the weights are normalised in radius
 
 
-def undoing_weight(log_ratio: Array) -> Array:
-    """The weight f₀ / f, from ln(f / f₀).
+def undoing_weight(log_ratio: Array, in_halo: Array | float = 1.0) -> Array:
+    """The weight f₀ / f, from ln(f / f₀) and each star's chance of being a halo star, to which it applies.
 
     Where the model all but empties phase space, its f is mostly error, and a plain inverse would let one star
-    outweigh hundreds. So this is the regularised inverse R / (R² + ε²). It never exceeds 1 / 2ε. It falls to
+    outweigh hundreds. So this is the regularised inverse R / (R² + ε²). It peaks near 1 / 2ε. It falls to
     zero for a star that cannot have been in the halo, such as one that arrived with the LMC.
     """
-    ratio = np.exp(np.clip(np.nan_to_num(log_ratio), -30, 30))
-    return ratio / (ratio**2 + RATIO_ERROR**2)
+    ratio = np.exp(np.clip(log_ratio, -30, 30))
+    return in_halo * (1 + RATIO_ERROR**2) * ratio / (ratio**2 + RATIO_ERROR**2) + (1 - in_halo)
 
 
 def normalised_by_radius(weight: Array) -> Array:

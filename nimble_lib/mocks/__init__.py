@@ -10,6 +10,7 @@ __getattr__, __dir__, __all__ = attach(
         "cosmological.galaxy": ["describe_origin"],
         "cosmological.simulated": ["read_galaxy"],
         "cosmological.stand_ins": ["HISTORIES", "make_stand_in"],
+        "encounter": ["random_encounter"],
         "equilibrium.models": ["MODELS"],
         "equilibrium.self_consistent": ["EquilibriumGalaxy"],
         "mock": ["load_mock"],

@@ -10,6 +10,7 @@ GITHUB = "https://raw.githubusercontent.com"
 REFLEX_MOTION = f"{GITHUB}/michael-petersen/ReflexMotion/1e6d1ff6ceee699b91afceac9087e7269f61c8f0"
 GAIA_TOOLS = f"{GITHUB}/GalacticDynamics-Oxford/GaiaTools/6f9104e8dac3c652d829352d293fbad1138abc44"
 LOCAL_VOLUME = f"{GITHUB}/apace7/local_volume_database/b6295d99b39eac91fad99c68289787b8e0a26465"
+MASS_PROFILE = f"{GITHUB}/MariusCautun/Milky_Way_mass_profile/dd8bd8bbc7d00f4600fc2b8deec9899e669582ef"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ CATALOGUES = (
         "dwarfs_lvdb.csv",
         f"{LOCAL_VOLUME}/data/dwarf_mw.csv",
         "6970dea6a1c29f9eeb42f3f894dccf7cfc0483e44ddb51de9fa0ecc90b18fa5f",
+    ),
+    PublicCatalogue(
+        "rotation_curve_eilers2019.txt",
+        f"{MASS_PROFILE}/MW_rotation_Eilers_2019.txt",
+        "7e18316cbcf3159eddb74595c38c4ee8b390ae09c9dcfd05d773b042edcf5b72",
     ),
 )
 

@@ -59,11 +59,15 @@ def test_missing_catalogues(tmp_path):
     assert what_is_needed(tmp_path) == ""
 
 
-@pytest.mark.parametrize(("entry", "count"), list(zip(CATALOGUES, (5434, 4514, 158, 68), strict=True)))
+@pytest.mark.parametrize(("entry", "count"), list(zip(CATALOGUES[:4], (5434, 4514, 158, 68), strict=True)))
 def test_the_real_catalogues_need_no_options(entry, count, shared_data):
     path = shared_data / "milky-way" / entry.name
     assert file_hash(path) == entry.sha256
     assert len(read_sample(path).sample) == count
+
+
+def test_the_rotation_curve_has_its_checksum(shared_data):
+    assert file_hash(shared_data / "milky-way" / CATALOGUES[4].name) == CATALOGUES[4].sha256
 
 
 def test_the_dr2_clusters_are_stopped_for_their_units(shared_data):

@@ -79,15 +79,15 @@ class Deconvolution:
     def find_map(self) -> Halo:
         """Find the MAP estimate, with the splines' smoothing chosen by empirical Bayes, and its Hessian."""
         search = partial(sampler.maximize_posterior, self.log_posterior, self._fisher_information)
-        point, precision = self.map_estimate, self.precision = search(self.start)
+        self.map_estimate, self.precision = search(self.start)
         if any(prior.adaptive for prior in self.priors):
-            gradient = self._gradient(self.log_posterior) + self._prior @ (point - self.start)
-            self.priors = loosen(self.model.priors, point, gradient, precision - self._prior)
+            gradient = self._gradient(self.log_posterior) + self._prior @ (self.map_estimate - self.start)
+            self.priors = loosen(self.model.priors, self.map_estimate, gradient, self.precision - self._prior)
             self._prior = joint(self.priors)[1]
-            point, precision = search(point)
-        point, precision = sampler.polish(self.log_posterior, point, precision, self._prior / 4)
-        self.map_estimate = point
-        self.precision = precision
+            self.map_estimate, self.precision = search(self.map_estimate)
+        self.map_estimate, self.precision = sampler.polish(
+            self.log_posterior, self.map_estimate, self.precision, self._prior / 4
+        )
         return self.model.halo(self.map_estimate[None])
 
     def sample(self, rng: np.random.Generator, checkpoint: Checkpoint | None = None) -> Chain:
@@ -175,7 +175,7 @@ class Deconvolution:
         points = np.vstack([point, point + np.diag(steps)])
         information = self._prior.copy()
         each = self.likelihood.per_star(self.model.halo(points))
-        each -= each[0].copy()
+        each -= each[0].copy()  # before the weights, which would round away the differences
         each *= np.sqrt(self.likelihood.weight, dtype=np.float32)
         parts: list[np.ndarray] = np.split(each, range(50_000, each.shape[1], 50_000), axis=1)
         for part in (*parts, self.model.falls(points)):
@@ -222,7 +222,8 @@ class Deconvolution:
             likelihood = Likelihood(stars, survey, self.settings, grid=self.model.grid)
             return self._gradient(lambda points: likelihood(self.model.halo(points)))
 
-        forces = [force(each) for each in step * np.diag([sigma / mean, *SUN_ERROR])] - force(np.zeros(4))
+        changes = step * np.diag([sigma / mean, *(self.settings.sun_error or SUN_ERROR)])
+        forces = [force(change) for change in changes] - force(np.zeros(4))
         return self._mass_scatter(forces / step * len(self.likelihood.radius) / len(self._some))
 
     def _slope_response(self, slopes: int) -> Array:

@@ -59,10 +59,11 @@ class Likelihood:
         self.patch = sky_patch(sight)[self.order]
         self.frames = StarFrames.of(catalogue.select(self.order), survey.sun)
         self.weight = np.ones(len(catalogue))
-        self._uneven_weights = np.empty(0)
+        self._uneven_weights = np.empty(0)  # the kernel is faster without any
         if catalogue.weight is not None:  # their sum is made the effective number of stars
             weight = catalogue.weight[self.order]
-            self.weight = self._uneven_weights = weight * weight.sum() / (weight @ weight)
+            self.weight = weight * weight.sum() / (weight @ weight)
+            self._uneven_weights = self.weight
         self.modulus_error = float(np.median(catalogue.distance_modulus_error))
         self.grid = self._grid(survey) if grid is None else grid
         self.moving = settings.streaming or settings.reflex
@@ -154,4 +155,5 @@ class Likelihood:
         known = self.frames.known
         log_distance = (self.frames.modulus / 5 - 2) * np.log(10)
         gaussian = np.where(known, -np.log(2 * np.pi), np.log(UNMEASURED)).sum(axis=1) / 2
-        return gaussian + log_distance * (2 * known[:, 1] + (0 if self.selection is None else 3))
+        power = np.where(known[:, 1], 2, 0) + (0 if self.selection is None else 3)
+        return gaussian + power * log_distance

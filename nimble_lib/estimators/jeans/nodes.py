@@ -89,7 +89,8 @@ class StarFrames:
         def rows(array: NDArray) -> NDArray:
             return np.expand_dims(array.T, tuple(range(1, distance.ndim)))
 
-        velocity = rows(self.motion) * lever + rows(self.known * self.project(np.array(self.sun.velocity)))
+        solar_motion = np.where(self.known, self.project(np.array(self.sun.velocity)), 0)
+        velocity = rows(self.motion) * lever + rows(solar_motion)
         variance = np.minimum(np.where(rows(self.known), rows(self.variance) * lever**2, np.inf), UNMEASURED)
         return Placement(distance, np.log(radius), position / radius, velocity, variance)
 
@@ -127,7 +128,7 @@ def pack(
     counts = np.full(len(frames), nodes or NODE_COUNTS[np.searchsorted(NODE_LIMITS, frames.modulus_error)])
     blocks = range(0, len(frames), BLOCK)
     padding = sum(LANES * min(len(grid), counts[first : first + BLOCK].sum()) for first in blocks)
-    values = np.zeros((kernel.OUTWARD + 12 * moving, counts.sum() + padding), np.float32)
+    values = np.zeros((kernel.BASIS + 9 if moving else kernel.OUTWARD, counts.sum() + padding), np.float32)
     star = np.full(values.shape[1], BLOCK, np.uint16)  # padding adds to a star that is never read
     runs = []
     end = 0
@@ -171,7 +172,8 @@ def _pair_rows(
     if known_density is not None:
         log_weight += known_density(np.exp(at.s).ravel()).reshape(at.s.shape)
         log_weight -= np.logaddexp.reduce(log_weight, axis=0)
-    rows = [at.s, log_weight + 2 * frames.known[:, 1] * log_stretch, *at.radial, *at.velocity, *at.variance]
+    log_weight += np.where(frames.known[:, 1], 2 * log_stretch, 0)
+    rows = [at.s, log_weight, *at.radial, *at.velocity, *at.variance]
     if moving:
         rows += list(np.einsum("ikn,nij->jkn", at.radial, frames.basis))
         rows += [np.broadcast_to(row, at.s.shape) for row in frames.basis.reshape(-1, 9).T]

@@ -45,7 +45,7 @@ class OutlierTerms:
         freedom = TAIL_POWER - measured
         scale = freedom * TAIL_WIDTH**2
         norm = gamma(TAIL_POWER / 2) / gamma(freedom / 2) * (2 / scale) ** (measured / 2)  # over a Gaussian's
-        sun_velocity = (frames.known * frames.project(np.array(frames.sun.velocity))).T
+        sun_velocity = np.where(frames.known, frames.project(np.array(frames.sun.velocity)), 0).T
         blur = (frames.modulus_error * np.log(10) / 5 * sun_velocity * [[0], [1], [1]]) ** 2
         vectors = frames.project(frames.sun.position).T, at.velocity - sun_velocity, sun_velocity
         self._stars = np.vstack(
