@@ -7,7 +7,6 @@ import numpy as np
 from nimble_lib.core.calibration import DISTANCE_SCALE
 from nimble_lib.core.data import MassProfile, Particles
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
@@ -121,6 +120,8 @@ class ErrorFreeFit:
         prior_share = None
         likelihood = None
         if self.settings.method != "paper":
+            from nimble_lib.core.speed_likelihood import SpeedLikelihood
+
             parameters["speed"] = draw(balance.coefficients, balance.covariance)
             mass = self._mass(parameters["speed"])
             knots["speed"] = np.exp(balance.basis.knots).tolist()
