@@ -33,13 +33,16 @@ def run_steps(source: Any, options: FitOptions, select_stars: Step = remove_subs
     joint = is_joint(source, options)
     listed = list_tables(source, options, joint)
     evidence = read_evidence(options) if joint else None
+
+    def select_tracers(table: TableFit) -> TableFit:
+        return select_stars(leave_out_clouds(table))
+
     # The matrices are small, and threads would make sums depend on the machine. Extreme trial models
     # overflow, and are rejected for it.
     with threadpool_limits(1), np.errstate(all="ignore"):
         tables = _each(listed, lambda table: read(*table))
-        tables = _each(tables, leave_out_clouds)
-        tables = _each(tables, select_stars)
-        tables = _each(tables, (lambda t: estimate_for_joint_fit(t, select_stars)) if joint else estimate)
+        tables = _each(tables, select_tracers)
+        tables = _each(tables, (lambda t: estimate_for_joint_fit(t, select_tracers)) if joint else estimate)
         tables = correct_for_lmc(tables)
         results = _each(tables, check)
     result = results[0] if evidence is None else join_tables(tables, results, evidence, options)

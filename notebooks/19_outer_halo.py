@@ -152,7 +152,7 @@ image = sky.pcolormesh(*cells, (sums / counts).T, cmap="RdBu_r", vmin=-45, vmax=
 sky.plot(*sky_angles(example.lmc.track), "k.", label="the LMC's past orbit")
 sky.plot(*sky_angles(example.lmc.today[None, :3]), "k*", markersize=13, label="the LMC today")
 sky.set(xlabel="longitude, from the centre [degrees]", ylabel="sine of the latitude")
-sky.legend(loc="upper left")
+sky.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 figure.colorbar(image, label="mean $v_r$ beyond 45 kpc [km/s]", extend="both")
 
 for stars, style, label in ((undisturbed, "k--", "without the LMC"), (today, "C1", "today")):
@@ -317,8 +317,8 @@ corrected = np.array(groups[ALONE]["corrected"])
 coverage = {label: group.holds_truth(0.68).mean() for label, group in groups.items()}
 facts = [
     *(
-        f"Over all these radii, {share:.0%} of the 68% credible intervals hold the Milky Way's mass ({label}). "
-        "They include the correction's error, and no systematic error."
+        f"Over all these radii, {share:.0%} of the 68% credible intervals hold the Milky Way's mass "
+        f"({label}). They include the correction's error, and no systematic error."
         for label, share in coverage.items()
     ),
     f"The 68% credible interval holds the LMC's mass inside 50 kpc in {covered.sum()} of {len(covered)} "

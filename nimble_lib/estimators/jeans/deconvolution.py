@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from nimble_lib.core.calibration import SUN_ERROR
 from nimble_lib.core.data import Catalogue, MassProfile, half_band
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.released import renamed_attribute
-from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import DRAWS, Estimate, Settings, constrained_range, radii_of, reported
 from nimble_lib.estimators.jeans import sampler
@@ -19,6 +19,9 @@ from nimble_lib.estimators.jeans.sampler import Chain, Checkpoint
 from nimble_lib.estimators.priors import SLOPE_PRIOR, joint, loosen
 from nimble_lib.survey.patches import PATCHES, resampling_offsets
 from nimble_lib.survey.selection import Survey
+
+if TYPE_CHECKING:
+    from nimble_lib.core.speed_likelihood import SpeedLikelihood
 
 BATCH = 256  # models tabulated at once
 SCORE_STEP = 0.003  # of a parameter's prior spread, or of 1 if that is less
@@ -97,19 +100,21 @@ class Deconvolution:
             return Chain(draws[None], DRAWS, 1.0, 0)
         return sampler.sample(self.log_posterior, self.map_estimate, self.precision, rng, checkpoint)
 
-    def estimate(self, chain: Chain, rng: np.random.Generator) -> Estimate:
-        """The chain's profiles. They hold a given density's errors, and `systematic` the calibration's."""
+    def estimate(self, chain: Chain, rng: np.random.Generator, calibration: bool = True) -> Estimate:
+        """The chain's profiles, whose draws hold a given density's errors.
+
+        With `calibration`, the profile's `systematic` is the error from the distance scale and the Sun.
+        """
         flat = chain.samples.reshape(-1, len(self.map_estimate))
         fitted = flat[np.sort(rng.permutation(len(flat))[:DRAWS])]
         draws = fitted
         shifts = None
         response = None
-        error = self.settings.slope_error
         parameters = {}
         if self.settings.density is not None:
             response = self._slope_response(len(self.settings.density.slope_modes(np.ones(1))))
             parameters["slope_deviates"] = rng.standard_normal((len(draws), len(response)))
-            shifts = error * parameters["slope_deviates"]
+            shifts = self.settings.slope_error * parameters["slope_deviates"]
             draws = fitted + shifts @ response
         halo = self.model.halo(draws, shifts)
         shown = reported(self.model.grid, self.constrained)
@@ -121,30 +126,15 @@ class Deconvolution:
         }
         s = self.model.grid[shown]
         scatter = self._jackknife()
-        share = None
-        constrained = self.constrained
-        likelihood = None
-        if (speed := self.model.slices.get("speed")) is not None:
-            # The covariance is the Hessian's: noise in the chain's would pass for what the stars know.
-            basis = self.model.bases["speed"]
-            prior = self.priors[0]
-            covariance = np.linalg.inv(self.precision)[speed, speed].astype(float)
-            share, constrained = where_stars_decide(basis, covariance, prior, s, constrained)
-            likelihood = SpeedLikelihood.of_posterior(
-                np.exp(basis.knots), np.median(fitted[:, speed], 0), covariance, prior.centre, prior.precision
-            )
-            if response is not None:
-                likelihood = replace(likelihood, slope_errors=error * response[:, speed].T)
         profile = MassProfile(
             radii_of(s),
             halo.mass[:, shown],
             halo.beta[:, shown],
-            constrained,
+            self.constrained,
             tracer,
-            None if scatter is None else scatter[shown],
-            None if response is None else half_band(self.model.halo(fitted).mass[:, shown]),
-            self._calibration_error()[shown],
-            share,
+            patch_scatter=None if scatter is None else scatter[shown],
+            formal_error=None if response is None else half_band(self.model.halo(fitted).mass[:, shown]),
+            systematic=self._calibration_error()[shown] if calibration else None,
         )
         diagnostics = {
             "effective_samples": chain.effective_samples,
@@ -154,11 +144,39 @@ class Deconvolution:
             "knots": {name: np.exp(basis.knots).tolist() for name, basis in self.model.bases.items()},
             "smoothing": {prior.name: prior.tau for prior in self.priors if np.isfinite(prior.tau)},
         }
-        if likelihood is not None:
+        likelihood = None
+        if "speed" in self.model.slices:
+            share, constrained = where_stars_decide(
+                self.model.bases["speed"], self._speed_covariance(), self.priors[0], s, self.constrained
+            )
+            profile = replace(profile, constrained=constrained, prior_share=share)
+            likelihood = self._speed_likelihood(fitted, response)
             diagnostics["priors"] = {"slope": [*(self.settings.slope_prior or SLOPE_PRIOR)]}
         parameters |= {name: draws[:, part] for name, part in self.model.slices.items()}
         motions = {name: vector[..., shown].transpose(0, 2, 1) for name, vector in halo.motions.items()}
         return Estimate(profile, diagnostics, parameters, motions, self._outlier_chance(fitted), likelihood)
+
+    def _speed_covariance(self) -> Array:
+        """It is the Hessian's, because noise in the chain's would pass for what the stars know."""
+        speed = self.model.slices["speed"]
+        return np.linalg.inv(self.precision)[speed, speed].astype(float)
+
+    def _speed_likelihood(self, draws: Array, slope_response: Array | None) -> "SpeedLikelihood":
+        """What the stars say of ln v_c without its prior, which is what a joint fit multiplies."""
+        from nimble_lib.core.speed_likelihood import SpeedLikelihood  # the paper's method never loads it
+
+        speed = self.model.slices["speed"]
+        prior = self.priors[0]
+        likelihood = SpeedLikelihood.of_posterior(
+            np.exp(self.model.bases["speed"].knots),
+            np.median(draws[:, speed], axis=0),
+            self._speed_covariance(),
+            prior.centre,
+            prior.precision,
+        )
+        if slope_response is None:
+            return likelihood
+        return replace(likelihood, slope_errors=self.settings.slope_error * slope_response[:, speed].T)
 
     def _typical_speed(self) -> float:
         """A robust one-dimensional dispersion, to start from."""
