@@ -1,27 +1,17 @@
-"""The host's stars and gas: published models of the Milky Way's, or the user's own."""
+"""The host's stars and gas: what a model of them offers, and two models of the Milky Way's."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import i0e, i1e, k0e, k1e
 
-from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import ExponentialDisc, Hernquist
 from nimble_lib.core.units import Array, G
 
 BARYON_ERROR = 0.2  # 1σ of their mass: the stars weigh (5 ± 1) × 1e10 Msun (Bland-Hawthorn & Gerhard 2016)
 DISC_LENGTH = 1.25  # a Miyamoto-Nagai disc of this many exponential scale lengths peaks at the same radius
-# What a file may give for each kind of component: the least and the greatest value, and the unit.
-LIMITS = {"mass": (1e3, 1e13, "Msun"), "scale": (1e-3, 100.0, "kpc"), "height": (1e-3, 10.0, "kpc")}
-FILE_FORMAT = (
-    "A file of baryons has a [[disc]] table for each exponential disc, with its mass, scale and height, and "
-    "a [[bulge]] table for each Hernquist sphere, with its mass and scale. The units are Msun and kpc."
-)
 
 
 @dataclass(frozen=True)
@@ -116,63 +106,3 @@ MCMILLAN_2017 = Baryons(  # MNRAS 465, 76
 )
 NO_BARYONS = Baryons("none")
 NAMED_BARYONS = {model.name: model for model in (CAUTUN_2020, MCMILLAN_2017, NO_BARYONS)}
-
-
-def choose_baryons(choice: Baryons | str | Path | Mapping[str, Any]) -> Baryons:
-    """The model that a name, a TOML file, or a dict with such a file's contents describes."""
-    if isinstance(choice, Baryons):
-        return choice
-    if isinstance(choice, Mapping):
-        return _checked_model(choice, "custom")
-    if isinstance(choice, str) and choice.lower() in NAMED_BARYONS:
-        return NAMED_BARYONS[choice.lower()]
-    if not isinstance(choice, str | Path) or not Path(choice).is_file():
-        raise InputError(
-            f"--baryons {choice} is neither a model nor a file. Choose {', '.join(NAMED_BARYONS)}, or give "
-            "a TOML file."
-        )
-    path = Path(choice)
-    try:
-        contents = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path.name} cannot be read as TOML ({error}). {FILE_FORMAT}") from error
-    return _checked_model(contents, path.name)
-
-
-def _checked_model(contents: Mapping[str, Any], name: str) -> Baryons:
-    unknown = contents.keys() - {"name", "bulge", "disc", "error", "citation"}
-    if unknown:
-        raise InputError(f"The baryons of {name} have the unknown key {min(unknown)!r}. {FILE_FORMAT}")
-    error = contents.get("error", BARYON_ERROR)
-    if not _is_number(error) or not 0 <= error < 1:
-        raise InputError(f"The error of {name} is {error!r}. Give a fraction of the mass, such as 0.2.")
-    bulges = _checked_components(contents, "bulge", ("mass", "scale"), name)
-    discs = _checked_components(contents, "disc", ("mass", "scale", "height"), name)
-    if not bulges and not discs:
-        raise InputError(f"{name} holds no disc and no bulge. {FILE_FORMAT} For neither, use --baryons none.")
-    if any(disc["height"] > disc["scale"] / 2 for disc in discs):
-        raise InputError(f"A disc of {name} is over half as high as it is long. Give it as a [[bulge]].")
-    checked = {"name": str(contents.get("name", name)), "bulge": bulges, "disc": discs, "error": float(error)}
-    return Baryons.from_record(checked)
-
-
-def _checked_components(
-    contents: Mapping[str, Any], kind: str, keys: tuple[str, ...], name: str
-) -> list[dict[str, float]]:
-    given = contents.get(kind, [])
-    components = given if isinstance(given, list | tuple) else [given]
-    for component in components:
-        if not isinstance(component, Mapping) or set(component) != set(keys):
-            raise InputError(f"Each {kind} of {name} needs exactly these: {', '.join(keys)}. {FILE_FORMAT}")
-        for key, value in component.items():
-            least, greatest, unit = LIMITS[key]
-            if not _is_number(value) or not least <= value <= greatest:
-                raise InputError(
-                    f"A {kind} of {name} has the {key} {value!r}. Give a number in {unit}, from {least:g} "
-                    f"to {greatest:g}."
-                )
-    return [{key: float(component[key]) for key in keys} for component in components]
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nimble_lib.core.baryons import CAUTUN_2020, NO_BARYONS, Baryons, choose_baryons
+from nimble_lib.core.baryons import CAUTUN_2020, NO_BARYONS, Baryons
 from nimble_lib.core.errors import InputError
 
 HALO_FORMS = ("nfw", "contracted", "einasto")
@@ -39,6 +39,8 @@ class Host:
             raise InputError(f"There is no halo of the form {halo!r}. Choose nfw, contracted or einasto.")
         if baryons is None:
             return cls(halo=form, lmc=_checked_lmc(lmc))
+        from nimble_lib.core.baryon_file import choose_baryons
+
         return cls(choose_baryons(baryons), form, _checked_lmc(lmc), baryons_chosen=True)
 
     def flattening_baryons(self, on_sky: bool) -> Baryons:

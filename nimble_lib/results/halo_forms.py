@@ -91,7 +91,12 @@ class Galaxies:
         m200 = dark_m200 + self.weight * self.baryons.total_mass
         for _ in range(4):  # each step cuts the error by a factor of about 5
             m200 = self.mass(radius_200(m200)[:, None])[:, 0]
-        return {"m200": m200, "r200": radius_200(m200), "m200_dark": dark_m200, "concentration": concentration}
+        return {
+            "m200": m200,
+            "r200": radius_200(m200),
+            "m200_dark": dark_m200,
+            "concentration": concentration,
+        }
 
     def at_the_sun(self, solar_radius: float | None, r200: Array) -> dict[str, Array]:
         """The escape speed and the dark matter's density. They are NaN without a Sun, or without R200."""

@@ -20,7 +20,16 @@ from nimble_lib.results.halo_forms import (
     HaloFitter,
 )
 
-__all__ = ["CONCENTRATION_PRIOR", "ESCAPE_RADIUS", "GEV_PER_CM3", "QUANTITIES", "HaloFit", "fit_halo", "profile_m200", "quote"]
+__all__ = [
+    "CONCENTRATION_PRIOR",
+    "ESCAPE_RADIUS",
+    "GEV_PER_CM3",
+    "QUANTITIES",
+    "HaloFit",
+    "fit_halo",
+    "profile_m200",
+    "quote",
+]
 
 INNERMOST = 5.0  # kpc: further in, the mass tells of the bar and the disc, not of the halo
 FITTED_RADII = 8

@@ -62,7 +62,7 @@ class LinearGalaxy:
             prior_share=prior_share(basis(s), covariance[:6, :6], prior.precision),
         )
         likelihood = SpeedLikelihood.of_posterior(
-            np.exp(basis.knots), mean, covariance, centre, precision, NAMES
+            np.exp(basis.knots), mean, covariance, centre, precision, NAMES, design @ covariance
         )
         likelihood = SpeedLikelihood(**vars(likelihood) | {"slope_errors": np.full((6, 1), shared_mode)})
         estimate = Estimate(
@@ -86,6 +86,11 @@ class LinearGalaxy:
         return Catalogue(
             *sky, modulus, 0.1 * ones, *motions, 0.1 * ones, 0.1 * ones, 0 * ones, velocity, 3 * ones
         )
+
+    def masses(self, radius, error):
+        radius = np.array(radius, dtype=float)
+        mass = radius * np.exp(2 * self.log_vcirc(radius)) / G
+        return {"r": radius, "mass": mass, "mass_error": error * mass}
 
     def curve(self, outer=24, error=0.01, systematic=0.03):
         radius = np.arange(5.0, outer + 1)

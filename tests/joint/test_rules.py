@@ -9,8 +9,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nimble_lib import combine
+from nimble_lib import InputError, combine
+from nimble_lib.core.data import half_band
+from nimble_lib.core.host import Host
 from nimble_lib.core.rotation_curve import RotationCurve
+
+one_galaxy = pytest.mark.parametrize("galaxy", [0], indirect=True)
 
 
 def codes(result):
@@ -146,6 +150,16 @@ def test_shared_stars_count_once(galaxy, figures, shared):
     assert np.all((ratio > 0.92) & (ratio < 1.2))
 
 
+def test_a_shared_inner_half_costs_the_outer_halo_nothing(galaxy, figures):
+    data = np.vstack([galaxy.observe(1500, (20, 80)), galaxy.observe(1500, (6, 20))])
+    data = np.vstack([data, galaxy.observe(1500, (20, 80))])
+    stars = galaxy.catalogue(4500)
+    joint = combine(
+        [galaxy.fit(data[end], stars=stars.select(end)) for end in (slice(3000), slice(1500, None))]
+    )
+    assert figures(joint)[1] == approx(figures(galaxy.fit(data))[1], rel=0.1)
+
+
 def test_shared_stars_tie_the_calibrations(galaxy):
     stars, fits = galaxy.catalogue(2000), []
     for end, count, scale, zero_point in ((slice(1500), 20, 1.03, -2), (slice(500, None), 100, 0.97, 3)):
@@ -223,3 +237,99 @@ def test_scales_that_cannot_be_tied_and_two_suns_are_named(galaxy):
     fixed = replace(other.estimate, calibration=(), likelihood=None)
     other = replace(other, estimate=fixed, settings=other.settings | {"sun": {"distance": 8.5}})
     assert codes(combine([one, other])) == ["untied_scales", "two_suns"]
+
+
+def total_error(result, radius):
+    return half_band(np.log(result.draws(radius, total=True)["mass"].value))
+
+
+@one_galaxy
+def test_a_mass_weighs_as_its_error_says_and_can_extend_the_profile(galaxy):
+    alone = galaxy.fit(galaxy.observe(3000))
+    before = total_error(alone, 50)
+    masses = galaxy.masses([50], 0.05)
+    joint = combine([alone], masses=masses)
+    assert total_error(joint, 50) == approx((before**-2 + 0.05**-2) ** -0.5, rel=0.08)
+    wanted = np.average(np.log([alone.mass(50)[1].value, masses["mass"][0]]), weights=[before**-2, 0.05**-2])
+    assert np.log(joint.mass(50)[1].value) == approx(wanted, abs=0.01)
+    far = galaxy.masses([150], 0.1)
+    joint = combine([alone], masses=far)
+    assert joint.profile.constrained[1] == 150
+    assert joint.mass(150)[1].value == approx(far["mass"][0], rel=0.05)
+
+
+@one_galaxy
+def test_a_wrong_mass_is_named_and_a_vague_one_changes_nothing(galaxy, figures):
+    fits = [galaxy.fit(galaxy.observe(3000))]
+    masses = galaxy.masses([21], 0.05)
+    assert "tension" in codes(combine(fits, masses=masses | {"mass": 1.7 * masses["mass"]}))
+    vague = figures(combine(fits, masses=galaxy.masses([21, 300], 5.0)))
+    assert vague == approx(figures(fits[0]), rel=0.02)
+
+
+@one_galaxy
+def test_a_second_curve_helps_but_shares_errors_with_the_first(galaxy):
+    fits = [galaxy.fit(galaxy.observe(30))]
+    one = galaxy.curve(systematic=0.05)
+    other = galaxy.curve(outer=23, systematic=0.05)
+    both = combine(fits, rotation_curve=[one, other])
+    assert len(both.settings["rotation_curves"]) == 2
+    # Independent curves would give 0.71.
+    assert 0.8 < total_error(both, 12) / total_error(combine(fits, rotation_curve=one), 12) < 0.97
+
+
+@one_galaxy
+def test_total_draws_keep_the_correlation_that_a_curve_gives(galaxy):
+    joint = combine([galaxy.fit(galaxy.observe(30))], rotation_curve=galaxy.curve(systematic=0.02))
+    log_vcirc = np.log(joint.draws([10, 20], total=True)["vcirc"].value)
+    slope_error = half_band(np.diff(log_vcirc)[:, 0] / np.log(2))
+    assert slope_error == approx(0.023, rel=0.2)  # the curve's tilt of 0.02, and its rows' own errors
+
+
+@one_galaxy
+def test_the_baryons_reach_the_curve_and_come_from_the_fits_unless_given(galaxy):
+    alone = galaxy.fit(galaxy.observe(30))
+    curve = galaxy.curve(systematic=0.005)
+    bare = combine([alone], rotation_curve=curve, baryons="none")
+    gain = bare.mass(10)[1] / combine([alone], rotation_curve=curve).mass(10)[1]
+    assert gain == approx((curve["vcirc"][5] / np.exp(galaxy.log_vcirc(10))) ** 2, rel=0.02)
+    assert codes(bare) == ["other_baryons"]
+    chosen = replace(alone, settings=alone.settings | {"host": Host.of("none", "einasto").record()})
+    assert combine([chosen]).host == chosen.host and combine([chosen], halo="nfw").halo.form == "nfw"
+    with pytest.raises(InputError, match="too heavy"):
+        combine([alone], rotation_curve=curve, baryons={"disc": {"mass": 1e12, "scale": 3, "height": 0.3}})
+
+
+@one_galaxy
+def test_a_sun_that_the_user_gave_is_not_moved_in_silence(galaxy):
+    galaxy.sun_v = 233.0
+    assumed = galaxy.fit(galaxy.observe(3000))
+    given = replace(assumed, settings=assumed.settings | {"sun_given": True})
+    assert codes(combine([assumed])) == []
+    (finding,) = combine([given]).findings
+    assert finding.code == "sun_moved" and finding.numbers == {"sun_v_shift": approx(-12.6, abs=0.7)}
+
+
+@one_galaxy
+def test_the_prior_on_the_density_enters_once_whichever_table_has_it(galaxy, figures):
+    def with_prior(fit):
+        own = fit.estimate.likelihood
+        tight = replace(own, information=20 * own.information, pull=20 * own.pull)
+        estimate = replace(fit.estimate, likelihood=replace(own, with_density=tight))
+        return replace(fit, estimate=estimate, settings=fit.settings | {"kind": "sky"})
+
+    large, small = (galaxy.fit(galaxy.observe(count)) for count in (3000, 1000))
+    neither = figures(combine([large, small]))[1]
+    assert np.all(figures(combine([large, with_prior(small)]))[1] < 0.6 * neither)
+    assert figures(combine([with_prior(large), with_prior(small)]))[1] == approx(neither, rel=1e-6)
+
+
+@one_galaxy
+def test_fits_that_were_corrected_for_different_lmcs_are_named(galaxy):
+    def with_lmc(mass):
+        fit = galaxy.fit(galaxy.observe(1000))
+        table = fit.estimate.calibration[0] | {"lmc_mass": galaxy.rng.normal(mass, 1e10, 4000)}
+        return replace(fit, estimate=replace(fit.estimate, calibration=(table,)))
+
+    assert codes(combine([with_lmc(1.5e11), with_lmc(1.3e11)])) == []
+    assert codes(combine([with_lmc(1.5e11), galaxy.fit(galaxy.observe(1000))])) == ["two_lmcs"]

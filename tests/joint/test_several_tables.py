@@ -52,6 +52,15 @@ def test_the_command(folder, capsys):
         each["stars"] for each in joint.settings["inputs"].values()
     ]
 
+    assert list(joint.parts) == ["few.csv", "a.csv", "b.csv"]
+    assert all(part.comparisons and np.isfinite(part.profile.beta).all() for part in joint.parts.values())
+    assert np.isfinite(joint.draws(15)["beta_2"]).all()
+    again = combine(joint.parts, rotation_curve="eilers2019")
+    assert again.diagnostics["shared_stars"] == joint.diagnostics["shared_stars"]
+    assert np.array_equal(again.star_table, joint.star_table)
+    for column in ("mass", "m200"):
+        assert again.draws(total=True)[column].value == pytest.approx(joint.draws(total=True)[column].value)
+
 
 def test_a_toml_list_gives_each_table_its_options_and_the_result_of_combine(folder):
     (folder / "list.toml").write_text(
