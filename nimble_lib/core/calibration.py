@@ -19,6 +19,9 @@ TABLE_PRIORS = {
     "pmra_zero_point": (0.0, 0.025),  # mas/yr, likewise
     "pmdec_zero_point": (0.0, 0.025),
 }
+# km/s: the scatter that a table's line-of-sight errors leave out, and its 1σ, once the stars have shown some.
+# An RR Lyrae that is measured once, at an unknown phase, scatters by about this much.
+VLOS_SCATTER = (30.0, 30.0)
 SUN_ERROR = (3.0, 8.0, 3.0)  # km/s
 REFLEX_ERROR = 30.0  # km/s on each axis, far out
 REFLEX_RADIUS = 40.0  # kpc: the reflex has half its strength here

@@ -17,9 +17,10 @@ from nimble_lib.diagnostics.comparison import (
     binned_mean,
     radial_bins,
 )
+from nimble_lib.diagnostics.cut_checks import check_cuts, check_scatter
 from nimble_lib.diagnostics.motion_checks import CHECK_FRAME, check_motions
 from nimble_lib.estimators.df import kernel
-from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES
+from nimble_lib.estimators.df.calibration import FACTORS, HELD, NAMES, SCATTER
 from nimble_lib.estimators.df.estimator import LEAST_GAIN, DFFit
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.jeans.nodes import Placement
@@ -37,7 +38,6 @@ MANY = {
     ),
     "outlier": (0.02, "move too fast for the rest", "Check their distances and velocities."),
 }
-LEAST_CUT = (10, 0.003)  # an edge is named if it has removed this many stars, and this share of them
 # The least mismatch that matters: in a dispersion, and in mean |v| over the dispersion (0.80 for a Gaussian).
 LEAST_EXCESS = {"dispersion [km/s]": 0.08, "mean |v| / dispersion": 0.04}
 
@@ -55,13 +55,15 @@ def check_df(fit: DFFit, calibration: Mapping[str, Array], rng: np.random.Genera
     panels, misfits = _distributions(seen, simulated, spread, bins, at, stars.weight)
     residuals = np.clip(seen, -CLIP, CLIP) - np.clip(simulated, -CLIP, CLIP).mean(axis=1)
     fitted = replace(fit.settings, streaming=True, reflex=True)  # so no flag is advised
-    motions, moving = check_motions(residuals, spread, stars.frames.basis, at.radial, at.s, fitted)
-    findings = [*_velocity_cut(fit), *_scale_drift(fit), *_unlikely(fit), *misfits, *moving]
+    motions, moving = check_motions(
+        residuals, spread, stars.frames.basis, at.radial, at.s, fitted, weight=stars.weight
+    )
+    findings = [*check_cuts(fit), *check_scatter(fit), *_scale_drift(fit), *_unlikely(fit), *misfits, *moving]
     for name, (many, doing, remedy) in MANY.items():
         if (share := float(np.median(calibration.get(f"{name}_share", 0.0)))) > many:
             message = f"{share:.0%} of the stars {doing}. The fit allows for them, and lists their chances."
             findings.append(Finding(f"{name}_share", message, remedy, numbers={"share": share}))
-    if (loss := -fit.null.loss(2)[0]) > LEAST_GAIN:
+    if not fit.knows_density and (loss := -fit.null.loss(2)[0]) > LEAST_GAIN:
         message = (
             f"two Gaussian populations fit the velocities better than a distribution function does, by "
             f"{loss:.0f} in ln L. Such velocities suit any potential, so the mass may be far "
@@ -73,23 +75,6 @@ def check_df(fit: DFFit, calibration: Mapping[str, Array], rng: np.random.Genera
             Finding("two_gaussians", message, f"Compare it with a fit by {other}.", "symptom", numbers)
         )
     return panels + motions, findings
-
-
-def _velocity_cut(fit: DFFit) -> Iterator[Finding]:
-    cut, removed = fit.cut, fit.stars_cut
-    if cut is None or fit.settings.speed_limit or removed < max(LEAST_CUT[0], LEAST_CUT[1] * len(fit.table)):
-        return
-    if cut.kind == "top speed":
-        code, edge = "top_speed", f"no star is faster than {cut.speed:.0f} km/s, as after a cut on speed"
-        remedy = f"If the table was cut there, say so with --speed-limit {cut.speed:.0f}."
-    else:
-        code, edge = (
-            "toomre_cut",
-            f"no star moves within {cut.speed:.0f} km/s of the disc, as after a Toomre cut",
-        )
-        remedy = "If you can, fit the table without that cut: disc stars are allowed for too."
-    message = f"{edge}. The fit allows for the {removed:.0f} halo stars that this would have removed."
-    yield Finding(code, message, remedy, "cause", {"speed": cut.speed, "stars": removed})
 
 
 def _unlikely(fit: DFFit) -> Iterator[Finding]:
@@ -104,6 +89,7 @@ def _unlikely(fit: DFFit) -> Iterator[Finding]:
         )
         if (
             spreads[index] == HELD
+            or index == SCATTER
             or (sigmas := abs(value - usual) / spreads[index]) < UNLIKELY - error / spreads[index]
         ):
             continue

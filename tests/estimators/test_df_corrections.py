@@ -15,7 +15,7 @@ from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.df.posterior import DFPosterior
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.df.summary import estimate_of
-from nimble_lib.estimators.df.velocity_cuts import VelocityCut
+from nimble_lib.estimators.df.velocity_cuts import TOP_SPEED, Edge, VelocityCut
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.mocks.accreted import smooth_galaxy
 from nimble_lib.mocks.accreted.faults import miscalibrate
@@ -87,9 +87,10 @@ def test_a_contaminants_density_is_divided_by_its_chance_of_passing_a_cut(exact,
     sharp = replace(exact, **{name: 1e-3 * getattr(exact, name) for name in errors}).select(slice(20))
     free, cut = (
         contaminants.Contaminants(calibrated(sharp).stars, 60.0, each, set(), {})
-        for each in (None, VelocityCut("top speed", 300))
+        for each in (None, VelocityCut.of(Edge(TOP_SPEED, 300)))
     )
-    passing = np.exp(free.log_density - cut.log_density)[free.population == "outlier"]
+    slow = TOP_SPEED.of_table(calibrated(sharp).stars) < 280
+    passing = np.exp(free.log_density - cut.log_density)[free.population == "outlier"][:, slow]
     assert passing == pytest.approx(maxwell.cdf(300, scale=60 * contaminants.OUTLIER[0]), abs=0.035)
 
 

@@ -205,23 +205,6 @@ def test_outliers_do_no_harm_and_are_listed(catalogue, plain, rng):
     assert listed[fast].mean() > 0.8 and listed[~fast].mean() < 0.002
 
 
-def test_a_speed_limit_is_allowed_for_whether_declared_or_not(catalogue, plain):
-    speed = np.linalg.norm(to_galactocentric(catalogue, Sun()).velocity, axis=1)
-    declared, silent = (quickly(catalogue.select(speed < 350), speed_limit=limit) for limit in (350, None))
-    assert_unmoved(declared, plain, 1.5)
-    assert median(silent) == pytest.approx(median(declared), rel=0.04)
-    assert declared.warnings == () and codes(silent) == ["top_speed"]
-    with pytest.raises(InputError, match=r"cut at 250 km/s, but .* are faster"):
-        quickly(catalogue, speed_limit=250)
-
-
-def test_a_toomre_cut_is_named_and_allowed_for(catalogue, plain):
-    relative = to_galactocentric(catalogue, Sun()).velocity - [0, 232, 0]
-    result = quickly(catalogue.select(np.linalg.norm(relative, axis=1) > 210))
-    assert codes(result)[0] == "toomre_cut"
-    assert_unmoved(result, plain, 1.5)
-
-
 def test_the_reflex_and_the_rotation_are_measured(galaxy, rng):
     spun = replace(galaxy, populations=tuple(replace(each, prograde=0.4) for each in galaxy.populations))
     particles = spun.particles(20_000, rng)

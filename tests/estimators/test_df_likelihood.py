@@ -8,20 +8,20 @@ from scipy.stats import maxwell
 
 from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import Particles
-from nimble_lib.core.frames import Sun
-from nimble_lib.estimators.df.calibration import NAMES, Calibration
+from nimble_lib.estimators.df.calibration import NAMES, Calibration, calibration_prior
 from nimble_lib.estimators.df.contaminants import POPULATIONS
+from nimble_lib.estimators.df.edges import HOLES
 from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS
 from nimble_lib.estimators.df.posterior import DFPosterior
 from nimble_lib.estimators.df.potential import disc_flattening
-from nimble_lib.estimators.df.stars import Stars
-from nimble_lib.estimators.df.velocity_cuts import VelocityCut, find_cut
+from nimble_lib.estimators.df.velocity_cuts import TOP_SPEED, Edge, VelocityCut
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.mocks.accreted import smooth_galaxy
 from nimble_lib.paper.df_oracle import df_problem, numpy_df_likelihood
 
 SETTINGS = Settings("df")
+EDGES = (Edge(TOP_SPEED, 330.0, width=30.0, leak=0.1), Edge(HOLES[-2][0], 40.0, upper=False, width=12.0))
 
 
 @pytest.fixture(scope="module")
@@ -45,10 +45,12 @@ def problem(request, galaxy, stars):
         for name in ("pml", "pmb", "pml_error", "pmb_error", "pml_pmb_corr"):
             getattr(sample, name)[1::3] = np.nan
     likelihood = df_problem(sample)[0]
+    if request.param == "gaps":  # with a scatter in the line of sight too
+        table = replace(likelihood.calibration.table, scattered=True)
+        calibration = Calibration(table, calibration_prior(table, SETTINGS)[0], -3.0)
+        likelihood = DFLikelihood(calibration, SETTINGS)
     if request.param == "cut":
-        likelihood = DFLikelihood(
-            likelihood.calibration, SETTINGS, VelocityCut("top speed", 380.0), refine=0.25
-        )
+        likelihood = DFLikelihood(likelihood.calibration, SETTINGS, VelocityCut.of(*EDGES), refine=0.25)
     posterior = DFPosterior(likelihood, SETTINGS)
     spread = np.minimum(np.diag(posterior.precision) ** -0.5, 1)
     spread[likelihood.slices["calibration"]] = posterior.priors["calibration"].spread
@@ -63,7 +65,9 @@ def differences(function, point, steps):
 def test_the_gradient_by_every_parameter_is_that_of_the_value(problem):
     posterior, point, spread = problem
     slices, steps = posterior.likelihood.slices, 1e-5 * spread
-    steps[slices["log_f"]][np.arange(84) % 11 > 0] = 0  # its coefficients are all treated alike
+    steps[slices["log_f"]][np.arange(steps[slices["log_f"]].size) % 11 > 0] = (
+        0  # its coefficients are all treated alike
+    )
     found = differences(lambda x: posterior(x)[0], point, steps)
     # Rounding in a sum of 120 logarithms is about 1e-12.
     assert found == pytest.approx(posterior(point)[1] * steps, rel=1e-4, abs=1e-10)
@@ -135,10 +139,10 @@ def test_with_errors_it_gives_the_wider_gaussian_at_any_calibration(stars):
 def test_the_chance_of_passing_a_speed_limit_is_the_maxwellians(stars):
     errors = ("distance_modulus_error", "pml_error", "pmb_error", "radial_velocity_error")
     sharp = replace(stars, **{name: 1e-3 * getattr(stars, name) for name in errors}).select(np.arange(400))
-    likelihood, point = isothermal(sharp, cut=VelocityCut("top speed", 250.0))
+    likelihood, point = isothermal(sharp, cut=VelocityCut.of(Edge(TOP_SPEED, 250.0)))
     expected = maxwell.cdf(250, scale=likelihood.axes.dispersion)
     assert 0.4 < expected < 0.9
-    assert likelihood.evaluate(point).passing.mean() == pytest.approx(expected, abs=0.01)
+    assert likelihood.evaluate(point).passed.mean.mean() == pytest.approx(expected, abs=0.01)
 
 
 def test_the_disc_deepens_the_potential_in_its_plane_and_adds_no_mass():
@@ -146,19 +150,3 @@ def test_the_disc_deepens_the_potential_in_its_plane_and_adds_no_mass():
     assert np.all(np.diff(flattening, axis=0) > 0)
     assert HEIGHT_WEIGHTS @ flattening == pytest.approx(0, abs=1e-9)
     assert np.all(np.diff(np.ptp(flattening, axis=0)) < 0)
-
-
-def test_an_edge_in_the_velocities_is_found_and_a_tail_is_not(stars):
-    table = Stars.of(stars, Sun())
-    velocity = table.seen.velocity[:, None]
-    assert find_cut(table) is None
-    for cut in (VelocityCut("top speed", 330.0), VelocityCut("Toomre", 210.0, 232.0, True)):
-        kept = cut.passes(table, velocity)[0]
-        found = find_cut(table.select(kept))
-        assert found.kind == cut.kind
-        assert np.sum(found.passes(table, velocity)[0] != kept) < 0.1 * np.sum(~kept)
-        # Stars show a top speed's radius well and a Toomre cut's retrograde side, but neither's centre.
-        if cut.kind == "top speed":
-            assert found.speed == pytest.approx(cut.speed, abs=10)  # it scatters by 3.4 between samples
-        else:
-            assert found.forward - found.speed == pytest.approx(cut.forward - cut.speed, abs=5)

@@ -53,6 +53,8 @@ class Contaminants:
         nearer: Mapping[float, Array],
     ) -> None:
         self._stars, self._dispersion, self._cut, self._nearer = stars, dispersion, cut, nearer
+        if cut is not None:
+            self._log_passes = np.log(cut.passes(stars, stars.seen.velocity[:, None])[0])
         here, near = self._geometry(1.0), np.ones(len(stars))
         kinds = [("outlier", [(near, self._halo(here, OUTLIER), 1.0, 0.0)])]
         if stars.on_sky:
@@ -158,7 +160,9 @@ class Contaminants:
                     stars, trials + (stars.observer + relative)[:, None]
                 ).mean(axis=0)
         log_density = np.logaddexp.reduce(logs)
-        return log_density if self._cut is None else log_density - np.log(passing + (1 - passing) / TRIALS)
+        if self._cut is None:
+            return log_density
+        return log_density + self._log_passes - np.log(passing + (1 - passing) / TRIALS)
 
 
 def _log_gaussian(offset: Array, covariance: Array) -> Array:

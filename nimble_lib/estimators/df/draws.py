@@ -42,10 +42,12 @@ class Block:
         relative[1:] /= draws[kernel.STRETCH]
         return observer + relative
 
-    def keeping(self, kept: NDArray[np.bool_]) -> "Block":
-        """Only the draws that are `kept`, (J, N)."""
+    def keeping(self, chance: Array) -> "Block":
+        """The draws, each weighted by its `chance` (J, N) of being kept."""
         draws = self.draws.copy()
-        draws[~kept.T, kernel.LOG_WEIGHT] = kernel.DROPPED
+        with np.errstate(divide="ignore"):
+            log_weight = draws[..., kernel.LOG_WEIGHT] + np.log(chance.T)
+        draws[..., kernel.LOG_WEIGHT] = np.maximum(log_weight, kernel.DROPPED)
         return replace(self, draws=draws)
 
 

@@ -21,9 +21,10 @@ from nimble_lib.estimators.df.laplace import Laplace
 from nimble_lib.estimators.df.likelihood import DFLikelihood
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, STRIDE
 from nimble_lib.estimators.df.posterior import DFPosterior
+from nimble_lib.estimators.df.screening import ROUGH_DRAWS, RoughFit, with_any_cut, with_any_scatter
 from nimble_lib.estimators.df.search import TOLERANCE
 from nimble_lib.estimators.df.stars import Stars
-from nimble_lib.estimators.df.velocity_cuts import declared_cut, find_cut
+from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.estimate import Settings
 from nimble_lib.estimators.priors import prior_share
 from nimble_lib.survey.selection import Survey
@@ -66,7 +67,7 @@ class DFFit:
     Parameters
     ----------
     sample : Catalogue or Particles
-        Stars chosen in any way that does not depend on their velocities, but for one cut on speed.
+        Stars chosen in any way that does not depend on their velocities, but for the cuts that `edges` seeks.
     sun : Sun
         The observer of a catalogue.
     settings : Settings
@@ -104,8 +105,7 @@ class DFFit:
         self.rows = len(sample)
         self.table = Stars.of(sample, sun)
         self._require_stars()
-        limit = settings.speed_limit
-        self.cut = find_cut(self.table) if limit is None else declared_cut(self.table, limit)
+        self.cut: VelocityCut | None = None
         shape = "{desc}: {n} trial models [{elapsed}]"
         with tqdm(desc="fitting f(E, L)", bar_format=shape, delay=5, leave=False, disable=None) as bar:
             converged = self._search(start, bar)
@@ -151,6 +151,7 @@ class DFFit:
         slope = usual_slope(self.table.radius * np.exp(anchor[0]))
         calibration = Calibration(self.table, anchor, slope)
         halo_chance = np.ones(len(self.table))
+        passing = np.ones(len(self.table))
         nearer: dict[float, Array] = {}
         self.evaluations = 0
         self.settled = False
@@ -163,22 +164,26 @@ class DFFit:
             rough = number == 1
             self.passes = number
             self.likelihood = DFLikelihood(
-                calibration, self.settings, self.cut, halo_chance > 0.5, 0.25 if rough else 1.0, nearer
+                calibration, self.settings, self.cut, halo_chance > 0.5, ROUGH_DRAWS if rough else 1.0, nearer
             )
-            density = self._known_density(calibration, halo_chance)
+            density = self._known_density(calibration, halo_chance / passing)
             self.posterior = DFPosterior(self.likelihood, self.settings, count, density)
             if isinstance(start, Mapping):
                 point = self._carried_over(start)
             else:
                 point = self.posterior.with_f_fitted(self.posterior.start(start))
-            self.best, _, converged = self.posterior.maximum(point, ROUGH_TOLERANCE if rough else TOLERANCE)
+            tolerance = ROUGH_TOLERANCE if rough else TOLERANCE
+            self.best, log_posterior, converged = self.posterior.maximum(point, tolerance)
+            anchor = self._screen(log_posterior) if rough else self.block("calibration")
+            if self.likelihood.cut is not None:
+                self.cut = self.likelihood.cut.at(self.block("cut"))
             self._slope = self._density_slope()
             start = self.solution()
 
             # A steeper density shortens the distances, which lowers the mass. A whole step would overshoot.
             slope += 0.7 * (self._slope - slope)
             before = calibration
-            calibration = Calibration(self.table, self.block("calibration"), slope)
+            calibration = Calibration(self.table, anchor, slope)
             misplaced = self.likelihood.contaminants.share("wrong_distance", self.block("contaminants"))[0]
             # A cut is normalised for Gaussian contaminants, so they must then stay Gaussian.
             many_misplaced = misplaced > MANY_MISPLACED and self.cut is None
@@ -186,21 +191,34 @@ class DFFit:
             if number >= least_passes and _has_settled(before, calibration):
                 self.settled = True
                 break
-            halo_chance = self.likelihood.evaluate(self.best, summed=True).membership[0]
+            each = self.likelihood.evaluate(self.best, summed=True)
+            halo_chance = each.membership[0]
+            passing = each.passed.mean
             if np.sum(halo_chance > 0.5) < LEAST_STARS / 4:
                 break
             nearer = self.likelihood.nearer(self.best) if many_misplaced else {}
         return converged
 
-    def _known_density(self, calibration: Calibration, halo_chance: Array) -> DensitySlopes:
-        """The slopes of the density, from whichever source the settings name."""
+    def _screen(self, log_posterior: float) -> Array:
+        """Make room for any cut or scatter that the rough fit shows. Returns the next calibration."""
+        rough = RoughFit(self.posterior, self.best, log_posterior)
+        self.posterior, self.best, _ = with_any_cut(rough, self.settings)
+        self.likelihood = self.posterior.likelihood
+        self.table, anchor = with_any_scatter(self.posterior, self.best, self.settings)
+        return anchor
+
+    def _known_density(self, calibration: Calibration, halo_stars: Array) -> DensitySlopes:
+        """The slopes of the density, from whichever source the settings name.
+
+        `halo_stars` is how many stars of the halo each row stands for, before any cut on velocity.
+        """
         settings = self.settings
         inner, outer = np.quantile(calibration.stars.radius, [0.001, 0.999])
         if settings.density is not None:
             return measured_slopes(settings.density, settings.slope_error, (inner, outer))
         if settings.density_source == "counts":
             scale, error_scale = np.exp(calibration.anchor[:2])
-            weight = self.table.weight * halo_chance
+            weight = self.table.weight * halo_stars
             return counted_slopes(self.table, weight, self.selection, scale, error_scale)
         if settings.density_source == "prior" and self.table.on_sky:  # particles need not be the Milky Way's
             return prior_slopes(settings.density_prior, (inner, outer))
@@ -221,6 +239,7 @@ class DFFit:
         rows = likelihood.axes.shape[0]
         blocks["log_f"] = SplineBasis(earlier)((np.arange(rows) - 1) / (rows - 3)).dot(log_f).ravel()
         blocks["calibration"] = likelihood.calibration.anchor
+        blocks["cut"] = [] if likelihood.cut is None else likelihood.cut.values
         point = np.concatenate([blocks[name] for name in likelihood.slices])
         return np.where(np.diag(self.posterior.precision) < 0.5 / HELD**2, point, self.posterior.centre)
 
@@ -316,7 +335,7 @@ class DFFit:
     @property
     def stars_cut(self) -> float:
         """How many halo stars the model expects the velocity cut to have removed."""
-        return float(self.each.membership[0] @ (1 / self.each.passing - 1))
+        return float(self.each.membership[0] @ (1 / self.each.passed.mean - 1))
 
     def replicas(self, most: int, cut: bool = True) -> list[Block]:
         """Draws of what the halo's stars, or an even part of them, might have been measured to be."""

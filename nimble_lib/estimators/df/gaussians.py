@@ -52,13 +52,14 @@ class Gaussians:
             return parts
 
         self._own = flattened(likelihood.blocks)
-        self._sides = [flattened(list(side)) for side in zip(*likelihood.sides, strict=True)]
+        sides = likelihood.passing.sides(best[likelihood.slices["cut"]])
+        self._sides = [flattened(list(side)) for side in zip(*sides, strict=True)]
         self._design = basis(stars.seen.s[chosen])
         self._weight = stars.weight[chosen]
         self._scale = stars.weight.sum() / self._weight.sum()
         # The null model's ln L is counted from the fit's: ln(share of halo × its own L_halo/L + the rest).
         share = likelihood.contaminants.shares(best[likelihood.slices["contaminants"]])[0]
-        self._offset = (np.log(share) - fitted.log_likelihood)[chosen]
+        self._offset = (np.log(share * fitted.passed.own) - fitted.log_likelihood)[chosen]
         self._rest = np.log(fitted.membership[1:, chosen].sum(axis=0) + 1e-300)
         self._level = 2 * np.log(likelihood.axes.dispersion)
         self._smooth = basis.roughness() + np.eye(basis.size) / 25

@@ -4,7 +4,7 @@ For a halo star with the measured modulus μᵢ and motion yᵢ,
 
     Lᵢ = ∫ dμ p(μ | μᵢ) ∫ d³v f(E, L, L_z) / ρ · D² N(yᵢ | v, D),
 
-divided by the chance of passing a velocity cut, if there was one. `contaminants` mixes the other stars in.
+times the factor of `passing`, if there was a cut on velocity. `contaminants` mixes the other stars in.
 """
 
 from collections.abc import Mapping
@@ -16,7 +16,6 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
-from scipy.special import expit
 
 from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
@@ -24,13 +23,13 @@ from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import NAMES, Calibration
 from nimble_lib.estimators.df.contaminants import POPULATIONS, STRAGGLER_SCATTER, STRAGGLERS, Contaminants
 from nimble_lib.estimators.df.draws import Block, draw_blocks, draw_counts
+from nimble_lib.estimators.df.passing import Passed, Passing
 from nimble_lib.estimators.df.points import HEIGHT_WEIGHTS, HEIGHTS, STRIDE, Axes
 from nimble_lib.estimators.df.potential import Potential
 from nimble_lib.estimators.df.stars import PER_MAGNITUDE
 from nimble_lib.estimators.df.velocity_cuts import VelocityCut
 from nimble_lib.estimators.estimate import STEP, Settings, log_knots, speed_knot_count, trimmed_range
 
-REPLICAS = 128  # draws with which a star's chance of passing a velocity cut is measured
 THREADS = min(numba.config.NUMBA_NUM_THREADS, 4)  # type: ignore[attr-defined]
 NO_RECORD = np.empty((0, 0, kernel.RECORDS))
 
@@ -51,7 +50,7 @@ class _Integrals(NamedTuple):
     """The costly part of an evaluation."""
 
     log_halo: Array  # (N,): each star's ln L as a halo star, after any velocity cut
-    passing: Array  # (N,)
+    passed: Passed
     gradients: list[tuple[Block, Array]]  # of `log_halo`, by the kernel's inputs
 
 
@@ -60,7 +59,7 @@ class Evaluation(NamedTuple):
 
     log_likelihood: Array  # (N,)
     membership: Array  # (1 + kinds, N): the chance of the halo, and of each kind of contaminant
-    passing: Array  # (N,): a halo star's chance of passing the velocity cut
+    passed: Passed  # what a velocity cut does to a halo star
     scores: Array  # (N, size), weighted; or their sum, (size,)
 
 
@@ -68,7 +67,7 @@ class DFLikelihood:
     """The likelihood near one calibration, at which the draws and the contaminants' velocities are fixed.
 
     Its parameters are the blocks in `slices`: ln v_c at the knots, the B-spline coefficients of ln f, the
-    terms in latitude and in inclination, the calibration, and the contaminants' odds.
+    terms in latitude and in inclination, the calibration, the contaminants' odds, and any cut on velocity.
 
     Parameters
     ----------
@@ -107,12 +106,7 @@ class DFLikelihood:
         absent = {name for name in POPULATIONS if f"{name}_share" in settings.fixed}
         self.contaminants = Contaminants(stars, axes.dispersion, cut, absent, nearer)
         self.blocks = draw_blocks(stars, axes, draw_counts(stars, axes, refine))
-        self.sides = []
-        if cut is not None:
-            count = max(32, int(REPLICAS * min(refine, 25_000 / len(stars))) // 2 * 2)
-            for block in draw_blocks(stars, axes, count * stars.whole, replicas=True):
-                passes = cut.passes(stars.select(block.members), block.measured)
-                self.sides.append((block.keeping(passes), block.keeping(~passes)))
+        self.passing = Passing(cut, stars, axes, refine)
         sizes = {
             "speed": self.basis.size,
             "log_f": axes.shape[0] * axes.shape[1],
@@ -120,6 +114,7 @@ class DFLikelihood:
             "spin": kernel.SPIN_TERMS,
             "calibration": len(NAMES),
             "contaminants": len(self.contaminants.centre),
+            "cut": self.passing.size,
         }
         ends = np.cumsum(list(sizes.values()))
         self.slices = {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
@@ -138,8 +133,8 @@ class DFLikelihood:
         """Each star's ln L, membership and score. With `summed` the scores are added up, which is cheaper."""
         model = self.model(parameters)
         if self._integrals is None:
-            self._integrals = self._integrate_stars(model)
-        log_halo, passing, gradients = self._integrals
+            self._integrals = self._integrate_stars(model, parameters[self.slices["cut"]])
+        log_halo, passed, gradients = self._integrals
         mixing = parameters[self.slices["contaminants"]]
         log_each, membership, by_mixing = self.contaminants.mix(log_halo, mixing)
 
@@ -158,10 +153,11 @@ class DFLikelihood:
         others = {
             "calibration": self.calibration.scores(parameters[self.slices["calibration"]], by_change),
             "contaminants": self.stars.weight[:, None] * by_mixing,
+            "cut": halo_weight[:, None] * passed.by_cut,
         }
         for name, part in others.items():
             scores[:, self.slices[name]] = part.sum(axis=0) if summed else part
-        return Evaluation(log_each, membership, passing, scores[0] if summed else scores)
+        return Evaluation(log_each, membership, passed, scores[0] if summed else scores)
 
     def _by_model(self, gradient: Array, chain: Array) -> Array:
         """Derivatives by the parameters of Φ and f, from the kernel's. Those by f pass straight through."""
@@ -170,25 +166,21 @@ class DFLikelihood:
         by_model[:, self.basis.size :] += gradient[:, :direct]
         return by_model
 
-    def _integrate_stars(self, model: Model) -> _Integrals:
-        blocks = [*self.blocks, *(side for pair in self.sides for side in pair)]
+    def _integrate_stars(self, model: Model, cut_values: Array) -> _Integrals:
+        def integrate(
+            block: Block, record: Array = NO_RECORD, shares: Array = kernel.NO_SHARES
+        ) -> tuple[Array, Array]:
+            return self.integrate(block, model, record, shares)
+
         with ThreadPoolExecutor(THREADS) as pool:  # each block's sums are its own, so threads change nothing
-            sums = pool.map(self.integrate, blocks, [model] * len(blocks))
-        log_halo = np.empty(len(self.stars))
-        passing = np.ones(len(self.stars))
-        gradients = []
-        for block in self.blocks:
-            log_halo[block.members], gradient = next(sums)
+            sums = pool.map(integrate, self.blocks)
+            passed = self.passing.evaluate(cut_values, integrate, pool.map)
+        log_halo = np.log(passed.own / passed.mean)
+        gradients = [*passed.gradients]
+        for block, (logs, gradient) in zip(self.blocks, sums, strict=True):
+            log_halo[block.members] += logs
             gradients.append((block, gradient))
-        for passed, _ in self.sides:
-            inside, by_inside = next(sums)
-            outside, by_outside = next(sums)
-            chance = expit(inside - outside)
-            floored = chance + (1 - chance) / REPLICAS
-            passing[passed.members] = floored
-            rate = chance * (1 - chance) * (1 - 1 / REPLICAS) / floored
-            gradients.append((passed, rate[:, None] * (by_outside - by_inside)))
-        return _Integrals(log_halo - np.log(passing), passing, gradients)
+        return _Integrals(log_halo, passed, gradients)
 
     def nearer(self, parameters: Array) -> dict[float, Array]:
         """Each star's ln L as a halo star of this model, were it nearer by each factor of the STRAGGLERS."""
@@ -245,12 +237,14 @@ class DFLikelihood:
         shells = np.pad(shells, ((0, 0), (0, 1 + self.size - shells.shape[1])))
         return CubicSpline(self.axes.grid[::STRIDE], shells)
 
-    def integrate(self, block: Block, model: Model, record: Array = NO_RECORD) -> tuple[Array, Array]:
+    def integrate(
+        self, block: Block, model: Model, record: Array = NO_RECORD, shares: Array = kernel.NO_SHARES
+    ) -> tuple[Array, Array]:
         """The kernel's sum over one block, and its gradient."""
         band = (float(self.axes.grid[0]), float(STRIDE * STEP), float(HEIGHTS[block.band] ** 2 - 1 / 3))
         stars = (block.draws, block.deviates, block.stars, model.changes[block.members])
         return kernel.integrate_draws(
-            *stars, band, model.curves[block.band], model.coefficients, self.axes.shape, record
+            *stars, band, model.curves[block.band], model.coefficients, self.axes.shape, record, shares
         )
 
     def record(self, block: Block, model: Model) -> Array:

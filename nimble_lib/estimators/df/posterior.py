@@ -76,6 +76,8 @@ class DFPosterior:
             "calibration": Prior("calibration", *calibration_prior(likelihood.stars, settings)),
             "contaminants": Prior("contaminants", mixture.centre, mixture.spread),
         }
+        if likelihood.cut is not None:
+            self.priors["cut"] = Prior("cut", *likelihood.cut.prior)
         self.centre, self.precision = joint(list(self.priors.values()))
         shells = axes.grid[::STRIDE]
         at_edges = CubicSpline(shells, np.eye(len(shells)))(density.edges)
@@ -141,6 +143,8 @@ class DFPosterior:
         fall = 1 / (likelihood.potential(start[self.speed])[1][0, 0] * likelihood.axes.dispersion**2)
         start[likelihood.slices["log_f"]] = np.repeat(-fall * (np.arange(rows) - rows / 2), columns)
         start[likelihood.slices["contaminants"]][: len(likelihood.contaminants.population)] += 2
+        if likelihood.cut is not None:
+            start[likelihood.slices["cut"]] = likelihood.cut.values
         return start
 
     def with_f_fitted(self, start: Array) -> Array:

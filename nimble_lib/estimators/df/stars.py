@@ -49,6 +49,7 @@ class Stars:
     row: NDArray[np.intp]  # (N,): each star's index in the sample
     drift: Array  # (N, 3): what the calibration adds to each measured velocity, in the star's basis
     log_stretch: Array  # (N,): ln of the distance in `frames` over the table's
+    scattered: bool = False  # whether the line-of-sight velocities scatter by more than their errors
 
     @classmethod
     def of(cls, sample: Catalogue | Particles, sun: Sun) -> "Stars":
@@ -66,7 +67,7 @@ class Stars:
 
     def select(self, keep: NDArray | slice) -> "Stars":
         columns = (self.weight[keep], self.row[keep], self.drift[keep], self.log_stretch[keep])
-        return Stars(self.frames.select(keep), *columns)
+        return Stars(self.frames.select(keep), *columns, self.scattered)
 
     def thinned(self, most: int) -> slice:
         """At most this many of the stars, spread evenly in radius."""

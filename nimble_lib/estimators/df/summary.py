@@ -64,7 +64,9 @@ def estimate_of(fit: DFFit, rng: np.random.Generator) -> Estimate:
         "priors": _priors(fit),
     }
     if fit.cut is not None and fit.stars_cut >= 1:
-        diagnostics["velocity_cut"] = vars(fit.cut) | {"stars": fit.stars_cut}
+        block = likelihood.slices["cut"]
+        edges = fit.cut.describe(fit.table, fit.covariance[block, block])
+        diagnostics["velocity_cut"] = edges[0] | {"stars": fit.stars_cut, "edges": edges}
     motions = {}
     if fit.settings.reflex:
         reflex = np.stack([calibration[name] for name in REFLEX], axis=1)

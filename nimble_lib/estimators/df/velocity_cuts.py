@@ -1,85 +1,265 @@
-"""Cuts on velocity that were made before a table was fitted, and the sharp edges by which they are found."""
+"""Cuts on velocity that were made before a table was fitted, as each star's chance of passing them.
+
+A cut is one or more edges. Each is a limit on some measure u of the table's own velocities, blurred by a
+width w. A share of the stars, the leak, passes whatever its velocity:
+
+    P = leak + (1 − leak) Π Φ(±(limit − u) / w).
+
+`edges.py` finds the edges, and `passing.py` puts P into the likelihood. docs/cuts.md has the reasons.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit, logit, ndtr
 
-from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.df.stars import Stars
 
-# An edge is sought where the stars nearest it crowd this many times more than those further in. In a tail
-# that fades out they crowd equally, and twice as much in one that ends at the escape speed.
-SHARP = 2.5
-MOST_BEYOND = 0.03  # of the stars may lie beyond a declared limit, which another Sun would explain
-# The forward velocities, in km/s, about which authors cut: zero with any published Sun, and the disc's.
-FORWARD = {"top speed": np.arange(-16.0, 22, 2), "Toomre": np.arange(200.0, 262, 2)}
+LEAST_WIDTH = 2.5  # km/s. A sharp edge is given this width, so that the likelihood stays smooth.
+LEAST_LEAK = 1e-3
+REACH = 3.2  # widths from its limit, beyond which an edge passes every star or none
+# The prior of an edge's parameters, as a mean and a 1σ. Whoever made the cut may have used another Sun and
+# other distances and proper motions than the table's, which move the edge and blur it.
+EDGE_PRIORS = {
+    "shift": (0.0, 30.0),  # km/s, of the limit from where it was found
+    "forward": (0.0, 12.0),  # km/s, of the frame in which the velocities were taken
+    "stretch": (0.0, 0.05),  # ln of the distances that were used, over the table's
+    "log_width": (np.log(3.0), 1.5),  # of a blur that is the same for every star, in km/s
+    "log_distance_blur": (np.log(0.015), 1.5),  # of the scatter in ln D between the two sets of distances
+    "log_error_blur": (np.log(0.1), 1.5),  # of a blur in units of the star's own velocity errors
+}
+LEAK_PRIOR = (-5.0, 2.0)  # of its log odds
+ALL_AXES = (0, 1, 2)
+LINE_OF_SIGHT = (0,)
+SKY_PLANE = (1, 2)
+DISTANCE_POWER = np.array([0.0, 1.0, 1.0])[:, None, None]  # by which each component scales with the distance
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A speed or a velocity on which authors cut.
+
+    Parameters
+    ----------
+    kind : {"top speed", "Toomre", "line of sight", "tangential"}
+    words : str
+        Its name in a sentence.
+    axes : tuple of int
+        The components that count, in the star's basis.
+    frame : {"Galactic", "heliocentric", "rotating"}
+        A "rotating" frame moves round the Galaxy at `forward`, and a "Galactic" one along y.
+    forward : float
+        In km/s.
+    signed : bool
+        Whether it is the line-of-sight velocity itself, and not its size.
+    """
+
+    kind: str
+    words: str
+    axes: tuple[int, ...] = ALL_AXES
+    frame: str = "Galactic"
+    forward: float = 0.0
+    signed: bool = False
+
+    def applies(self, stars: Stars) -> NDArray[np.bool_]:
+        """Which stars have the velocities that it needs. No cut on it can have removed the others."""
+        return stars.frames.known[:, self.axes].all(axis=1)
+
+    def values(self, stars: Stars, measured: Array) -> Array:
+        """Its values (J, N), had `stars` these values (3, J, N) of `seen.velocity`."""
+        return self._size(self._velocities(stars, measured)[0])
+
+    def of_table(self, stars: Stars) -> Array:
+        """Its measured values, for the stars that have it."""
+        return self.values(stars, stars.seen.velocity[:, None])[0, self.applies(stars)]
+
+    def of(self, stars: Stars, measured: Array) -> "Values":
+        """Those values, with what would move and blur them."""
+        velocity, heliocentric, ahead = self._velocities(stars, measured)
+        value = self._size(velocity)
+        direction = np.ones_like(velocity) if self.signed else velocity / np.maximum(value, 1e-9)
+        axes = list(self.axes)
+        table_distance = stars.seen.distance * np.exp(-stars.log_stretch)
+        variance = stars.frames.variance.T[axes, None] * table_distance ** (2 * DISTANCE_POWER[axes])
+        return Values(
+            value,
+            by_forward=-(direction * ahead).sum(axis=0),
+            by_stretch=(direction * DISTANCE_POWER[axes] * heliocentric).sum(axis=0),
+            variance=(direction**2 * variance).sum(axis=0),
+        )
+
+    def _velocities(self, stars: Stars, measured: Array) -> tuple[Array, Array, Array]:
+        """On its `axes`, with the calibration undone: the velocity in its frame, the heliocentric velocity,
+        and the direction in which the frame moves."""
+        sun = stars.observer - stars.drift.T
+        if self.frame == "heliocentric":
+            sun = ahead = np.zeros_like(sun)
+        elif self.frame == "rotating":
+            ahead = np.cross(stars.seen.radial, stars.pole.T, axis=0)
+            ahead /= np.maximum(np.linalg.norm(ahead, axis=0), 1e-9)
+        else:
+            ahead = stars.frames.basis[:, :, 1].T
+        axes = list(self.axes)
+        lever = np.exp(-DISTANCE_POWER[axes] * stars.log_stretch)
+        heliocentric = (measured[axes] - stars.observer[axes, None]) * lever
+        return heliocentric + (sun - self.forward * ahead)[axes, None], heliocentric, ahead[axes, None]
+
+    def _size(self, velocity: Array) -> Array:
+        return velocity[0] if self.signed else np.sqrt(np.einsum("i...,i...->...", velocity, velocity))
+
+
+class Values(NamedTuple):
+    """A measure's values (J, N), their derivatives by the frame's speed and by ln D, and their variance."""
+
+    value: Array
+    by_forward: Array
+    by_stretch: Array
+    variance: Array
+
+
+TOP_SPEED = Measure("top speed", "Galactocentric speed")
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A limit on a measure, as it was found. An `upper` one removes the stars above it."""
+
+    measure: Measure
+    limit: float
+    upper: bool = True
+    width: float = 0.0  # km/s
+    leak: float = 0.0
+
+    def widths(self, at: Values, parameters: Array) -> Array:
+        """(3, ...): the squares of the three blurs."""
+        constant, distance, error = np.exp(2 * parameters[3:])
+        return np.stack([np.full(at.value.shape, constant), distance * at.by_stretch**2, error * at.variance])
+
+    def inside(self, at: Values, parameters: Array) -> tuple[Array, Array, Array]:
+        """How many widths inside the edge each value lies; those widths; and the squares of their parts."""
+        shift, forward, stretch = parameters[:3]
+        gap = self.limit + shift - at.value - forward * at.by_forward - stretch * at.by_stretch
+        parts = self.widths(at, parameters)
+        width = np.sqrt(LEAST_WIDTH**2 + parts.sum(axis=0))
+        return (gap if self.upper else -gap) / width, width, parts
+
+    def chance(self, at: Values, parameters: Array) -> tuple[Array, NDArray[np.bool_], Array]:
+        """The chance of passing; which values are within REACH; and for those, its gradient (6, count)."""
+        depth, width, parts = self.inside(at, parameters)
+        near = np.abs(depth) < REACH
+        chance = np.where(depth > 0, 1.0, 0.0)
+        depth = depth[near]
+        width = width[near]
+        # The Gaussian is lowered to reach zero at REACH, so that the chance and its slope are continuous.
+        rim = np.exp(-(REACH**2) / 2) / np.sqrt(2 * np.pi)
+        area = 2 * (ndtr(REACH) - 0.5 - rim * REACH)
+        chance[near] = np.clip(0.5 + (ndtr(depth) - 0.5 - rim * depth) / area, 0, 1)
+        by_depth = (np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi) - rim) / area
+        by_gap = (by_depth if self.upper else -by_depth) / width
+        by_position = [by_gap, -by_gap * at.by_forward[near], -by_gap * at.by_stretch[near]]
+        return chance, near, np.vstack([*by_position, -by_depth * depth / width**2 * parts[:, near]])
 
 
 @dataclass(frozen=True)
 class VelocityCut:
-    """A sphere in the table's own Galactocentric velocities: a "top speed", or a "Toomre" cut of the disc.
+    """Edges, and the `values` of their parameters: EDGE_PRIORS for each, and then the leak's log odds."""
 
-    Its centre moves `forward` km/s: along y, or round the Galaxy if it is `cylindrical`.
-    """
+    edges: tuple[Edge, ...]
+    values: Array
 
-    kind: str
-    speed: float
-    forward: float = 0.0
-    cylindrical: bool = False
+    @classmethod
+    def of(cls, *edges: Edge) -> "VelocityCut":
+        """The cut as it was found, from which a search starts."""
+        values = []
+        for edge in edges:
+            start = {name: mean for name, (mean, _) in EDGE_PRIORS.items()}
+            if edge.width > 2 * LEAST_WIDTH:  # shared between two blurs, for a tangential speed of 200 km/s
+                start["log_width"] = np.log(0.7 * edge.width)
+                start["log_distance_blur"] = np.log(0.7 * edge.width / 200)
+            values += start.values()
+        leak = max(*(edge.leak for edge in edges), expit(LEAK_PRIOR[0]))
+        return cls(edges, np.array([*values, logit(leak)]))
 
-    def passes(self, stars: Stars, measured: Array) -> NDArray[np.bool_]:
-        """Whether `stars` would be in the table, had they these values (3, J, N) of `seen.velocity`."""
-        speed = self.speeds(stars, measured)
-        inside = speed < self.speed
-        return (inside if self.kind == "top speed" else ~inside) | ~stars.whole
+    def at(self, values: Array) -> "VelocityCut":
+        return replace(self, values=values)
 
-    def speeds(self, stars: Stars, measured: Array) -> Array:
-        """(J, N): the distance from the sphere's centre, with the stars' calibration undone."""
-        ahead = stars.frames.basis[:, :, 1].T
-        if self.cylindrical:
-            ahead = np.cross(stars.seen.radial, stars.pole.T, axis=0)
-            ahead /= np.maximum(np.linalg.norm(ahead, axis=0), 1e-9)
-        lever = np.exp(-np.outer([0, 1, 1], stars.log_stretch))[:, None]
-        centre = self.forward * ahead - (stars.observer - stars.drift.T)
-        return np.linalg.norm((measured - stars.observer[:, None]) * lever - centre[:, None], axis=0)
+    @property
+    def prior(self) -> tuple[Array, Array]:
+        """The mean and the 1σ of the `values`."""
+        centre, spread = np.array([*EDGE_PRIORS.values()] * len(self.edges) + [LEAK_PRIOR]).T
+        return centre, spread
+
+    @property
+    def leak(self) -> float:
+        return float(LEAST_LEAK + (1 - LEAST_LEAK) * expit(self.values[-1]))
+
+    @property
+    def by_edge(self) -> Array:
+        """(edges, 6): the values of each edge's parameters."""
+        return self.values[:-1].reshape(len(self.edges), -1)
+
+    def applies(self, stars: Stars) -> NDArray[np.bool_]:
+        return np.any([edge.measure.applies(stars) for edge in self.edges], axis=0)
+
+    def measures(self, stars: Stars, measured: Array) -> list[Values]:
+        """Each edge's measure. A star that lacks it is put far on the side that passes."""
+        measures = []
+        for edge in self.edges:
+            at = edge.measure.of(stars, measured)
+            passing = -1e9 if edge.upper else 1e9
+            measures.append(at._replace(value=np.where(edge.measure.applies(stars), at.value, passing)))
+        return measures
+
+    def passes(self, stars: Stars, measured: Array) -> Array:
+        """P, (J, N), had `stars` these values (3, J, N) of `seen.velocity`."""
+        return self.leak + (1 - self.leak) * Inside(self, self.measures(stars, measured)).chance
+
+    def describe(self, stars: Stars, covariance: Array) -> list[dict[str, Any]]:
+        """Each edge in plain numbers, for JSON, given the covariance of the `values`.
+
+        Its `speed` and `width` are means over the tenth of the stars that lie nearest it. The stars fix that
+        speed well, though they cannot tell a higher limit from a moving frame or from other distances.
+        """
+        described = []
+        measures = self.measures(stars, stars.seen.velocity[:, None])
+        for number, (edge, at, values) in enumerate(zip(self.edges, measures, self.by_edge, strict=True)):
+            depth, width, _ = edge.inside(at, values)
+            gap = np.abs(depth * width)
+            near = gap <= np.quantile(gap[:, edge.measure.applies(stars)], 0.1)
+            lever = np.array([1, -at.by_forward[near].mean(), -at.by_stretch[near].mean()])
+            position = slice(number * len(EDGE_PRIORS), number * len(EDGE_PRIORS) + len(lever))
+            described.append(
+                {
+                    "kind": edge.measure.kind,
+                    "measure": edge.measure.words,
+                    "upper": edge.upper,
+                    "speed": float(edge.limit + lever @ values[: len(lever)]),
+                    "error": float(np.sqrt(lever @ covariance[position, position] @ lever)),
+                    "width": float(width[near].mean()),
+                    "leak": self.leak,
+                    "forward": edge.measure.forward,
+                    "cylindrical": edge.measure.frame == "rotating",
+                }
+            )
+        return described
 
 
-def declared_cut(table: Stars, limit: float) -> VelocityCut | None:
-    """The cut of `--speed-limit`, if finite. It raises InputError if the table plainly was not cut there."""
-    cut = VelocityCut("top speed", limit)
-    if (beyond := 1 - cut.passes(table, table.seen.velocity[:, None]).mean()) > MOST_BEYOND:
-        raise InputError(
-            f"--speed-limit says that the table was cut at {limit:g} km/s, but {beyond:.0%} of its stars "
-            f'are faster. Give the limit that was used, or make the cut with --where "v_gc < {limit:g}".'
-        )
-    return cut if np.isfinite(limit) else None
+class Inside:
+    """The `chance` (J, N) of lying inside every edge of a cut, given the edges' measures."""
 
+    def __init__(self, cut: VelocityCut, measures: list[Values]) -> None:
+        each = zip(cut.edges, measures, cut.by_edge, strict=True)
+        self._edges = [edge.chance(at, values) for edge, at, values in each]
+        self.chance = np.prod([chance for chance, _, _ in self._edges], axis=0)
 
-def find_cut(table: Stars) -> VelocityCut | None:
-    """The sharpest edge in the velocities, if there is one. Allowing for a false one does no harm.
-
-    In a smooth tail, the gap after the i-th most extreme star, times i, has a steady mean (Rényi 1953).
-    """
-    whole = table.select(table.whole)
-    nearest, best, found = int(np.clip(len(whole) / 100, 12, 60)), SHARP, None
-    if len(whole) < 20 * nearest or not table.on_sky:
-        return None
-    for kind, cylindrical in (("top speed", False), ("Toomre", False), ("Toomre", True)):
-        sign, trial = (-1 if kind == "top speed" else 1), VelocityCut(kind, 0.0, 0.0, cylindrical)
-        # The squared distance from the centre is a parabola in `forward`, which two more values fix.
-        still, ahead = (
-            replace(trial, forward=v).speeds(whole, whole.seen.velocity[:, None])[0] ** 2 for v in (0, 1)
-        )
-        forward = FORWARD[kind][:, None]
-        speeds = sign * np.sqrt(np.abs(still + forward * (ahead - still - 1) + forward**2))
-        ordered = np.sort(np.partition(speeds, 15 * nearest)[:, : 15 * nearest])
-        gaps = np.diff(ordered) * np.arange(1, 15 * nearest)
-        sharpness = gaps[:, nearest:].mean(axis=1) / np.maximum(gaps[:, :nearest].mean(axis=1), 1e-9)
-        # An empty sphere must be large to be a cut: at the centre of any smooth cloud the gaps grow slowly.
-        sharpness *= np.abs(ordered[:, 0]) > 80
-        if sharpness.max() > best:
-            best, at = sharpness.max(), sharpness.argmax()
-            found = replace(trial, speed=abs(float(ordered[at, 0] - 0.1)), forward=float(forward[at, 0]))
-    return found
+    def gradient(self, weights: Array) -> Array:
+        """(N, 6 × edges): that of Σ weights × chance over each star's J values."""
+        columns = []
+        for chance, near, gradient in self._edges:
+            others = self.chance[near] / np.maximum(chance[near], 1e-300)
+            star = np.nonzero(near)[1]
+            columns += [np.bincount(star, row, near.shape[1]) for row in gradient * (others * weights[near])]
+        return np.column_stack(columns)
