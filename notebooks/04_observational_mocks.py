@@ -53,7 +53,6 @@ from dataclasses import replace
 
 from nimble_lib.mocks import observe, save_catalogue
 from nimble_lib.survey import DESI
-from nimble_lib.tables import write_catalogue, write_survey
 
 name = galaxy or work.galaxies[0]
 mock = load_mock(work.need(f"mocks/{name}.h5"))
@@ -141,9 +140,7 @@ plt.show()
 # holds nothing of the true galaxy. `docs/mocks.md` shows how to turn one into a table for the command `fit`.
 
 # %%
-write_survey(survey, work.product(f"surveys/{stem}.toml"))
 for release, catalogue in catalogues.items():
-    write_catalogue(catalogue, work.product(f"surveys/{stem}_{release}.ecsv"), survey)
     save_catalogue(catalogue, survey, work.product(f"surveys/{stem}_{release}.h5"))
 
 # %% [markdown] tags=["gather"]

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+
 from nimble_lib.core.errors import import_galpy
 from nimble_lib.pipeline import execute
 from nimble_lib.pipeline.journal import JOB_VARIABLE
@@ -20,14 +22,19 @@ from nimble_lib.pipeline.settings import notebook_folder
 WARM = [
     "nimble_lib.mocks.cosmological.stand_ins",
     "nimble_lib.mocks.equilibrium.self_consistent",
+    "nimble_lib.mocks.equilibrium.galpy_engine",
+    "nimble_lib.estimators.jeans.deconvolution",
     "nimble_lib.paper.trials",
     "nimble_lib.pipeline.workspace",
-    "nimble_lib.tables.read",
+    "pygaia.errors.astrometric",
     "emcee",
     "warm_jobs",
 ]
 if os.environ.get("NIMBLE_WARM"):  # in the process that is forked
-    import_galpy("galpy.orbit", "An equilibrium model")
+    from nimble_lib.mocks.equilibrium.potential import Potential
+
+    import_galpy("galpy.actionAngle", "An equilibrium model")
+    Potential(lambda R, z: -1 / (1 + R + z))(np.ones(1), np.ones(1))  # Numba's first call is its slowest
 
 
 def run_cells(cells: list[Any], parameters: dict[str, Any], variables: dict[str, str]) -> None:

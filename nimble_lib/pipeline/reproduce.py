@@ -97,7 +97,8 @@ def settings_from(args: argparse.Namespace) -> Settings:
         from nimble_lib.mocks.cosmological.download import download_latte
 
         download_latte(Path(work.latte))
-    work = replace(work, m12b=find_m12b(work, args.download))
+    uses_m12b = not args.only or any("02" <= key.zfill(2)[:2] <= "06" for key in args.only)
+    work = replace(work, m12b=find_m12b(work, args.download and uses_m12b))
     for flag in INPUT_FOLDERS:
         if (folder := getattr(work, flag)) and not Path(folder).is_dir():
             remedy = "Check the path" + (", or add --download" if flag != "simulations" else "")

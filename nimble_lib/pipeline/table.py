@@ -44,6 +44,7 @@ def rows(run: Settings) -> list[Row]:
         Row("16_combining_tracers", batches=size(1, 1, 4), committed="calibrate"),
         Row("17_statistical_parallax", external=tables),
         Row("18_forecast", batches=size(1, 1, 3), committed="calibrate"),
+        Row("19_outer_halo", batches=size(1, 1, 6), committed="calibrate"),
     ]
 
 

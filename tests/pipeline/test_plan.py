@@ -81,7 +81,7 @@ def test_an_unsound_table_is_refused(toys, table, message):
     ("product", "maker"),
     [
         ("mocks/halo_q0.6.h5", "01_halo_q0.6"),
-        ("surveys/quiet_sun0.toml", "04_quiet_sun0"),
+        ("surveys/quiet_sun0_dr3.h5", "04_quiet_sun0"),
         ("fits/lumpy.h5", "03_lumpy"),
         ("fits/stream_sun0_dr5.h5", "05_stream_sun0_dr5"),
     ],
