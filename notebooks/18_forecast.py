@@ -13,7 +13,7 @@
 # help most: more stars, more depth or better proper motions?
 #
 # **Reads** nothing. **Writes** `evidence/forecast_<batch>.ecsv`, the figure `forecast` and `forecast.md`.
-# **Takes** under half a minute when quick, and about a minute for each batch at full size. A quick run makes
+# **Takes** under half a minute when quick, and under a minute for each batch at full size. A quick run makes
 # the same forecast from one mock, and checks it on fewer fits.
 
 # %% tags=["parameters"]
@@ -29,6 +29,7 @@ release = "dr3"  # the proper motions: Gaia "dr3", "dr4" or "dr5"
 absolute_magnitude = 0.58  # of the tracer; this is an RR Lyrae star's
 modulus_error = 0.15  # of its distance, in magnitudes
 radial_velocity_error = 10.0  # km/s
+density = "prior"  # what is known of the density: "none", the broad "prior", or the survey's "counts"
 galaxy_seed = 0  # which mock galaxy is surveyed
 
 # %%
@@ -39,14 +40,15 @@ from nimble_lib.pipeline import Workspace
 
 work = Workspace(out_dir, quick)
 RADII = np.array([10.0, 15, 20, 30, 40, 50])
-PLANNED, REPEATED = "as planned", "repeated"
+PLANNED = "as planned"
+REPEATED = "repeated"
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: mock surveys
 #
 # ### A galaxy, and a survey of it
 #
-# The method `df` fits the tracers' distribution function, so the mock must have one: its stars follow orbits,
+# The method `df` fits the tracers' distribution function, so the mock must have one. Its stars follow orbits,
 # and are in equilibrium. It has a disc, a flattened old halo, and the radial debris of one merger, like the
 # Milky Way. It has no streams, so a forecast from it is of the *statistical* error. Notebook 15 measures the
 # systematic error that a real galaxy adds, which no survey reduces.
@@ -86,9 +88,9 @@ print(f"The survey sees {share:.0%} of the halo's stars, out to {trial.distance.
 # - **A magnitude deeper**, or to Gaia's limit. The survey keeps its stars, and gains the fainter ones.
 # - **Gaia DR5**, for the same stars.
 #
-# Each shares its stars with the survey as planned. Most of the luck of the draw is then common to all four,
-# and drops out when we compare them. For that, one pool of stars is observed to the greater depth, and each
-# survey takes its part.
+# Each of these shares its stars with the survey as planned. Most of the sampling noise is then common to all
+# four, and cancels when we compare them. To arrange that, we observe one pool of stars to the greater depth,
+# and each survey takes its part of the pool.
 
 
 # %%
@@ -110,8 +112,9 @@ for label, catalogue in surveys.items():
     print(f"{label:20} {round(len(catalogue), -1):6,} stars")
 
 # %% [markdown] tags=["illustration"]
-# Depth adds few stars, because the halo thins so fast, but it adds them where there were none. They come with
-# the worst proper motions, though: a far star is also a faint one, and an angle there is a larger speed.
+# Depth adds few stars, because the halo thins so fast, but it adds them where there were none. These stars
+# have the worst velocities. A far star is faint, so its proper motion is poor, and the same error in proper
+# motion is a larger error in velocity at a greater distance.
 
 # %% tags=["illustration"]
 import matplotlib.pyplot as plt
@@ -122,7 +125,8 @@ use_style()
 figure, (counts, errors) = plt.subplots(1, 2, figsize=(10, 3.4))
 for (label, catalogue), style in zip(surveys.items(), ("-", "-", "--", ":"), strict=True):
     counts.hist(catalogue.distance, np.linspace(0, 100, 26), histtype="step", log=True, ls=style, lw=1.5)
-    distance, error = catalogue.distance, np.hypot(catalogue.pml_error, catalogue.pmb_error) / np.sqrt(2)
+    distance = catalogue.distance
+    error = np.hypot(catalogue.pml_error, catalogue.pmb_error) / np.sqrt(2)
     errors.semilogy(np.sort(distance), (4.74 * distance * error)[distance.argsort()], style, label=label)
 counts.set(xlabel="distance [kpc]", ylabel="stars")
 errors.set(xlabel="distance [kpc]", ylabel="error across the line of sight [km/s]")
@@ -139,15 +143,18 @@ plt.show()
 # $$
 #
 # $P$ is the prior's precision. $F$ is the Fisher information, a sum over the stars, which hardly depends on
-# which of them happened to be drawn. So one fit to one mock survey forecasts the error of the real one. It is
-# the whole public `fit`, so the forecast pays for all that a real fit must learn besides the mass: the
-# orbits, the distance scale, the Sun's velocity and the contaminants. We keep the formal error, without the
-# spatial jackknife, which on a smooth galaxy adds only noise.
+# which of them happened to be drawn. So one fit to one mock survey forecasts the error of the real one. We
+# use the public `fit`, so the forecast includes all that a real fit must learn besides the mass: the orbits,
+# the distance scale, the Sun's velocity and the contaminants. We keep the formal error. The spatial jackknife
+# is left out, because on a smooth galaxy it adds only noise.
 
 
 # %%
 def scored(catalogue, label):
-    profile = fit(catalogue).profile
+    options = {} if density == "prior" else {"density": density}
+    if density == "counts":  # the counts stop at the faintest star, so one limit serves every depth
+        options["survey"] = replace(survey, magnitude_max=21.0)
+    profile = fit(catalogue, **options).profile
     prior_share = np.interp(RADII, profile.radius, profile.prior_share)
     return score(profile, galaxy.enclosed_mass, RADII) | {"survey": label, "prior_share": prior_share}
 
@@ -158,8 +165,8 @@ rows = [scored(catalogue, label) for label, catalogue in surveys.items()]
 # ### Doing the survey again and again
 #
 # To check the forecast we make the planned survey many times, each with other stars. The forecast allows for
-# a calibration that is not known, so each of these catalogues is given a wrong one, as a real catalogue is:
-# its distances by 5%, the Sun's velocity by 6 km/s, and its zero points and proper-motion errors too.
+# an unknown calibration, so each of these catalogues is given a wrong one. Its distances err by 5% and the
+# Sun's velocity by 6 km/s, and its zero points and proper-motion errors are wrong too.
 
 # %%
 for repeat in range(3 if quick else 16):
@@ -175,7 +182,7 @@ Scores(rows).save(work.product(f"evidence/forecast_{batch}.ecsv"))
 # The forecast $\sigma$ is half the 68% credible interval, as a fraction of the fitted mass. A share $p$ of
 # its variance comes from the priors on the rotation curve and the density. That part is the same in every
 # survey of one galaxy, so repeated surveys scatter by only $\sigma \sqrt{1 - p}$. Where $p$ is large, the
-# stars say little, and a small error is the prior's doing.
+# stars say little, and a small error comes from the priors.
 
 # %%
 scores = Scores.load([work.product(f"evidence/forecast_{each}.ecsv") for each in range(batches)])
@@ -186,7 +193,8 @@ prior_share = fits[PLANNED].array("prior_share").mean(axis=0)
 expected = forecast[PLANNED] * np.sqrt(1 - prior_share)
 
 repeats = np.log1p(scores.where(survey=REPEATED).array("error"))
-scatter, noise = repeats.std(axis=0, ddof=1), 1 / np.sqrt(2 * (len(repeats) - 1))
+scatter = repeats.std(axis=0, ddof=1)
+noise = 1 / np.sqrt(2 * (len(repeats) - 1))
 
 # %% [markdown]
 # On the left is the forecast for each survey. On the right, the scatter of the repeated fits stands beside
@@ -215,9 +223,11 @@ plt.show()
 # %% [markdown]
 # ### What helps most
 #
-# If counting were all, twice the stars would cut the error by 29% everywhere. They do less where the prior or
-# the calibration sets it. Depth helps only near the survey's edge. Better proper motions help only where
-# their errors approach the stars' own motions, so a shallow survey gains little from waiting for Gaia.
+# If the error came only from the number of stars, twice the stars would divide it by $\sqrt{2}$. They do less
+# where the priors or the calibration set the error.
+#
+# Depth helps only near the survey's edge. Better proper motions help only where their errors approach the
+# stars' own motions, so a shallow survey gains little from waiting for Gaia.
 
 # %% tags=["nbval-ignore-output"]
 from IPython.display import Markdown
@@ -234,8 +244,8 @@ shown = {f"error, {label}": error for label, error in forecast.items()} | {
 }
 rows = [(label, *(f"{value:.1%}" for value in values)) for label, values in shown.items()]
 rows += [("scatter over its forecast", *(f"{x:.2f}" for x in scatter / expected)), ("helps most", *best)]
-report = f"""The statistical error of M(<r) from `df`, for {plan}, in a smooth mock galaxy. The repeated
-surveys have wrong calibrations. Their scatter is itself uncertain by {noise:.0%}.
+report = f"""This is the statistical error of M(<r) from `df`, for {plan}, in a smooth mock galaxy.
+The repeated surveys have wrong calibrations. Their scatter is itself uncertain by {noise:.0%}.
 
 {markdown_table(("", *(f"{r:.0f} kpc" for r in RADII)), rows)}"""
 write_report(work.figures / "forecast.md", "A forecast", report, "18", quick)
@@ -244,9 +254,9 @@ Markdown(report)
 # %% [markdown]
 # ### A check: do real fits scatter as forecast?
 #
-# Averaged over the radii, the two must agree within 25%, once we allow twice the noise of a scatter measured
-# from so few fits. In a quick run that margin is wide, and catches only a gross fault. And twice the stars
-# must narrow the interval, but by no more than counting allows, give or take the luck of the draw.
+# Averaged over the radii, the scatter must be within 25% of its forecast. We add twice the uncertainty of a
+# scatter that is measured from so few fits, so a quick run catches only a gross fault. Also, twice the stars
+# must narrow the interval, but not by much more than a factor of $\sqrt{2}$.
 
 # %%
 ratio = np.nanmean(np.log(scatter / expected))
@@ -259,7 +269,8 @@ print("Both checks pass.")
 # ## Things to try
 #
 # - Set `depth = 20.5`. The survey now reaches stars whose proper motions are mostly noise. Does DR5 win?
-# - Set `stars = 20000`. Compare the error with the systematic one of notebook 15: when do more stars stop
-#   paying?
+# - Set `density = "counts"`. How much is it worth to design a survey whose selection is known?
+# - Set `stars = 20000`. Compare the error with the systematic one of notebook 15. When do more stars stop
+#   helping?
 # - Set `declination = [20.0, 90.0]`. From one side of the sky, the Sun's motion is harder to tell from the
 #   halo's.

@@ -1,5 +1,7 @@
 """A direct fit says so when df, on the same stars, finds another mass."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -34,6 +36,14 @@ def test_a_density_that_is_far_too_steep_is_exposed(galaxy_and_stars):
 def test_the_true_mass_passes(galaxy_and_stars):
     galaxy, stars = galaxy_and_stars
     assert check_against_df(claimed(galaxy, 1), stars, Sun(), Settings()) == []
+
+
+def test_wrong_distances_are_a_reason_to_use_df(galaxy_and_stars):
+    galaxy, stars = galaxy_and_stars
+    long = replace(stars, distance_modulus=stars.distance_modulus + 5 * np.log10(1.1)).select(slice(1500))
+    (found,) = check_against_df(claimed(galaxy, 1), long, Sun(), Settings())
+    assert found.code == "df_would_serve" and "--method df --density counts" in found.remedy
+    assert found.numbers["distance_scale"] == pytest.approx(1 / 1.1, abs=0.035)
 
 
 def test_nothing_is_said_where_df_does_not_apply(rng):

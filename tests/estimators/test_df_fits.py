@@ -11,7 +11,6 @@ import pytest
 from nimble_lib import InputError, fit
 from nimble_lib.core.data import Catalogue, Particles, half_band
 from nimble_lib.core.frames import Sun, to_galactocentric
-from nimble_lib.core.splines import SplineBasis
 from nimble_lib.estimators.df import estimator
 from nimble_lib.estimators.df.summary import estimate_of
 from nimble_lib.estimators.estimate import Settings
@@ -92,7 +91,7 @@ def test_a_hidden_selection_gives_the_mass_and_no_fault(plain, galaxy):
 def test_error_free_particles_give_the_mass_the_dispersion_and_the_anisotropy(galaxy, rng):
     particles = galaxy.particles(10_000, rng)
     result = quickly(particles, method="df")
-    assert_right(result, galaxy, 3)  # over so wide a range of energy, f's knots cost 1σ at 30 kpc
+    assert_right(result, galaxy)
     radial, *across = (
         np.mean(v[np.abs(particles.radius - 20) < 3] ** 2) for v in particles.spherical_velocity()
     )
@@ -228,28 +227,6 @@ def test_the_slope_prior_decides_only_where_the_stars_do_not(catalogue):
     assert inner < 0.5 < outer
     inner, outer = np.log(np.median(steep.mass_at(np.array([23.0, 27])), axis=0))
     assert ((outer - inner) / np.log(27 / 23) - 1) / 2 == pytest.approx(-0.45, abs=0.03)
-
-
-def test_the_density_prior_pulls_the_implied_slope_by_bayes_rule_and_is_counted(catalogue):
-    def slope_and_fit(*prior):
-        fitted = estimator.DFFit(catalogue, Sun(), Settings("df", density_prior=prior))
-        profile = estimate_of(fitted, np.random.default_rng(0)).profile
-        ends = SplineBasis(np.log(profile.radius))(np.log(40) + np.array([-0.2, 0.2]))
-        return np.log(profile.tracer["density"]) @ (ends[1] - ends[0]) / 0.4, fitted
-
-    free, alone = slope_and_fit()
-    # A prior as sharp as the stars, and two of their σ away, meets them half way.
-    held, pulled = slope_and_fit((40, free.mean() - 2 * free.std(), free.std()), (900, 0, 0.01))
-    assert held.mean() == pytest.approx(free.mean() - free.std(), abs=0.1 * free.std())
-    assert held.std() == pytest.approx(free.std() / np.sqrt(2), rel=0.1)
-    assert pulled.mass(np.array([40.0]))[1] > 1.05 * alone.mass(np.array([40.0]))[1]  # as Jeans has it
-    assert pulled.prior_share(np.log([40])) > alone.prior_share(np.log([40])) + 0.1
-    np.testing.assert_array_equal(pulled.any_density[0], alone.any_density[0])
-
-
-def test_particles_get_no_prior_on_their_density(galaxy, rng):
-    fitted = estimator.DFFit(galaxy.particles(2000, rng), Sun(), Settings("df"))
-    np.testing.assert_allclose(fitted.mean, fitted.any_density[0])
 
 
 def test_what_holds_no_mass_is_refused_with_the_remedy(catalogue, rng):

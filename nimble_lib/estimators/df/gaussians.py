@@ -24,11 +24,11 @@ Parts = list[tuple[NDArray[np.intp], Array, Array]]
 
 
 class Gaussians:
-    """Each population has ln ⟨v_r²⟩, ln ⟨v_t²⟩ and ln of its share at the knots, and the root of its hole's
-    depth.
+    """One or two Gaussian populations, fitted to the same stars as a distribution function.
 
-    It has the draws, calibration, rotation and contaminants of the fit `best`, whose stars are `fitted`. So
-    the noise of the integrals largely cancels in the comparison.
+    A population's parameters are ln ⟨v_r²⟩, ln ⟨v_t²⟩ and ln of its share, each at the knots, and then the
+    square root of its hole's depth. The draws, calibration, rotation and contaminants are those of the fit
+    `best`, so the noise of the integrals largely cancels in the comparison.
     """
 
     def __init__(self, likelihood: DFLikelihood, best: Array, fitted: Evaluation) -> None:
