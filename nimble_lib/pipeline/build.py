@@ -122,7 +122,9 @@ def likely_makers(product: str, jobs: list[Job]) -> list[Job]:
     scores = {}
     for job in jobs:
         values = [str(value) for value in job.case.values() if type(value) in (str, int)]
-        named = job.part == "compute" and all(value in product for value in values)
-        if named and re.search(f"[\"']{re.escape(folder)}[/\"']", code := job.source.code("compute")):
-            scores[job.name] = len(values), sum(word in code for word in words)
+        if job.part != "compute" or not all(value in product for value in values):
+            continue
+        code = re.sub(r"\.need\(f?\"[^\"]*", "", job.source.code("compute"))  # what it reads is no clue
+        if re.search(f"[\"']{re.escape(folder)}[/\"']", code):
+            scores[job.name] = (len(values), sum(word in code for word in words))
     return sorted((job for job in jobs if job.name in scores), key=lambda job: scores[job.name], reverse=True)
