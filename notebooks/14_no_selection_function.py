@@ -398,7 +398,7 @@ Markdown(accuracy)
 
 # %% tags=["nbval-ignore-output"]
 def where_constrained(fits, values):
-    """The mean of `values` (F, R) over each fit's constrained radii, as a mean and its error over the fits."""
+    """The mean of `values` (F, R) over each fit's constrained radii, and then over the fits, with its error."""
     return mean_and_error(np.average(values, axis=1, weights=fits["constrained"])[:, None])
 
 
@@ -508,10 +508,12 @@ The reach is the largest of the radii above that a fit calls constrained. The sl
 
 {honesty}
 
-- With the prior, the distance scale is found to {scale_rms:.1%} RMS, and its 68% interval covers {scale_covered:.0%}.
-- {len(paired)} galaxies were also seen through a hidden selection, with half as many stars. From 10 to 30 kpc the two
-  fits differ by {spread:.2f}σ RMS.
-- Of {len(refused)} Gaussian mocks, {refused.sum()} were refused. Of {len(accepted)} other fits by `df`, {accepted.sum()} gave a mass.
+- With the prior, the distance scale is found to {scale_rms:.1%} RMS. Its 68% interval covers the truth in
+  {scale_covered:.0%} of the fits.
+- {len(paired)} galaxies were also seen through a hidden selection, with half as many stars. From 10 to 30 kpc
+  the two fits differ by {spread:.2f}σ RMS.
+- Of {len(refused)} Gaussian mocks, {refused.sum()} were refused. Of {len(accepted)} other fits by `df`,
+  {accepted.sum()} gave a mass.
 
 ## The Gaussian posterior against a chain
 
