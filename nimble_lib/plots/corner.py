@@ -27,7 +27,7 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
     count = len(draws) + len(scales)
     width = COLUMN if count <= MOST_IN_A_COLUMN else PAGE
     room = (width - 0.9) / count
-    labels = [*draws, *("distance scale of\n" + wrapped(name, room, LABEL_SIZE) for name in scales)]
+    labels = [*draws, *("distance scale:\n" + wrapped(name, room, LABEL_SIZE) for name in scales)]
     margin = 0.39 + max(height_of(label, LABEL_SIZE) for label in labels)
     step = (width - margin - 0.05) / count
     side = step - 0.03

@@ -156,7 +156,8 @@ def sky_figure(
     axes.set(xlim=(180, -180), ylim=(-90, 90), xlabel="Galactic longitude [deg]", ylabel="latitude [deg]")
     axes.set_xticks(range(180, -181, -90), [str(l % 360) for l in range(180, -181, -90)])
     axes.set_yticks(range(-90, 91, 45))
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, markerscale=2.5, columnspacing=0.5)
+    compact: dict[str, Any] = {"ncols": 3, "columnspacing": 0.4, "handlelength": 1.2, "borderpad": 0.1}
+    axes.legend(loc="lower center", bbox_to_anchor=(0.425, 1), markerscale=2.5, **compact)  # mid-figure
     return figure
 
 

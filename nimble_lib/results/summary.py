@@ -70,10 +70,10 @@ def summary_lines(result: FitRecord) -> list[str]:
     tables = fitted_tables(result)
     lines = [*_mass_lines(result), *_halo_lines(result)]
     for table in tables:
-        own = [*_support_lines(table), *_calibration_lines(table), *_correction_lines(table)]
+        own = [*_support_lines(table), *_calibration_lines(table), *_cut_lines(table)]
         lines += own if len(tables) == 1 else [f"{table.name}: {line}" for line in own]
     lines += _motion_lines(result)
-    lines += _lmc_lines(result.diagnostics.get("lmc"))
+    lines += _lmc_lines(result.diagnostics.get("lmc"), one_table=len(tables) == 1)
     lines += _clump_lines(result)
     lines += _fit_quality_lines(result.diagnostics)
     lines += _robustness_lines(result.variations)
@@ -165,10 +165,14 @@ def _calibration_lines(table: FittedTable) -> Iterator[str]:
         yield f"The halo's rotation: {_value(fitted['rotation'], 1)} km/s, positive with the disc"
 
 
-def _correction_lines(table: FittedTable) -> Iterator[str]:
-    cut = table.diagnostics.get("velocity_cut")
-    if cut:
-        yield f"Velocity cut, which the fit allows for: {cut['kind']} at {cut['speed']:.0f} km/s"
+def _cut_lines(table: FittedTable) -> Iterator[str]:
+    cut = table.diagnostics.get("velocity_cut", {})
+    for edge in cut.get("edges", ()):
+        side = "below" if edge["upper"] else "above"
+        yield (
+            "Fitted cut: {measure} {} {speed:.0f} +- {error:.0f} km/s, with a width of {width:.0f} km/s and "
+            "a leak of {leak:.1%}"
+        ).format(side, **edge)
 
 
 def _motion_lines(result: FitRecord) -> Iterator[str]:
@@ -198,7 +202,7 @@ def _reflex_line(reflex: dict[str, float], where: str) -> str:
     return f"Reflex {where}: {motion}; the apex of the disc's travel is {apex}"
 
 
-def _lmc_lines(record: dict[str, Any] | None) -> Iterator[str]:
+def _lmc_lines(record: dict[str, Any] | None, one_table: bool) -> Iterator[str]:
     """A reflex that was ignored, or that is not the LMC's, has a warning in place of these."""
     if record is None or record["choice"] == "none":
         return
@@ -221,7 +225,8 @@ def _lmc_lines(record: dict[str, Any] | None) -> Iterator[str]:
         f"{shift:+.0%} at {radius:g} kpc" for radius, shift in record.get("shift", ()) if radius in (50, 100)
     ]
     if shifts:
-        yield f"  The correction changed the mass by {' and '.join(shifts)}; masses leave out the LMC's own"
+        whose = "the mass" if one_table else "the leading table's mass"
+        yield f"  The correction changed {whose} by {' and '.join(shifts)}"
 
 
 def _lmc_mass(percentiles: list[float]) -> str:

@@ -62,6 +62,10 @@ RECORDS_WITHOUT_WORDS = {
     "the settings hold a copy, which is worded": "priors",
 }
 
+# Settings that the options' own cases change, or without which there can be no text. The hash needs none.
+SETTINGS_TRIED_ELSEWHERE = {"input_hash", "source", "stars", "kind", "inputs", "host", "density_source"}
+SETTINGS_TRIED_ELSEWHERE |= {"density_name", "density_prior", "prior_from", "rotation_curves"}
+
 
 @pytest.fixture(scope="module")
 def catalogue(tmp_path_factory):
@@ -140,6 +144,30 @@ def test_all_that_a_fit_records_has_words_or_a_reason(which, request):
         assert words(with_records(result, diagnostics=without)) != words(result), key
 
 
+@pytest.mark.parametrize("which", ["fitted", "joint"])
+def test_every_setting_that_is_no_option_has_words_or_a_reason(which, request):
+    result = request.getfixturevalue(which)
+    for key in result.settings.keys() - FitOptions.names() - SETTINGS_TRIED_ELSEWHERE:
+        without = {name: value for name, value in result.settings.items() if name != key}
+        if result.settings[key]:
+            assert words(with_records(result, without)) != words(result), key
+
+
+def test_a_fitted_cut_is_described(fitted):
+    edge = {
+        "measure": "Galactocentric speed",
+        "upper": True,
+        "speed": 301,
+        "error": 2,
+        "width": 9,
+        "leak": 0.02,
+    }
+    result = with_records(fitted, diagnostics=fitted.diagnostics | {"velocity_cut": edge | {"edges": [edge]}})
+    assert r"Galactocentric speed below $301.0\pm2.0$" in words(result)
+    assert "lets 2.0~per cent" in words(result)
+    assert "Galactocentric speed below 301 +- 2 km/s" in repr(result)
+
+
 def test_every_calibration_parameter_has_words(fitted):
     assert fitted.estimate.calibration[0].keys() <= {*PARAMETERS, "lmc_mass"}
 
@@ -160,7 +188,7 @@ def test_a_joint_fit_says_what_was_done_to_each_input(joint):
         r"For \texttt{all}, we tied the density that $f$ implies to a measured one",
         "a power law of slope $-3.5$",
         "a power law whose slope breaks from $-2$ to $-4$ at 20~kpc",
-        r"For \texttt{all}, we fixed the LMC's mass at $1\times10^{11}",
+        r"we fixed the LMC's mass at $1\times10^{11}",
         r"For \texttt{north}, we did not correct for the Large Magellanic Cloud",
     ):
         assert expected in text

@@ -119,7 +119,7 @@ def test_the_corner_plot_names_the_tables():
     labels = [
         axes.get_xlabel() for axes in nimble_lib.load(STORED / "version_3" / "joint").figures()["corner"].axes
     ]
-    assert labels[-2:] == ["distance scale of\na.csv", "distance scale of\nb.csv"]
+    assert labels[-2:] == ["distance scale:\na.csv", "distance scale:\nb.csv"]
 
 
 def test_the_corner_plots_contours_hold_68_and_95_per_cent():

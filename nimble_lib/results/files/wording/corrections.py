@@ -3,8 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nimble_lib.results.files.escaping import escape
-from nimble_lib.results.files.wording.phrases import KMS, for_each, listed, solar_masses
+from nimble_lib.results.files.wording.phrases import (
+    KMS,
+    for_each,
+    listed,
+    signed_per_cent,
+    solar_masses,
+    with_error,
+)
 from nimble_lib.results.fitted_tables import FittedTable
 
 QUOTED_RADII = (30.0, 50.0, 100.0)  # kpc: the LMC's effect on the mass is given at these
@@ -14,13 +20,27 @@ def velocity_cuts(table: FittedTable) -> Iterator[str]:
     limit = table.settings.get("speed_limit")
     cut = table.diagnostics.get("velocity_cut")
     if limit:
-        yield f"The table was declared to be cut at a Galactocentric speed of {limit:g}~{KMS}."
-    if cut:
-        yield f"The likelihood allows for a {escape(cut['kind'])} cut at {cut['speed']:.0f}~{KMS}."
+        found = "" if cut or not table.diagnostics else ", but the fit applies no such cut"
+        yield f"The sample was declared to be cut at a Galactocentric speed of {limit:g}~{KMS}{found}."
+    if cut and "edges" in cut:
+        yield (
+            "The likelihood allows for a cut on velocity, which we fitted: it keeps "
+            f"{listed(map(_edge, cut['edges']))}, and lets {100 * cut['leak']:.1f}~per cent of the other "
+            "tracers through."
+        )
+    elif cut:  # an older release did not fit it
+        yield f"The likelihood allows for a {cut['kind']} cut at {cut['speed']:.0f}~{KMS}."
+
+
+def _edge(edge: dict[str, Any]) -> str:
+    side = "below" if edge["upper"] else "above"
+    limit = with_error(edge["speed"], edge["error"], KMS)
+    return f"a {edge['measure']} {side} {limit} (with an edge {edge['width']:.0f}~{KMS} wide)"
 
 
 def lmc(tables: Sequence[FittedTable]) -> Iterator[str]:
-    yield from for_each(tables, _lmc_treatment, _lmc_mass, _lmc_shift)
+    yield from for_each(tables, _lmc_treatment, _lmc_mass)
+    yield from _lmc_shifts(tables)
 
 
 def _lmc_treatment(table: FittedTable) -> Iterator[str]:
@@ -44,7 +64,7 @@ def _lmc_treatment(table: FittedTable) -> Iterator[str]:
             r"modelled as a rigid, truncated NFW sphere \citep{Vasiliev2021}, and used Liouville's theorem "
             "to weight the tracers so that they represent the undisturbed halo."
         )
-        yield "Our masses exclude the LMC's own, and their errors include the uncertainty of the correction."
+        yield "Our masses exclude the LMC's own, and their errors include those of this correction."
 
 
 def _lmc_mass(table: FittedTable) -> Iterator[str]:
@@ -64,8 +84,15 @@ def _interval(percentiles: Any) -> str:
     return solar_masses(middle, middle - low, high - middle)
 
 
-def _lmc_shift(table: FittedTable) -> Iterator[str]:
-    shifts = table.diagnostics.get("lmc", {}).get("shift", ())
-    changes = [f"${100 * shift:+.0f}$~per cent at {r:g}~kpc" for r, shift in shifts if r in QUOTED_RADII]
+def _lmc_shifts(tables: Sequence[FittedTable]) -> Iterator[str]:
+    """What the correction did to the mass: for several tables, the least and the most."""
+    shifts = [pair for table in tables for pair in table.diagnostics.get("lmc", {}).get("shift", ())]
+    changes = []
+    for radius in QUOTED_RADII:
+        values = [shift for at, shift in shifts if at == radius]
+        if values:
+            ends = dict.fromkeys([signed_per_cent(min(values)), signed_per_cent(max(values))])
+            changes.append(f"{' to '.join(ends)}~per cent at {radius:g}~kpc")
     if changes:
-        yield f"The correction changes the enclosed mass by {listed(changes)}."
+        whose = "the enclosed mass" if len(tables) == 1 else "the masses that the tables give alone"
+        yield f"The correction changes {whose} by {listed(changes)}."

@@ -38,7 +38,7 @@ def _sample(table: FittedTable) -> Iterator[str]:
     condition = f", keeping only the rows that meet {listed(cuts)}" if cuts else ""
     yield f"We fitted {counted(settings['stars'], table.noun)} from {name}{condition}."
 
-    left_out = [f"{reading['cut']:,} by that condition"] if reading.get("cut") else []
+    left_out = [f"{reading['cut']:,} by that choice"] if reading.get("cut") else []
     left_out += map(escape, reading.get("dropped", ()))
     companions = sum(map(len, table.diagnostics.get("lmc_companions", {}).values()))
     if companions:
@@ -56,7 +56,7 @@ def _sample(table: FittedTable) -> Iterator[str]:
     kinds = {"no_proper_motion": "proper motion", "no_line_of_sight": "line-of-sight velocity"}
     lacking = [f"{reading[key]:,} with no {words}" for key, words in kinds.items() if reading.get(key)]
     if lacking:
-        yield f"Its usable rows include {listed(lacking)}."
+        yield f"The usable rows include {listed(lacking)}."
 
 
 def _substructure_kept(table: FittedTable) -> Iterator[str]:
@@ -72,17 +72,17 @@ def _substructure_kept(table: FittedTable) -> Iterator[str]:
 def _reading(table: FittedTable) -> Iterator[str]:
     columns = table.settings.get("columns", {})
     if columns:
-        chosen = [typewriter(f"{role}={text}") for role, text in columns.items()]
-        yield f"We read the table with {listed(chosen)}."
+        yield f"We read the columns as {_columns(columns)}."
     yield from map(escape, table.settings.get("reading", {}).get("changes", ()))
+
+
+def _columns(columns: dict[str, str]) -> str:
+    return listed(typewriter(f"{role}={text}") for role, text in columns.items())
 
 
 def _selection(table: FittedTable) -> Iterator[str]:
     settings = table.settings
     survey = settings.get("survey") or {}
-    if survey.get("absolute_magnitude") is not None:
-        scatter = "" if survey["scatter"] is None else f", with a scatter of {survey['scatter']:g}~mag"
-        yield f"We took the tracers' absolute magnitude to be ${survey['absolute_magnitude']:g}${scatter}."
     if settings.get("complete") or (not table.on_sky and table.method != "df"):
         yield "We took the sample to be complete."
     elif survey and settings.get("kind", "survey") == "survey" and not settings.get("density"):
@@ -110,6 +110,8 @@ def _limits(survey: dict[str, Any]) -> str:
             f", with a completeness that runs from {fractions[0]:g} at magnitude {magnitudes[0]:g} to "
             f"{fractions[-1]:g} at {magnitudes[-1]:g}"
         )
+    if survey["absolute_magnitude"] is not None:
+        text += f", for tracers of absolute magnitude ${survey['absolute_magnitude']:g}$"
     return text
 
 
@@ -133,10 +135,10 @@ def _shared_tracers(result: FitRecord) -> Iterator[str]:
         first, second = pair["tables"]
         shared = counted(pair["found"]["stars"], tracer_noun([settings[first], settings[second]]))
         yield f"The tables {names[first]} and {names[second]} have {shared} in common."
+    if pairs:
+        yield f"We counted each of those once, which leaves {result.settings['stars']:,} in all."
     if any("ratio" in pair["found"] or "offset" in pair["found"] for pair in pairs):
-        yield "Each shared tracer counts once, and their repeated measurements tie the tables' calibrations."
-    elif pairs:
-        yield "Each shared tracer counts once."
+        yield "Their repeated measurements tie the calibrations of the tables to each other."
 
 
 def _other_evidence(result: FitRecord) -> Iterator[str]:
@@ -149,6 +151,8 @@ def _other_evidence(result: FitRecord) -> Iterator[str]:
         rows = described.get(name, {}).get("rows")
         masses = "the enclosed mass" if rows == 1 else f"the {rows or ''} enclosed masses".replace("  ", " ")
         yield f"We added {masses} in {typewriter(name)}{_reach(described.get(name, {}))}."
+    if "inputs" in settings and settings.get("columns"):
+        yield f"We read their columns as {_columns(settings['columns'])}."
 
 
 def _curve(name: str, described: dict[str, Any], shift: float | None) -> Iterator[str]:

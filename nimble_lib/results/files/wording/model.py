@@ -1,6 +1,7 @@
 """The second paragraph of the methods: the model, its priors, and the corrections that it makes."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from nimble_lib.core.host import Host
 from nimble_lib.estimators.priors import SLOPE_RADIUS
 from nimble_lib.results.files.escaping import typewriter
 from nimble_lib.results.files.wording.corrections import lmc, velocity_cuts
-from nimble_lib.results.files.wording.phrases import KMS, MASYR, for_each, listed, span, with_error
+from nimble_lib.results.files.wording.phrases import KMS, MASYR, Topic, for_each, listed, span, with_error
 from nimble_lib.results.fit_file import FitRecord
 from nimble_lib.results.fitted_tables import FittedTable, fitted_tables
 
@@ -56,14 +57,14 @@ DF_SWITCHES = {  # it always allows for all three, so these only add to what is 
 def describe_model(result: FitRecord) -> Iterator[str]:
     tables = fitted_tables(result)
     joint = "inputs" in result.diagnostics
-    yield from for_each(tables, _method, _flattening, _switches)
-    yield from for_each(tables, lambda table: _density(table, _has_density_prior(result, table)))
+    topics: list[Topic] = [_method, _flattening, _switches, partial(_density, result)]
     if joint:
-        yield from for_each(tables, _given_knots)
+        topics.append(_given_knots)
+    yield from for_each(tables, *topics, velocity_cuts, _marginalised, _held, _fitted_values)
+    yield from _fitted_sun(tables)
+    if joint:
         yield "We multiplied the likelihoods of all the inputs, with one potential and one prior on it."
     yield from _potential(result)
-    yield from for_each(tables, velocity_cuts, _marginalised, _held, _fitted_values)
-    yield from _fitted_sun(tables)
     yield from lmc(tables)
 
 
@@ -93,11 +94,12 @@ def _has_density_prior(result: FitRecord, table: FittedTable) -> bool:
     return table.name == settings.get("density_prior_from", settings.get("prior_from", table.name))
 
 
-def _density(table: FittedTable, has_prior: bool) -> Iterator[str]:
+def _density(result: FitRecord, table: FittedTable) -> Iterator[str]:
+    has_prior = _has_density_prior(result, table)
     settings = table.settings
     source = settings.get("density_source", "prior")
     if settings.get("density"):
-        given = f"{_profile(settings)}, and each slope to be uncertain by {settings['slope_error']:g}"
+        given = f"{_profile(settings)}, with an error of {settings['slope_error']:g} on each slope"
         if settings.get("density_marginalised"):
             yield "The data could not fix a distribution function, so we marginalised over the density."
         if table.method == "df":
@@ -193,9 +195,10 @@ def _marginalised(table: FittedTable) -> Iterator[str]:
                 words, unit = _words(name)
                 phrases.append(f"{words} ({with_error(*priors[name], unit)})" if name in priors else words)
         if phrases:
-            yield f"We marginalised over {listed(phrases)}."
-        if priors.keys() & table.fitted.keys():
-            yield "The brackets give the priors."
+            brackets = (
+                " these quantities, with their priors in brackets:" if priors.keys() & table.fitted else ""
+            )
+            yield f"We marginalised over{brackets} {listed(phrases)}."
     elif table.on_sky and "distance_scale" in settings:
         mean, sigma = settings["distance_scale"]
         sun_error = ", ".join(f"{each:g}" for each in settings.get("sun_error") or SUN_ERROR)
@@ -229,7 +232,7 @@ def _held(table: FittedTable) -> Iterator[str]:
 def _value(name: str, table: FittedTable) -> str:
     words, unit = _words(name)
     draws = table.fitted[name]
-    error = max(float(half_band(draws)), 1e-4)
+    error = float(half_band(draws))
     return f"{words} is {with_error(float(np.median(draws)), error, unit)}"
 
 
@@ -244,5 +247,5 @@ def _fitted_sun(tables: list[FittedTable]) -> Iterator[str]:
     for table in tables:
         values = [_value(name, table) for name in SUN if name in table.fitted]
         if values:
-            yield f"For the Sun's velocity, {listed(values)}."
+            yield f"In the fitted velocity of the Sun, {listed(values)}."
             return

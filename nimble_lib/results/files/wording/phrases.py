@@ -24,7 +24,7 @@ def counted(number: int, plural: str) -> str:
 
 def with_error(value: float, error: float, unit: str = "") -> str:
     """A value to the second figure of its error."""
-    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 4))
+    digits = int(np.clip(1 - np.floor(np.log10(max(error, 1e-4))), 0, 4))
     number = rf"${value:.{digits}f}\pm{error:.{digits}f}$"
     return f"{number}~{unit}" if unit else number
 
@@ -35,12 +35,19 @@ def solar_masses(mass: float, below: float = 0.0, above: float = 0.0) -> str:
     unit = 10.0**power
     number = f"{mass / unit:.3g}"
     if above:
-        number = f"{mass / unit:.2f}^{{+{above / unit:.2f}}}_{{-{below / unit:.2f}}}"
+        digits = 1 if above > unit else 2
+        number = f"{mass / unit:.{digits}f}^{{+{above / unit:.{digits}f}}}_{{-{below / unit:.{digits}f}}}"
     return rf"${number}\times10^{{{power}}}\,M_\odot$"
 
 
 def per_cent(fraction: float) -> str:
     return f"{100 * fraction:.0f}~per cent"
+
+
+def signed_per_cent(fraction: float) -> str:
+    """The number alone."""
+    rounded = round(100 * fraction)
+    return f"${rounded:+d}$" if rounded else "$0$"
 
 
 def span(inner: float, outer: float) -> str:
@@ -49,14 +56,20 @@ def span(inner: float, outer: float) -> str:
 
 
 def for_each(tables: Sequence[FittedTable], *topics: Topic) -> Iterator[str]:
-    """Each topic's sentences, once each. A sentence that does not hold for all the tables names its own."""
+    """The topics' sentences, once each. Those that hold for only some tables are grouped under their names."""
+    holds_for: dict[str, list[str]] = {}
     for topic in topics:
-        holds_for: dict[str, list[str]] = {}
         for table in tables:
             for sentence in topic(table):
                 holds_for.setdefault(sentence, []).append(typewriter(table.name))
-        for sentence, names in holds_for.items():
-            if len(names) == len(tables):
-                yield sentence
-            else:
-                yield f"For {listed(names)}, {sentence[0].lower()}{sentence[1:]}"
+    groups: dict[tuple[str, ...], list[str]] = {}
+    for sentence, names in holds_for.items():
+        groups.setdefault(tuple(names), []).append(sentence)
+    for group, sentences in sorted(groups.items(), key=lambda item: -len(item[0])):
+        if len(group) == len(tables):
+            yield from sentences
+            continue
+        start = f"For {listed(group)}"
+        for sentence in sentences:
+            yield f"{start}, {sentence[0].lower()}{sentence[1:]}"
+            start = "For this table" if len(group) == 1 else "For these tables"

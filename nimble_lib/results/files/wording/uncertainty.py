@@ -20,8 +20,8 @@ HALOS = {
 
 def describe_uncertainty(result: FitRecord) -> Iterator[str]:
     tables = fitted_tables(result)
-    yield f"The data constrain the mass {span(*result.profile.constrained)}."
     yield from for_each(tables, _support, _sampling)
+    yield f"The data constrain the mass {span(*result.profile.constrained)}."
     yield from _errors(result)
     yield from _halo(result)
     yield from _variations(result)
@@ -45,7 +45,7 @@ def _errors(result: FitRecord) -> Iterator[str]:
     if "effective_samples" not in result.diagnostics:
         yield f"We approximated the {'joint ' if joint else ''}posterior as a Gaussian."
     seed = f" (random seed {result.settings['seed']})" if "seed" in result.settings else ""
-    yield f"We quote the medians and 68~per cent credible intervals of draws from it{seed}."
+    yield f"We quote the medians and 68~per cent credible intervals of posterior draws{seed}."
     jackknifed = [part.profile for part in result.parts.values()] or [profile]
     if any(each.patch_scatter is not None and each.formal_error is not None for each in jackknifed):
         yield "The intervals are widened where a spatial jackknife over the sky exceeds the formal error."
@@ -84,14 +84,15 @@ def _halo(result: FitRecord) -> Iterator[str]:
     median, width = CONCENTRATION_PRIOR
     yield f"The prior on the concentration is log-normal, with median {median:g} and width {width:g}."
     if halo.has_systematic:
-        yield "Their systematic errors include the spread between NFW, contracted and Einasto halos."
+        forms = "NFW, contracted and Einasto halos" if baryons else "NFW and Einasto halos"
+        yield f"The systematic errors of these quantities include the spread between {forms}."
     if at_the_sun:
         yield rf"The escape speed is that needed to reach ${ESCAPE_RADIUS:g}R_{{200}}$ \citep{{Deason2019}}."
     if halo.own_m200 is not None:
         mass, error = halo.own_m200
         yield (
             "The profile itself reaches $R_{200}$, and with no model of the halo gives $M_{200}$ as "
-            f"{solar_masses(mass, error, error)}."
+            f"{solar_masses(mass, error, error)}, with the systematic error included."
         )
 
 
