@@ -4,11 +4,10 @@ import hashlib
 import json
 import os
 import re
-import sys
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,6 @@ from nimble_lib.core.errors import InputError
 
 FORMAT_VERSIONS = {"fit": 4}  # every other kind is of version 1
 PARTIAL = ".partial-"  # how the name of a file begins while it is being written
-LOCK = ".saving.lock"  # it is in a folder for as long as a process has its turn there
 
 Columns = dict[str, tuple[np.ndarray, str]]  # name: (values, unit)
 
@@ -41,38 +39,6 @@ def replacing(path: str | Path) -> Iterator[Path]:
         os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def taking_turns(folder: Path) -> Iterator[None]:
-    """Wait until no other process or thread is in such a block for this folder. A kill ends its turn."""
-    path = folder / LOCK
-    if sys.platform == "win32":
-        from filelock import FileLock
-
-        with FileLock(path):
-            yield
-        return
-    import fcntl  # not filelock, which here would leave its file in the user's folder
-
-    while True:
-        with open(path, "ab") as file:
-            with suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(file, fcntl.LOCK_EX)
-            if not _is_still_at(file.fileno(), path):  # the last holder removed it while we waited
-                continue
-            try:
-                yield
-            finally:
-                path.unlink(missing_ok=True)
-            return
-
-
-def _is_still_at(descriptor: int, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except FileNotFoundError:
-        return False
 
 
 def file_hash(path: str | Path) -> str:

@@ -18,6 +18,7 @@ class FittedTable:
     settings: dict[str, Any]
     diagnostics: dict[str, Any]  # empty in a joint fit of an older release, which did not keep them
     calibration: dict[str, Array]  # in a joint fit, as all the tables together have it
+    findings: frozenset[str]  # the codes of its own warnings
 
     @property
     def method(self) -> str:
@@ -41,12 +42,11 @@ def fitted_tables(result: FitRecord) -> list[FittedTable]:
     calibrations = result.estimate.calibration
     tables = []
     for index, (name, settings) in enumerate(result.inputs.items()):
-        if name in result.parts:
-            diagnostics = result.parts[name].diagnostics
-        else:
-            diagnostics = {} if "inputs" in result.diagnostics else result.diagnostics
+        own = result.parts.get(name) if "inputs" in result.diagnostics else result
+        diagnostics = own.diagnostics if own else {}
+        codes = frozenset(finding.code for finding in own.findings) if own else frozenset()
         calibration = calibrations[index] if index < len(calibrations) else {}
-        tables.append(FittedTable(name, settings, diagnostics, calibration))
+        tables.append(FittedTable(name, settings, diagnostics, calibration, codes))
     return tables
 
 

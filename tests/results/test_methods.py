@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import nimble_lib
+from nimble_lib.core.findings import Finding
 from nimble_lib.fit_options import FitOptions
 from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 from nimble_lib.results import files
@@ -65,6 +66,7 @@ RECORDS_WITHOUT_WORDS = {
 # Settings that the options' own cases change, or without which there can be no text. The hash needs none.
 SETTINGS_TRIED_ELSEWHERE = {"input_hash", "source", "stars", "kind", "inputs", "host", "density_source"}
 SETTINGS_TRIED_ELSEWHERE |= {"density_name", "density_prior", "prior_from", "rotation_curves"}
+SETTINGS_TRIED_ELSEWHERE |= {"usable_rows"}  # the rows that were left out are counted in its place
 
 
 @pytest.fixture(scope="module")
@@ -106,11 +108,12 @@ def test_no_option_lacks_a_case():
 @pytest.mark.parametrize("option", OPTIONS)
 def test_each_value_of_an_option_gives_another_text(option, catalogue, fitted):
     """The table is read with the options, as `fit` does, and that record is put into one finished fit."""
+    source = catalogue if option in ("columns", "where") else fitted.stars  # the second is read sooner
     for others, values in OPTIONS[option]:
         texts = set()
         for value in values:
-            table = read(catalogue.name, catalogue, FitOptions(**others, **{option: value}))
-            settings = json.loads(json.dumps(table.record()))
+            table = read(catalogue.name, source, FitOptions(**others, **{option: value}))
+            settings = json.loads(json.dumps(table.record())) | {"source": catalogue.name}
             texts.add(words(with_records(fitted, settings, {})))
         assert len(texts) == len(values), (others, values)
 
@@ -164,6 +167,9 @@ def test_a_fitted_cut_is_described(fitted):
     }
     result = with_records(fitted, diagnostics=fitted.diagnostics | {"velocity_cut": edge | {"edges": [edge]}})
     assert r"Galactocentric speed below $301.0\pm2.0$" in words(result)
+    assert "contradict" not in words(result)
+    declared = with_records(result, result.settings | {"speed_limit": 400})
+    assert "contradict" in words(replace(declared, findings=(Finding("speed_limit_contradicted", ""),)))
     assert "lets 2.0~per cent" in words(result)
     assert "Galactocentric speed below 301 +- 2 km/s" in repr(result)
 

@@ -18,6 +18,7 @@ import nimble_lib
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import SAGITTARIUS_POLE
 from nimble_lib.plots.corner import corner_figure
+from nimble_lib.results.files.figures import paper_figures
 from nimble_lib.results.files.forking import Forked
 from nimble_lib.results.fit_file import Outcome, RemovedStars
 
@@ -106,7 +107,9 @@ def test_the_figures_show_the_result(result):
 
 def test_a_long_footer_is_wrapped_and_nothing_is_cut_off(result):
     source = ", ".join(f"a_catalogue_with_a_long_name_{number}.csv" for number in range(8))
-    figure = replace(result, settings=result.settings | {"source": source}).figures()["anisotropy"]
+    figure = paper_figures(replace(result, settings=result.settings | {"source": source}), ["anisotropy"])[
+        "anisotropy"
+    ]
     renderer = FigureCanvasAgg(figure).get_renderer()
     (footer,) = figure.texts
     box = footer.get_window_extent(renderer)

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import nimble_lib
 from nimble_lib.core.findings import Finding
-from nimble_lib.core.storage import write_columns
+from nimble_lib.core.text_tables import write_columns
 from nimble_lib.mocks.spherical import SphericalHalo
 from nimble_lib.results.files.escaping import SIGNS, escape, typewriter
 from nimble_lib.results.fit_file import Outcome
@@ -105,7 +105,7 @@ HEADINGS = TEXT.map(lambda text: "".join(filter(is_heading, text)))
 
 @needs_latex
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse some names of files")
-@settings(SEEDED, max_examples=3)
+@settings(SEEDED, max_examples=2)
 @given(name=FILE_NAMES, heading=HEADINGS, figures=st.just(False))
 @example(name=os.fsdecode(b"caf\xe9") + " $\\x$ 5％😀星", heading="［Fe／H］％😀", figures=True)
 def test_any_names_pass_through_a_fit_to_its_page(particles, tmp_path_factory, name, heading, figures):

@@ -10,7 +10,8 @@ from pathlib import Path
 import h5py
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.storage import PARTIAL, file_hash, replacing, taking_turns
+from nimble_lib.core.storage import PARTIAL, file_hash, replacing
+from nimble_lib.results.files.turns import taking_turns
 from nimble_lib.results.files.unhashed import looks_unedited, written_without_a_list
 from nimble_lib.results.fit_file import FitRecord, write_result
 

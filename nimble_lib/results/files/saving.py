@@ -5,7 +5,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
-from nimble_lib.core.storage import write_columns
+from nimble_lib.core.text_tables import write_columns
 from nimble_lib.results.files.folder import Writers, write_folder
 from nimble_lib.results.files.forking import Forked
 from nimble_lib.results.files.latex import latex_tables

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nimble_lib.core.data import MassProfile, band, half_band
-from nimble_lib.core.storage import Columns
+from nimble_lib.core.text_tables import Columns
 from nimble_lib.results.fit_file import FitRecord, Outcome
 from nimble_lib.results.fitted_tables import fitted_tables
 from nimble_lib.results.virial import AT_THE_SUN, QUANTITIES, HaloFit

@@ -20,7 +20,8 @@ def velocity_cuts(table: FittedTable) -> Iterator[str]:
     limit = table.settings.get("speed_limit")
     cut = table.diagnostics.get("velocity_cut")
     if limit:
-        found = "" if cut or not table.diagnostics else ", but the fit applies no such cut"
+        contradicted = "speed_limit_contradicted" in table.findings
+        found = ", but its velocities contradict that" if contradicted else ""
         yield f"The sample was declared to be cut at a Galactocentric speed of {limit:g}~{KMS}{found}."
     if cut and "edges" in cut:
         yield (

@@ -56,7 +56,7 @@ def span(inner: float, outer: float) -> str:
 
 
 def for_each(tables: Sequence[FittedTable], *topics: Topic) -> Iterator[str]:
-    """The topics' sentences, once each. Those that hold for only some tables are grouped under their names."""
+    """The topics' sentences, once each. Those that hold for only some tables follow those tables' names."""
     holds_for: dict[str, list[str]] = {}
     for topic in topics:
         for table in tables:
