@@ -12,7 +12,7 @@
 # You have a table of halo stars. What mass does it imply, and what will a referee ask before believing it?
 #
 # This notebook is a template, in the order of a short paper: the table, the fit, its checks, its robustness
-# and the figures. Copy it, and set `catalogue` in the next cell. Or leave it as it is and pass the path in:
+# and the methods. Copy it, and set `catalogue` in the next cell. You can also pass the path from a shell:
 #
 # ```
 # papermill notebooks/07_your_catalogue.ipynb mine.ipynb -r catalogue stars.fits
@@ -30,20 +30,25 @@ quick = True  # the size of the mock table; your own is always used in full
 catalogue = ""  # the path of your table; empty means a mock
 columns = {}  # columns that are not recognised, such as {"pmra": "MU_A:arcsec/yr"}
 where = ""  # the rows to keep, such as "FEH < -1.2 and abs(z_gc) > 4"
+method = ""  # "df" or "direct"; empty means "direct" if you give a selection or a density, and else "df"
 survey = ""  # a known selection, if you have one: "desi", or the path of a survey file
 complete = False  # True if the sample has no selection at all
-density = ""  # a density to assume in place of a selection, such as "broken:-2.05,-4.47,18"
+density = ""  # the tracers' measured density, such as "broken:-2.05,-4.47,18"; or "counts", or "none"
 slope_error = 0.15  # how well each slope of that density is known
 keep_clumps = False  # True leaves satellites and streams in
 streaming = False  # also fit the axis of the halo's rotation
 reflex = False  # with a selection or a density, also fit a bulk motion of the halo
 outliers = False  # with a selection or a density, also allow for stars at wrong distances
+lmc = ""  # "auto", "none", or the LMC's mass in Msun; empty means "auto" for a table of observed stars
+baryons = ""  # "cautun2020", "mcmillan2017", "none", or a TOML file; empty means the first
+halo = ""  # the form from which M200 is taken: "nfw", "contracted" or "einasto"; empty means the first
 more = {}  # other keywords of fit, such as {"speed_limit": 350, "distance_scale": (1.0, 0.03)}
 seed = 0  # the same seed and table give the same result
 robustness = True  # False skips the refits
 variations = {}  # your own, as keywords of fit: {"bright stars": {"where": "G < 18"}}
 others = []  # folders of fits to other tracers of the same galaxy, to combine with this one
 rotation_curve = ""  # the disc's, to combine with it: "eilers2019" for the Milky Way, or a file
+masses = ""  # a file of enclosed masses from other work, to combine with it
 mock_stretch = 1.05  # the mock's distances are too long by this factor
 
 # %%
@@ -74,7 +79,8 @@ if mock:
 
     stars = mock.survey(2_000 if quick else 5_000, work.rng("your catalogue"), tracer="bhb")
     stars.distance_modulus[:] += 5 * np.log10(mock_stretch)
-    write_catalogue(stars, catalogue := work.product("your_catalogue/mock_stars.csv"))
+    catalogue = work.product("your_catalogue/mock_stars.csv")
+    write_catalogue(stars, catalogue)
 
 # %% [markdown]
 # ## 2. The fit
@@ -89,21 +95,39 @@ if mock:
 #
 # averaged over its measurement errors. Any selection on position cancels from this ratio. The potential
 # $\Phi$, and so the mass, is the one with which a single $f$ suits the velocities at every radius
-# (notebook 14). A selection on velocity does not cancel. If the table was cut at a top speed, give it as
+# (notebook 14). A selection on velocity does not cancel, so the fit looks for the edge that such a cut
+# leaves, and allows for any that it finds. If you know that the table was cut at a top speed, give that as
 # `speed_limit` in `more`.
 #
-# Proper motions become velocities only through distances, so a wrong distance scale would pass for mass. The
-# fit therefore frees that scale, the Sun's motion and the other calibrations, each under a prior. It also
-# allows for thick-disc stars and stars at wrong distances. Satellites and streams are removed first.
+# Distances turn proper motions into velocities, so a wrong distance scale would give a wrong mass. The fit
+# therefore measures that scale, the Sun's motion and the other calibrations, each under a prior. It also
+# allows for thick-disc stars and stars at wrong distances. Satellites and streams are removed first. If the
+# outer halo shows the reflex of the Large Magellanic Cloud, the fit corrects for that too (notebook 19).
 #
-# If you do know the selection (`survey`, `complete`) or the tracers' density (`density`), the Jeans equation
-# is fitted instead (notebook 09). The methods paragraph at the end says which was run.
+# Velocities alone fix the mass well near 20 kpc, but hardly at all in the outer halo. To reach further, set
+# `method = "df"` and give the tracers' measured `density` (notebook 18). If you give a selection or a density
+# and no method, the Jeans equation is fitted instead (notebook 09). The methods at the end say which was run.
 
 # %%
-selection = {"survey": survey or None, "complete": complete, "density": density or None}
-switches = {"keep_clumps": keep_clumps, "streaming": streaming, "reflex": reflex, "outliers": outliers}
-options = {"columns": columns, "where": where or None, "slope_error": slope_error, "seed": seed} | more
-result = nimble_lib.fit(catalogue, robustness=variations or robustness, **selection, **switches, **options)
+options = {
+    "columns": columns,
+    "where": where or None,
+    "method": method or None,
+    "survey": survey or None,
+    "complete": complete,
+    "density": density or None,
+    "slope_error": slope_error,
+    "keep_clumps": keep_clumps,
+    "streaming": streaming,
+    "reflex": reflex,
+    "outliers": outliers,
+    "lmc": lmc or None,
+    "baryons": baryons or None,
+    "halo": halo or None,
+    "seed": seed,
+    "robustness": variations or robustness,
+}
+result = nimble_lib.fit(catalogue, **(options | more))
 result.save(work.product("your_catalogue/fit.h5").parent)
 
 # %% [markdown] tags=["gather"]
@@ -113,7 +137,8 @@ result.save(work.product("your_catalogue/fit.h5").parent)
 
 # %%
 result = nimble_lib.load(work.data / "your_catalogue")
-tables, figures = result.tables(), result.figures()
+tables = result.tables()
+figures = result.figures()
 print(*result.report, sep="\n")
 
 # %% [markdown]
@@ -123,18 +148,20 @@ print(*result.report, sep="\n")
 # marginalised. The **systematic** one is what a galaxy's shape and disequilibrium add, as measured on
 # simulated galaxies in notebook 15. For a real galaxy, add them in quadrature.
 #
-# Quote the mass only where the stars constrain it: the grey ends of the figure are the prior's. $M_{200}$ and
-# the escape speed extend an NFW halo far beyond the last star, and are marked as extrapolated. The published
-# values are the Milky Way's, so a mock need not agree with them.
+# Quote the mass only where the stars constrain it. In the grey ends of the figure it comes from the priors.
+# $M_{200}$ and the escape speed extend a model of the halo far beyond the last star, so they are marked as
+# extrapolated, and $M_{200}$ is given for three forms of that halo. The published values are the Milky Way's,
+# so a mock need not agree with them.
 
 # %%
 print(result)
 figures["mass"]
 
 # %% [markdown]
-# The corner plot shows what the errors are made of: $M_{200}$ trades against the concentration, and the
-# distance scale against the Sun's velocity. For any other function of the fit, take `result.draws()`, which
-# has a row for each posterior draw. `result.potential()` is ready for orbits in galpy, Agama or gala.
+# The corner plot shows which errors are correlated: $M_{200}$ with the concentration, and the distance scale
+# with the Sun's velocity. To compute anything else, such as the slope of the rotation curve, use
+# `result.draws(total=True)`. It has a row for each posterior draw, and includes the systematic error.
+# `result.potential()` gives the potential, for orbits in galpy, Agama or gala.
 
 # %%
 for name in ("corner", "anisotropy"):
@@ -158,8 +185,9 @@ display(figures["model_checks"], figures["sky"])
 # %% [markdown]
 # ## 5. Is it robust?
 #
-# A referee asks what the mass does when each choice changes. Half a sample must differ from the whole by
-# chance, but less than its own error suggests, since the two share stars. The variance of the shift is
+# A referee will ask how the mass depends on each choice. The mass from half of a sample differs from that of
+# the whole by chance alone. The two fits share stars, so the variance of that shift is the difference of
+# their variances:
 #
 # $$
 # \sigma^2_\mathrm{shift} = \sigma^2_\mathrm{part} - \sigma^2_\mathrm{whole}.
@@ -174,20 +202,23 @@ if "robustness" in figures:
 
 # %% [markdown]
 # Different tracers feel one potential, so another sample is the best test of all. `combine` joins saved fits,
-# and perhaps the disc's rotation curve, and warns if they disagree (notebook 16).
+# the disc's rotation curve and masses from other work, and warns if they disagree (notebook 16).
 
 # %%
-if others or rotation_curve:
-    joint = nimble_lib.combine([result, *others], rotation_curve=rotation_curve or None)
+if others or rotation_curve or masses:
+    joint = nimble_lib.combine(
+        [result, *others], rotation_curve=rotation_curve or None, masses=masses or None
+    )
     print(joint, *joint.warnings, sep="\n")
     display(joint.plot())
 
 # %% [markdown]
 # ## 6. Writing it up
 #
-# The folder holds each figure as a PDF at a journal's width, `masses.tex`, `robustness.tex`, and this
-# paragraph as `methods.tex`, with its BibTeX in `references.bib`. It is made from the record of the fit, so
-# it changes when your choices do. Add the citation of your catalogue.
+# The folder holds each figure as a PDF at a journal's width, and the tables `masses.tex` and
+# `robustness.tex`. The text below is `methods.tex`, and its BibTeX is `references.bib`. It is made from the
+# record of the fit, so it changes when your choices do. Copy it into your paper before you edit it, because
+# a later fit refuses to overwrite a file that you have changed. Add the citation of your catalogue.
 
 # %%
 print(result.methods())
@@ -195,9 +226,9 @@ print(result.methods())
 # %% [markdown]
 # ## A check
 #
-# For the mock we know the answer. Its halo is in equilibrium apart from the streams, so the true mass should
-# lie within three times the total uncertainty, and so should the factor that undoes `mock_stretch`. With your
-# own table there is no truth, and the warnings and refits above are the check.
+# For the mock we know the answer. Its halo is in equilibrium apart from the streams, so the fitted mass
+# should lie within three times its total uncertainty of the truth. The fitted distance scale should likewise
+# undo `mock_stretch`. Your own table has no known answer, so its checks are the warnings and refits above.
 
 # %%
 if mock:
@@ -214,5 +245,5 @@ if mock:
 # ## Things to try
 #
 # - Set `mock_stretch = 0.9`. The fitted scale follows, and the mass hardly moves.
-# - Set `keep_clumps = True`. Do the checks notice the streams, and does a variation?
+# - Set `keep_clumps = True`. Do the model checks or the variations notice the streams?
 # - Set `variations = {"high latitudes": {"where": "abs(b) > 45"}}`, and find it in the figure of section 5.

@@ -62,10 +62,10 @@ def _draw_published(
             continue
         low = convert(radius, mass - paper["below"])
         high = convert(radius, mass + paper["above"])
-        nudged = radius * 1.02 if number % 2 == 0 else radius / 1.02  # so that no bar hides another
+        nudged = radius * 1.03 ** (-0.5, 0.5, -1.5, 1.5)[number % 4]  # so that no bar hides another
         _draw_bars(axes, nudged, low, high, color="k", linewidth=0.6)
         marker: dict[str, Any] = {"color": "k", "mfc": "w", "ms": 3.2, "mew": 0.6}
-        axes.plot(nudged, convert(radius, mass), "osD^v<"[number % 6], label=paper["source"], **marker)
+        axes.plot(nudged, convert(radius, mass), "osD^v<>p"[number % 8], label=paper["source"], **marker)
         margin = 0.05 * np.ptp(limits)
         limits += [low.min() - margin, high.max() + margin]
     return min(limits), max(limits)
