@@ -9,12 +9,12 @@
 # %% [markdown]
 # # 16 Combining tracers
 #
-# An astronomer with two surveys and a rotation curve wants one mass. Is the joint fit better than its parts,
-# is its error honest, and does it obey the arithmetic that any way of combining must?
+# An astronomer with two surveys and a rotation curve wants one mass profile. Is the joint fit better than its
+# parts, can its errors be trusted, and does it count each star once?
 #
-# **Reads** nothing. **Writes** `evidence/combining_<batch>.ecsv`, the figure `combining` and `combining.md`.
-# **Takes** over a minute for each batch at full size. A quick run has two small galaxies, enough to show
-# the steps. The evidence itself, from `python run_all.py --calibrate`, is in
+# **Reads** nothing. **Writes** tables of scores in `evidence/`, the figure `combining` and `combining.md`.
+# **Takes** about 90 seconds for each batch at full size. A quick run has only two small galaxies, which is
+# enough to show the steps. The results at full size, from `python run_all.py --calibrate`, are in
 # [figures/combining.md](../figures/combining.md).
 
 # %% tags=["parameters"]
@@ -33,8 +33,9 @@ from nimble_lib.pipeline import Workspace
 
 work = Workspace(out_dir, quick)
 RADII = np.geomspace(10, 50, 7)
-STARS = 2_500 if quick else 5_000  # in each survey
+STARS = 2_000 if quick else 4_000  # in each survey
 JOINT = "both, and the rotation curve"
+SLOPE_RADII = np.array([15.0, 30.0])  # kpc: the slope of v_c is measured between these
 
 # %% [markdown] tags=["compute"]
 # ## Part 1: mock galaxies
@@ -48,15 +49,15 @@ JOINT = "both, and the rotation curve"
 # $$
 #
 # Here $\boldsymbol{\delta}_j$ is the systematic error of input $j$. Two surveys of one halo feel the same
-# shape and the same substructure, so they share it, and their product cannot reduce it. The disc's errors are
-# its own. [The manual](../docs/combine.md#the-steps) has the details.
+# shape and the same substructure, so they share this error, and their product cannot reduce it. The rotation
+# curve has errors of its own. [The manual](../docs/combine.md#the-steps) has the details.
 #
 # ### Two surveys that overlap
 #
 # We draw one catalogue through a hidden selection, with a real one's faults: its distance scale, its zero
 # points, its proper-motion errors and the Sun's velocity are all wrong. Two surveys then take its eastern and
 # its western stars, and some are in both. Each adds errors of its own. The second has another distance scale
-# and velocity zero point, and rounds its coordinates, so the shared stars do not give themselves away.
+# and velocity zero point, and rounds its coordinates, so the shared stars are not trivial to match.
 
 # %%
 from dataclasses import replace
@@ -89,7 +90,7 @@ def two_surveys(galaxy, rng):
 #
 # It runs from 5 to 25 kpc in the plane, with an error of 1% in each row and one that all rows share. Its
 # authors took the Sun's speed to be the usual 245.6 km/s. If the Sun is in truth faster, their curve is too
-# low by as much. The halo stars measure the Sun's speed, so the joint fit can put that right.
+# low by as much. The halo stars measure the Sun's speed, so the joint fit can correct the curve.
 
 
 # %%
@@ -101,57 +102,87 @@ def rotation_curve(galaxy, sun_v, rng):
 
 
 # %% [markdown]
+# ### What is scored
+#
+# Besides the mass, we score the slope of the circular velocity from 15 to 30 kpc. It stands for anything that
+# a user computes from the draws. Its error depends on how the errors at the two radii are correlated, which
+# `draws(total=True)` carries.
+
+
+# %%
+def slope(vcirc):
+    return np.log(vcirc[..., 1] / vcirc[..., 0]) / np.log(SLOPE_RADII[1] / SLOPE_RADII[0])
+
+
+def row(result, galaxy, truth, /, **labels):
+    scored = labels | score(result.profile, galaxy.enclosed_mass, RADII, result.warnings)
+    scored["systematic"] = result.profile.systematic_at(RADII) / scored["truth"]
+    true_slope = slope(np.sqrt(galaxy.enclosed_mass(SLOPE_RADII) / SLOPE_RADII))
+    for name, total in (("statistical", False), ("total", True)):
+        errors = slope(result.draws(SLOPE_RADII, total=total)["vcirc"].value) - true_slope
+        scored[f"slope_{name}"] = np.percentile(errors, [16, 50, 84])
+    scales = [np.median(table["distance_scale"]) for table in result.estimate.calibration]
+    sun = result.estimate.calibration[0]["sun_v"] - truth["sun_v"]
+    return scored | {"ratio": scales[0] / scales[-1], "sun": sun.mean(), "sun_error": sun.std()}
+
+
+# %% [markdown]
 # ### The trials
 #
-# `fit([first, second], rotation_curve=curve)` fits each table and multiplies the likelihoods. We take the two
-# steps apart, so as to score each survey alone too.
-#
-# The first galaxies of each batch also test the arithmetic. The first survey is cut in five parts (two in a
-# quick run), which should give back the whole. It is combined with nothing, with a worthless curve, and with
-# a copy of itself that was measured again, none of which should change it. And the rotation curve is made
-# 30% too fast, which should be noticed.
+# One call of `fit` takes both tables and the curve. The result keeps each survey's own fit in `parts`, so we
+# can score those too, and combine them again without the curve or with one that is 30% too fast.
 
+
+# %%
+def joint_fits(first, second, curve):
+    tables = [{"source": first, "name": "first survey"}, {"source": second, "name": "second survey"}]
+    joint = fit(tables, rotation_curve=curve)
+    too_fast = curve | {"vcirc": 1.3 * curve["vcirc"]}
+    return joint.parts | {
+        "both": combine(joint.parts),
+        JOINT: joint,
+        "with a wrong curve": combine(joint.parts, rotation_curve=too_fast),
+    }
+
+
+# %% [markdown]
+# One galaxy of each batch also tests the arithmetic. Its first survey is cut into four parts (two in a quick
+# run), which together should give back the whole. The whole is also combined with nothing, with a worthless
+# curve, and with a copy of itself that was measured again. None of these should change it.
 
 # %%
 WORTHLESS = {"r": [8, 15, 22], "vcirc": [230, 220, 210], "vcirc_error": [100, 100, 100]}
 
 
-def results_for(first, second, curve, rng, with_arithmetic):
-    fits = {"first survey": fit(first), "second survey": fit(second)}
-    results = fits | {"both": combine(fits), JOINT: combine(fits, rotation_curve=curve)}
-    if with_arithmetic:
-        count, whole = 2 if quick else 5, fits["first survey"]
-        results["parts"] = fit([first.select(slice(part, None, count)) for part in range(count)])
-        results["alone"] = combine([whole])
-        results["with a worthless curve"] = combine([whole], rotation_curve=WORTHLESS)
-        results["with a copy"] = combine([whole, fit(remeasured(first, rng))])
-        results["with a wrong curve"] = combine(fits, rotation_curve=curve | {"vcirc": 1.3 * curve["vcirc"]})
-    return results
-
-
-def row(result, galaxy, truth, /, **labels):
-    scored = score(result.profile, galaxy.enclosed_mass, RADII, result.warnings)
-    scales = [np.median(table.get("distance_scale", np.nan)) for table in result.estimate.calibration]
-    scored["systematic"] = result.profile.systematic_at(RADII) / scored["truth"]
-    sun = result.estimate.calibration[0]["sun_v"] - truth["sun_v"]
-    return labels | scored | {"ratio": scales[0] / scales[-1], "sun": sun.mean(), "sun_error": sun.std()}
+def rearranged_fits(stars, rng):
+    whole = fit(stars, lmc="none")
+    count = 2 if quick else 4
+    return {
+        "whole": whole,
+        "in parts": fit([stars.select(slice(part, None, count)) for part in range(count)], lmc="none"),
+        "alone": combine([whole]),
+        "with a worthless curve": combine([whole], rotation_curve=WORTHLESS),
+        "with a copy": combine([whole, fit(remeasured(stars, rng), lmc="none")]),
+    }
 
 
 # %% [markdown]
-# Half of the galaxies are smooth, and half are triaxial and full of substructure (notebook 15). All come from
-# the wider family: their curves may rise or fall, and their halos spin and show a reflex. Nothing in the
-# library was chosen on these seeds.
+# Half of the galaxies are smooth. The other half are triaxial, full of substructure, and disturbed by the LMC
+# (notebook 15). Their circular velocities may rise or fall, and their halos spin. Nothing in the library was
+# chosen on these seeds.
 
 # %%
+MAKERS = {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}
 rows = []
 for index in range(5 * batch, 5 * batch + (1 if quick else 5)):
-    for family, make in {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}.items():
+    for family, make in MAKERS.items():
         rng = work.rng(f"two surveys of {STARS} stars, held out: {family} galaxy {index}")
         galaxy = make(rng, wide=True)
         first, second, truth = two_surveys(galaxy, rng)
-        curve = rotation_curve(galaxy, truth["sun_v"], rng)
         try:
-            results = results_for(first, second, curve, rng, with_arithmetic=index == 5 * batch)
+            results = joint_fits(first, second, rotation_curve(galaxy, truth["sun_v"], rng))
+            if index == 5 * batch and family == list(MAKERS)[batch % 2]:
+                results |= rearranged_fits(first, rng)
         except InputError as refusal:  # the report counts the galaxies that are left
             print(f"{family} galaxy {index}: {refusal}")
             continue
@@ -159,12 +190,50 @@ for index in range(5 * batch, 5 * batch + (1 if quick else 5)):
             rows.append(row(each, galaxy, truth, family=family, galaxy=index, result=name))
 Scores(rows).save(work.product(f"evidence/combining_{batch}.ecsv"))
 
+# %% [markdown]
+# ### Two tables that share their inner half
+#
+# Surveys often share their bright, nearby stars, while each has faint ones of its own. The shared stars must
+# count once, but that should cost the outer halo nothing. To test it, we deal the same stars into two tables
+# in two ways. In the first way, both tables get all the inner stars. In the second, no star is in both.
+#
+# We try `df` with no prior on the density, since that prior would hide any loss. We also try `direct` on
+# particles. That needs a fair sample, so the outer particles weigh double in a table that has only half of
+# them.
+
+# %%
+from nimble_lib.core import Sun, to_galactocentric
+
+
+def errors_with_and_without_overlap(stars, radius, rng, **options):
+    inner = radius < np.quantile(radius, 1 / 3)
+    heads = rng.random(len(stars)) < 0.5
+    weighted = stars.with_weight(np.where(inner, 1.0, 2.0)) if options["method"] == "direct" else stars
+    dealt = {
+        "shared": [weighted.select(inner | heads), weighted.select(inner | ~heads)],
+        "apart": [stars.select(heads), stars.select(~heads)],
+    }
+    for name, tables in dealt.items():
+        joint = fit(tables, lmc="none", keep_clumps=True, cross_check=False, **options)
+        yield score(joint.profile, galaxy.enclosed_mass, RADII) | {"method": options["method"], "dealt": name}
+
+
+rng = work.rng(f"a shared inner half, held out: galaxy {batch}")
+galaxy = smooth_galaxy(rng)
+particles = galaxy.particles(3 * STARS, rng)
+rows = [*errors_with_and_without_overlap(particles, particles.radius, rng, method="direct")]
+if not quick:
+    stars = galaxy.survey(3 * STARS // 2, rng, "bhb")
+    radius = to_galactocentric(stars, Sun()).radius
+    rows += errors_with_and_without_overlap(stars, radius, rng, method="df", density="none")
+Scores(rows).save(work.product(f"evidence/combining_overlap_{batch}.ecsv"))
+
 # %% [markdown] tags=["gather"]
 # ## Part 2: the scores
 #
-# A second survey gains less than its stars would suggest, because it sees the same halo, with the same
-# departures from the model. The rotation curve has other errors, so it gains far more. It pins the inner
-# mass, and since the profile is smooth it helps beyond its last row too.
+# A second survey gains less than its number of stars would suggest, because it sees the same halo, with the
+# same departures from the model. The rotation curve has other errors, so it gains far more. It fixes the
+# inner mass, and since the profile is smooth it also helps beyond its last row.
 
 # %%
 import matplotlib.pyplot as plt
@@ -173,7 +242,8 @@ from nimble_lib.paper import Scores, markdown_table
 from nimble_lib.plots import RADIUS_LABEL, use_style
 
 scores = Scores.load([work.data / f"evidence/combining_{number}.ecsv" for number in range(batches)])
-NAMES, FAMILIES = ("first survey", "second survey", "both", JOINT), ("smooth", "lumpy")
+NAMES = ("first survey", "second survey", "both", JOINT)
+FAMILIES = ("smooth", "lumpy")
 
 use_style()
 figure, panels = plt.subplots(1, 2, figsize=(10, 4), sharey=True)
@@ -187,12 +257,12 @@ panels[0].legend()
 work.figure(figure, "combining", origin="random mock galaxies, through hidden selections")
 
 # %% [markdown]
-# ### Is the error honest?
+# ### Can the errors of the mass be trusted?
 #
 # A 68% credible interval should hold the truth 68% of the time in a smooth galaxy, where the model is nearly
 # right. The total uncertainty adds the systematic error, which was measured on lumpy galaxies. It should hold
-# 68% of those, and more of the smooth ones. The joint fit's systematic error is not measured apart: it
-# follows from each input's. This table is the test of that.
+# the truth in 68% of those, and in more of the smooth ones. A joint fit's systematic error was not measured
+# separately, but follows from those of its inputs. This table tests that.
 
 
 # %%
@@ -200,92 +270,158 @@ def rms(rows):
     return np.sqrt(np.mean(rows.rms_error() ** 2))
 
 
-def covers(rows, systematic):
-    error = np.hypot(rows.half_width(), systematic * rows.array("systematic"))
-    return np.mean(np.abs(rows.array("error")) < error)
+def mass_coverage(rows):
+    error = np.abs(rows.array("error"))
+    total = np.hypot(rows.half_width(), rows.array("systematic"))
+    return [f"{np.mean(error < width):.0%}" for width in (rows.half_width(), total)]
 
 
-joint = scores.where(result=JOINT)
 groups = {(family, name): scores.where(family=family, result=name) for family in FAMILIES for name in NAMES}
-lines = [
-    [*labels, len(rows), f"{rms(rows):.1%}", f"{covers(rows, 0):.0%}", f"{covers(rows, 1):.0%}"]
-    for labels, rows in (groups | {("all", JOINT): joint}).items()
-]
+groups |= {("all", name): scores.where(result=name) for name in NAMES}
+lines = [[*labels, len(rows), f"{rms(rows):.1%}", *mass_coverage(rows)] for labels, rows in groups.items()]
 header = ["galaxies", "from", "fits", "RMS error", "the interval covers", "the total uncertainty covers"]
-print(table := markdown_table(header, lines))
+masses = markdown_table(header, lines)
+print(masses)
+
+# %% [markdown]
+# ### And those of a slope?
+#
+# An error that scaled the whole profile would leave the slope unchanged, and one that was independent at each
+# radius would make it very uncertain. The truth lies between. The statistical draws leave this error out, so
+# in a lumpy galaxy they should cover too seldom.
+
+
+# %%
+def slope_coverage(rows, kind):
+    low, _, high = rows.array(f"slope_{kind}").T
+    return np.mean((low < 0) & (high > 0))
+
+
+lines = []
+for labels, rows in groups.items():
+    low, middle, high = rows.array("slope_total").T
+    sizes = [f"{np.sqrt(np.mean(middle**2)):.3f}", f"{np.mean(high - low) / 2:.3f}"]
+    coverage = [f"{slope_coverage(rows, kind):.0%}" for kind in ("statistical", "total")]
+    lines.append([*labels, len(rows), *sizes, *coverage])
+header = ["galaxies", "from", "fits", "RMS error", "total uncertainty", "statistical draws cover"]
+slopes = markdown_table([*header, "total draws cover"], lines)
+print(slopes)
 
 # %% [markdown]
 # ### Does it obey the arithmetic?
 #
-# Each trial is compared with the first survey's own fit. The parts cannot agree with it exactly: each has
-# its own distribution function and calibration to find, from fewer stars.
+# Each trial is compared with the survey's own fit. The parts cannot agree with it exactly, because each has
+# to find its own distribution function and calibration from fewer stars.
 
 # %%
-whole = scores.where(result="first survey")
-whole = whole[np.asarray(whole["galaxy"]) % 5 == 0]
-mass, width, systematic = 1 + whole.array("error"), whole.half_width(), whole.array("systematic")
+whole = scores.where(result="whole")
+mass = 1 + whole.array("error")
+total = np.hypot(whole.half_width(), whole.array("systematic"))
 
 arithmetic = {}
-for name in ("alone", "with a worthless curve", "with a copy", "parts"):
+for name in ("alone", "with a worthless curve", "with a copy", "in parts"):
     rows = scores.where(result=name)
     new = 1 + rows.array("error")
-    shifts = [np.sqrt(np.mean(((new - mass) / unit) ** 2)) for unit in (mass, np.hypot(width, systematic))]
-    errors = rows.half_width() / width, rows.array("systematic") / systematic
-    arithmetic[name] = [*shifts, *(np.mean(ratio * mass / new) for ratio in errors)]
+    arithmetic[name] = {
+        "RMS shift, per cent": 100 * np.sqrt(np.mean((new / mass - 1) ** 2)),
+        "in total uncertainties": np.sqrt(np.mean(((new - mass) / total) ** 2)),
+        "interval, ×": np.mean(rows.half_width() / whole.half_width() * mass / new),
+        "systematic error, ×": np.mean(rows.array("systematic") / whole.array("systematic") * mass / new),
+    }
+lines = [[name, *(f"{value:.2f}" for value in found.values())] for name, found in arithmetic.items()]
+rules = markdown_table(["the survey", *arithmetic["alone"]], lines)
+print(rules)
 
-header = ["the first survey", "RMS shift", "in total uncertainties", "interval, ×", "systematic error, ×"]
-lines = [[name, f"{shift:.1%}", *(f"{x:.2f}" for x in rest)] for name, (shift, *rest) in arithmetic.items()]
-print(rules := markdown_table(header, lines))
+# %% [markdown]
+# ### What do shared stars cost?
+#
+# The table gives the statistical error when the tables share their inner half, over that of the same stars
+# without any overlap. It should be near 1 at every radius. Counting the shared stars twice would lower it in
+# the inner halo. Discounting a whole table for them would raise it in the outer halo.
+
+# %%
+dealt = Scores.load([work.data / f"evidence/combining_overlap_{number}.ecsv" for number in range(batches)])
+
+
+def fractional_error(rows):
+    return rows.half_width() / (1 + rows.array("error"))
+
+
+cost = {}
+for method in dealt.distinct("method"):
+    shared, apart = (fractional_error(dealt.where(method=method, dealt=way)) for way in ("shared", "apart"))
+    cost[method] = np.mean(shared / apart, axis=0)
+lines = [[method, *(f"{ratio:.2f}" for ratio in ratios)] for method, ratios in cost.items()]
+sharing = markdown_table(["method", *(f"{radius:.0f} kpc" for radius in RADII)], lines)
+print(sharing)
 
 # %% [markdown]
 # ### The calibration
 #
-# The ratio of the two distance scales comes almost wholly from the shared stars. A thousand pairs measure it
-# several times better than the stars' motions do.
+# The ratio of the two distance scales comes almost wholly from the shared stars. Several hundred pairs
+# measure it much better than the stars' motions do.
 #
 # The Sun's speed matters because the curve moves with it. Halos drift and spin in ways that the model lacks,
-# so its error is larger than the fit's own, and the joint fit allows 3.5 km/s more.
+# so the true error of that speed is larger than the fit's own. The joint fit allows 3.5 km/s more.
 
 # %%
+joint = scores.where(result=JOINT)
 wrong = scores.where(result="with a wrong curve")
 ratio_error = np.sqrt(np.mean((joint["ratio"] / scale_ratio - 1) ** 2))
 sun, stated = (np.sqrt(np.mean(joint[name] ** 2)) for name in ("sun", "sun_error"))
 notes = f"""\
 - The ratio of the two distance scales is right to {ratio_error:.2%} (RMS).
-- The Sun's speed is right to {sun:.1f} km/s (RMS), and its statistical error is {stated:.1f}.
-- A curve that is 30% too fast drew the warning "disagree" in {wrong.warned("disagree")} of {len(wrong)}.
-- Right inputs drew it in {joint.warned("disagree")} of {len(joint)}."""
+- The Sun's speed is right to {sun:.1f} km/s (RMS), and its statistical error is {stated:.1f} km/s.
+- A curve that is 30% too fast was said to disagree in {wrong.warned("disagree")} of {len(wrong)} galaxies.
+- The right inputs were said to disagree in {joint.warned("disagree")} of {len(joint)}."""
 print(notes)
 
 # %%
-about = (
-    f"Made by notebook 16. Each galaxy has two surveys of {STARS:,} stars, fitted by `df`, which share "
-    f"{overlap:.0%} of them and whose distances differ by {scale_ratio - 1:.0%}. Its rotation curve runs "
-    f"from 5 to 25 kpc, with a shared error of {curve_error:.0%}. Errors are of M(<r), from 10 to 50 kpc."
-)
-trials = f"In {len(whole)} of the galaxies, each of these should give back the first survey's own fit:"
-work.report("combining.md", "\n\n".join(["# Combining tracers", about, table, notes, trials, rules]))
+report = [
+    "# Combining tracers",
+    f"Made by notebook 16. Each galaxy has two surveys of {STARS:,} stars, which are fitted by `df`. They "
+    f"share {overlap:.0%} of their stars, and their distances differ by {scale_ratio - 1:.0%}. The rotation "
+    f"curve runs from 5 to 25 kpc, and its rows share an error of {curve_error:.0%}.",
+    "## M(<r) from 10 to 50 kpc",
+    masses,
+    notes,
+    "## The slope of the circular velocity from 15 to 30 kpc",
+    slopes,
+    "## Rearranging one survey",
+    f"Each of these should give back the survey's own fit. Galaxies tried: {len(whole)}.",
+    rules,
+    "## Two tables that share their inner half",
+    "This is the statistical error of M(<r), over that of the same stars without any overlap. "
+    f"Galaxies tried: {batches}.",
+    sharing,
+]
+work.report("combining.md", "\n\n".join(report))
 
 # %% [markdown]
 # ### A check
 #
-# The joint fit must beat each survey alone, and find the ratio of their scales. Cutting a sample up or
-# copying it must gain nothing: five independent parts would divide the systematic error by 2.2, and a copy
-# that counted would narrow the interval by 29%. And a wrong curve must be noticed, where right ones seldom
-# are.
+# The joint fit must beat each survey alone, and must find the ratio of their distance scales. Cutting up a
+# sample or copying it must gain nothing. Four independent parts would halve the systematic error, and a copy
+# that counted would narrow the interval by 29%. Shared inner stars must leave the error beyond 25 kpc as it
+# was. Last, a wrong curve must be noticed, and a right one must seldom be blamed.
 
 # %%
 assert all(rms(joint) < rms(scores.where(result=survey)) for survey in NAMES[:2])
 assert ratio_error < 0.005
 for name in ("alone", "with a worthless curve"):
-    assert np.allclose(arithmetic[name], [0, 0, 1, 1], atol=0.01)
-_, shift, interval, kept = arithmetic["parts"]
-assert shift < 1 and 0.7 < interval < 1.25 and kept > 0.95 and arithmetic["with a copy"][2] > 0.9
-assert wrong.warned("disagree") > len(wrong) / 2 and joint.warned("disagree") <= 1 + len(joint) / 10
+    assert np.allclose(list(arithmetic[name].values()), [0, 0, 1, 1], atol=[1, 0.01, 0.01, 0.01])
+parts = arithmetic["in parts"]
+assert parts["in total uncertainties"] < 1
+assert 0.7 < parts["interval, ×"] < 1.25
+assert parts["systematic error, ×"] > 0.95
+assert arithmetic["with a copy"]["interval, ×"] > 0.9
+assert all(abs(ratios[RADII > 25].mean() - 1) < 0.1 for ratios in cost.values())
+assert wrong.warned("disagree") > len(wrong) / 2
+assert joint.warned("disagree") <= 1 + len(joint) / 10
 
 # %% [markdown]
 # ## Things to try
 #
 # - Set `overlap = 0.01`. How well is the ratio of the scales known from a few dozen pairs?
-# - Set `curve_error = 0.1`. The curve then gives the profile's shape, and the stars its level.
+# - Set `curve_error = 0.1`. The curve then gives the profile's shape, and the stars give its level.
 # - Set `scale_ratio = 1.15`. The second survey alone is hardly worse, because `df` fits its scale.
