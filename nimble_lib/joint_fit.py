@@ -37,12 +37,12 @@ def estimate_for_joint_fit(table: TableFit, select_stars: Callable[[TableFit], T
     except TooLittleInformation as refusal:
         if table.sample.kind != "sky" or table.options.method:
             raise
-        reason = str(refusal).partition(". ")[0]
+        reason = str(refusal).partition(". ")[0].replace("stars", "tracers")  # they may be clusters
     table = select_stars(read(table.name, table.source, replace(table.options, **ANY_DENSITY)))
     finding = Finding(
         "density_marginalised",
-        f"{reason}. So it joins by the Jeans equation, with its density's slope marginalised over "
-        f"-3 +- {ANY_DENSITY['slope_error']}, and tells more of the profile's shape than of its level.",
+        f"{reason}. The table therefore joins by the Jeans equation, with its density's slope marginalised "
+        f"over -3 +- {ANY_DENSITY['slope_error']}. It says more about the profile's shape than its level.",
         "If you know its density or its selection, give it in a TOML list of the tables.",
     )
     notes = table.notes | {"density_marginalised": True}

@@ -33,7 +33,7 @@ from nimble_lib.pipeline import Workspace
 
 work = Workspace(out_dir, quick)
 RADII = np.geomspace(10, 50, 7)
-STARS = 2_000 if quick else 4_000  # in each survey
+STARS = 2_500 if quick else 4_000  # in each survey
 JOINT = "both, and the rotation curve"
 SLOPE_RADII = np.array([15.0, 30.0])  # kpc: the slope of v_c is measured between these
 

@@ -24,6 +24,7 @@ from nimble_lib.results.agreement import compare_inputs, judge_agreement
 from nimble_lib.results.derived import DERIVED_CODES, derive
 from nimble_lib.results.evidence import Evidence, open_evidence
 from nimble_lib.results.fit_file import RemovedStars
+from nimble_lib.results.fitted_tables import tracer_noun
 from nimble_lib.results.joint import JointFit, SunPrior
 from nimble_lib.results.overlap import Overlap
 from nimble_lib.results.result import Result, load
@@ -106,7 +107,7 @@ def join(fits: dict[str, Result], evidence: Evidence, host: Host, seed: int) -> 
         estimate = joint.estimate(np.random.default_rng(seed))
     estimate = replace(estimate, calibration=tuple(estimate.calibration[at] for at in np.argsort(order)))
 
-    descriptions = [f"{fit.settings['stars']:,} stars by {fit.settings['method']}" for fit in fits.values()]
+    descriptions = [_description(fit.settings) for fit in fits.values()]
     descriptions += [measured.description for measured in evidence.inputs]
     agreement, report, findings = judge_agreement(inputs, descriptions)
     shifts = _curve_shifts(evidence, sun, estimate.calibration)
@@ -183,6 +184,10 @@ def _name(result: Result | str | PathLike[str]) -> str:
         return str(result.settings["source"])
     path = Path(result).resolve()
     return (path.parent if path.name == "fit.h5" else path).name
+
+
+def _description(settings: dict[str, Any]) -> str:
+    return f"{settings['stars']:,} {tracer_noun([settings])} by {settings['method']}"
 
 
 def _as_tracers(name: str, fit: Result) -> Tracers:

@@ -10,8 +10,9 @@ import numpy as np
 
 from nimble_lib.core.data import MassProfile, band
 from nimble_lib.core.errors import InputError
-from nimble_lib.core.storage import PARTIAL, Columns
+from nimble_lib.core.storage import PARTIAL
 from nimble_lib.core.text import encodable
+from nimble_lib.core.text_tables import Columns
 from nimble_lib.core.units import Array, G
 from nimble_lib.results.files.methods import methods_paragraph
 from nimble_lib.results.files.saving import save_result

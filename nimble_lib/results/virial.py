@@ -111,8 +111,10 @@ class HaloFit:
 
     def extrapolated(self, name: str) -> bool:
         """Whether a quantity rests on radii that the data do not constrain."""
-        local = name in ("vcirc_sun", "dark_density_sun")
-        return not (local and self.solar_radius is not None and self.radii[0] <= self.solar_radius)
+        inner, outer = self.radii
+        if name in ("vcirc_sun", "dark_density_sun"):
+            return self.solar_radius is None or not inner <= self.solar_radius <= outer
+        return name == "escape_speed_sun" or not np.median(self.draws["r200"]) <= outer
 
     def quote(self, name: str, unit: float = 1.0, digits: int = 2) -> str:
         """One quantity with its errors, in multiples of `unit`."""
@@ -158,7 +160,7 @@ class HaloFit:
         if self.failure:
             return f"M200 is withheld: {self.failure}"
         unit, power = self._unit
-        basis = "from" if self.own_m200 else "an extrapolation of"
+        basis = "an extrapolation of" if self.extrapolated("m200") else "from"
         poor = f"; a poor fit, which misses by {self.misfit:.0%}" if self.misfit > POOR_FIT else ""
         return (
             f"M200 = {self.quote('m200', unit)} x 1e{power} Msun, concentration "

@@ -39,7 +39,7 @@ def test_the_command(folder, capsys):
     assert main(["fit", *tables, "--rotation-curve", "eilers2019", "--out", str(folder / "out")]) == 0
     printed, joint = capsys.readouterr(), load(folder / "out")
     assert "a.csv and b.csv share 400 stars" in printed.out and "straight line" in printed.out
-    assert "In few.csv: Too few stars" in printed.err and "slope marginalised" in printed.err
+    assert "In few.csv: Too few tracers" in printed.err and "slope marginalised" in printed.err
     assert [each["method"] for each in joint.settings["inputs"].values()] == ["direct", "df", "df"]
     assert joint.settings["inputs"]["few.csv"]["slope_error"] == 0.75
 
