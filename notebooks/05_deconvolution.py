@@ -235,7 +235,7 @@ plt.show()
 # %%
 rng = work.rng(stem)
 chain = problem.sample(rng)
-estimate = problem.estimate(chain, rng)
+estimate = problem.estimate(chain, rng, calibration=False)
 early, late = (half.mean(axis=(0, 1)) for half in np.array_split(chain.samples, 2))
 drift = float(np.max(np.abs(late - early) / chain.samples.std(axis=(0, 1))))
 trial = Trial(mock, estimate.profile, len(catalogue), estimate.diagnostics | {"drift": drift})
