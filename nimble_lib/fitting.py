@@ -83,7 +83,8 @@ def fit(
     slope_prior : (mean, sigma), optional
         The prior on d ln v_c / d ln r at 25 kpc.
     speed_limit : float, optional
-        The table was cut at this measured Galactocentric speed, in km/s.
+        The table was cut at this Galactocentric speed, in km/s. "df" fits the cut that the table shows, and
+        warns if that differs.
     lmc : "auto", "none" or float, optional
         How to correct for the Large Magellanic Cloud: as far as the stars show it, not at all, or for this
         mass in Msun. The default is "auto" for a sky table, and "none" for particles and the method "paper".

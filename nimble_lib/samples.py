@@ -119,6 +119,9 @@ def prepare(source: Any, options: FitOptions) -> Sample:
         "columns": columns_as_text(options.columns),
         "where": [str(cut) for cut in cuts],
         "complete": options.complete,
+        "reading": reading.record,
+        "density_name": _name_of(options.density),
+        "survey_name": _name_of(options.survey),
     }
     return Sample(
         stars=reading.sample,
@@ -140,6 +143,15 @@ def _with_sun(survey: Survey, sun: Sun | tuple[float, float, float, float] | Non
     if isinstance(sun, Sun):
         return replace(survey, sun=sun)
     return replace(survey, sun=replace(survey.sun, distance=sun[0], velocity=sun[1:]))
+
+
+def _name_of(given: Any) -> str | None:
+    """What the methods call a density or a survey: its file's name, or the text that was typed."""
+    if given is None:
+        return None
+    if isinstance(given, str | PathLike):
+        return Path(given).name
+    return "a function" if callable(given) else "a table"
 
 
 def _sample_hash(sample: Particles | Catalogue) -> str:

@@ -61,7 +61,6 @@ class TableFit:
         record["stars"] = len(self.sample.stars)
         record["seed"] = self.options.seed
         record["keep_clumps"] = self.options.keep_clumps
-        record["usable_rows"] = len(self.whole.stars)
         record["sun_given"] = self.options.sun is not None or self.sample.survey.sun != Sun()
         return record
 
@@ -150,6 +149,11 @@ def estimate(table: TableFit) -> TableFit:
         estimator = Deconvolution(stars, survey, table.settings)
         estimator.find_map()
         answer = estimator.estimate(estimator.sample(table.rng, _checkpoint(table)), table.rng)
+    if not np.isfinite(answer.profile.mass).all():
+        raise InputError(
+            f"The fit of these {len(stars):,} tracers gave no finite mass. Check that they are spread "
+            "across a halo, and are not those of one stream or satellite."
+        )
     if np.sum(~answer.profile.extrapolated) < 2:
         raise TooLittleInformation(f"These {len(stars):,} stars constrain no range of radii. Add stars.")
     return replace(table, estimator=estimator, estimate=answer)

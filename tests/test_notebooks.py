@@ -9,7 +9,6 @@ import pytest
 from run_checks import faults, sources
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.pipeline import notebooks
 from nimble_lib.pipeline.notebooks import read_notebook
 from nimble_lib.pipeline.plan import plan
 from nimble_lib.pipeline.settings import INPUT_FOLDERS, Settings

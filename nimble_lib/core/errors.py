@@ -9,6 +9,8 @@ import warnings
 from pathlib import Path
 from types import ModuleType
 
+AGAMA_NOTES = "https://github.com/GalacticDynamics-Oxford/Agama/blob/master/INSTALL"
+
 
 class InputError(ValueError):
     """A refusal. Its message names the cause and the remedy."""
@@ -23,9 +25,12 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        remedy = f'Install the "{extra}" extra: pip install ".[{extra}]" in a clone of the project.'
+        if extra == "agama":
+            remedy = f"It is compiled from source: follow its install notes, {AGAMA_NOTES}."
+        package = module.split(".")[0]
         raise InputError(
-            f"{purpose} needs the package {module.split('.')[0]}, which did not import ({error}). "
-            f'Install the "{extra}" extra: pip install ".[{extra}]" in a clone of the project.'
+            f"{purpose} needs the package {package}, which did not import ({error}). {remedy}"
         ) from error
 
 

@@ -1,7 +1,7 @@
 """What every estimator is asked, what it returns, and the radii on which it answers."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,10 @@ from nimble_lib.core.data import MassProfile
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.host import Host
 from nimble_lib.core.mass_models import TracerDensity
-from nimble_lib.core.speed_likelihood import SpeedLikelihood
 from nimble_lib.core.units import Array
+
+if TYPE_CHECKING:
+    from nimble_lib.core.speed_likelihood import SpeedLikelihood
 
 STEP = np.log(10) / 60  # of the grid in s = ln r on which models are tabulated
 DRAWS = 4000  # at most this many are kept
@@ -79,7 +81,7 @@ class Estimate:
     parameters: dict[str, Array] = field(default_factory=dict)  # (S, coefficients) of each spline
     motions: dict[str, Array] = field(default_factory=dict)  # "rotation" and "reflex": (S, R, 3), km/s
     outlier_probability: Array | None = None  # (N,)
-    likelihood: SpeedLikelihood | None = None  # for the methods that have a spline for ln v_c
+    likelihood: "SpeedLikelihood | None" = None  # for the methods that have a spline for ln v_c
     # For each table, draws (S,) of each fitted calibration parameter, in step with those of the mass.
     calibration: tuple[dict[str, Array], ...] = ()
     membership: dict[str, Array] = field(default_factory=dict)  # each star's chance of each population, (N,)
