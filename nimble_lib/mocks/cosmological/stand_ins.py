@@ -28,6 +28,7 @@ from nimble_lib.mocks.cosmological.galaxy import (
     solar_observers,
     truth_radii,
 )
+from nimble_lib.mocks.mock import RICHEST_KEPT
 
 OLDEST_STARS = 13.2  # Gyr
 METALLICITY_SPREAD = 0.4  # dex, within one dwarf
@@ -196,7 +197,10 @@ THICK = Disc(2.0, 0.9, 55, 40, (8, 12), -0.55, 0.3, 0.0)
 
 
 def disc_stars(disc: Disc, host: Host, count: int, particle_mass: float, rng: np.random.Generator) -> Stars:
-    """Stars started on the epicycle approximation, with its asymmetric drift, and left to settle."""
+    """Stars started on the epicycle approximation, with its asymmetric drift.
+
+    Those that could become tracers are then left to settle. The others only show what the cuts remove.
+    """
     radius = rng.gamma(2, disc.length, count)
     azimuth = rng.uniform(0, 2 * np.pi, count)
     dispersion_factor = np.exp((SOLAR_RADIUS - radius) / (4 * disc.length))
@@ -210,15 +214,13 @@ def disc_stars(disc: Disc, host: Host, count: int, particle_mass: float, rng: np
     position = [radius * cos, radius * sin, rng.laplace(0, disc.height, count)]
     vertical = rng.normal(0, disc.sigma_vertical * dispersion_factor)
     velocity = [outward * cos + forward * sin, outward * sin - forward * cos, vertical]
-    settled = follow(host, np.column_stack(position + velocity), SETTLING_TIME)
+    points = np.column_stack(position + velocity)
+    age = rng.uniform(*disc.ages, count)
     mean_metallicity = disc.metallicity + disc.metallicity_gradient * (radius - SOLAR_RADIUS)
-    return Stars(
-        settled[:, :3],
-        settled[:, 3:],
-        np.full(count, particle_mass),
-        rng.uniform(*disc.ages, count),
-        rng.normal(mean_metallicity, disc.metallicity_spread),
-    )
+    metallicity = rng.normal(mean_metallicity, disc.metallicity_spread)
+    metal_poor = metallicity < RICHEST_KEPT
+    points[metal_poor] = follow(host, points[metal_poor], SETTLING_TIME)
+    return Stars(points[:, :3], points[:, 3:], np.full(count, particle_mass), age, metallicity)
 
 
 @dataclass(frozen=True)
