@@ -27,6 +27,7 @@ MOST_TRIALS = 4  # fits with one more edge
 # speed is the commonest cut and the most harmful, so it is given the benefit of the doubt.
 TOP_SPEED_GAINS = (2.5, 7.0)
 OTHER_GAINS = (7.0, 12.0)
+FURTHER_GAINS = (12.0, 12.0)  # f is poorly known beyond a first edge, and so is what it predicts there
 DECLARED_GAINS = (0.5, 2.0)
 NEAR_DECLARED = 40.0  # km/s: an edge this near the declared limit is taken to be that cut
 USUAL_STARS = 5000  # the gains grow with a larger sample, since no model fits a real one exactly
@@ -77,7 +78,7 @@ def _candidates(fit: RoughFit, taken: list[Edge], declared: float | None) -> lis
         for measure, upper in TAILS + HOLES
         if measure != TOP_SPEED and (measure.words, upper) not in used
     ]
-    found = [(max(others, key=lambda each: each.gain), OTHER_GAINS)]
+    found = [(max(others, key=lambda each: each.gain), FURTHER_GAINS if taken else OTHER_GAINS)]
     seeks_top_speed = all(edge.measure != TOP_SPEED for edge in taken)
     if seeks_top_speed:
         fastest = search.best_edge(TOP_SPEED, upper=True)

@@ -133,34 +133,39 @@ class Edge:
     width: float = 0.0  # km/s
     leak: float = 0.0
 
-    def widths(self, at: Values, parameters: Array) -> Array:
-        """(3, ...): the squares of the three blurs."""
-        constant, distance, error = np.exp(2 * parameters[3:])
-        return np.stack([np.full(at.value.shape, constant), distance * at.by_stretch**2, error * at.variance])
-
-    def inside(self, at: Values, parameters: Array) -> tuple[Array, Array, Array]:
-        """How many widths inside the edge each value lies; those widths; and the squares of their parts."""
+    def gap_and_width(self, at: Values, parameters: Array) -> tuple[Array, Array]:
+        """How far inside the edge each value lies, and the edge's width there, in km/s."""
         shift, forward, stretch = parameters[:3]
+        constant, distance, error = np.exp(2 * parameters[3:])
         gap = self.limit + shift - at.value - forward * at.by_forward - stretch * at.by_stretch
-        parts = self.widths(at, parameters)
-        width = np.sqrt(LEAST_WIDTH**2 + parts.sum(axis=0))
-        return (gap if self.upper else -gap) / width, width, parts
+        width = np.sqrt(LEAST_WIDTH**2 + constant + distance * at.by_stretch**2 + error * at.variance)
+        return gap if self.upper else -gap, width
 
-    def chance(self, at: Values, parameters: Array) -> tuple[Array, NDArray[np.bool_], Array]:
-        """The chance of passing; which values are within REACH; and for those, its gradient (6, count)."""
-        depth, width, parts = self.inside(at, parameters)
-        near = np.abs(depth) < REACH
-        chance = np.where(depth > 0, 1.0, 0.0)
-        depth = depth[near]
-        width = width[near]
+    def chance(self, at: Values, parameters: Array) -> tuple[Array, NDArray[np.intp], Array]:
+        """The chance of passing; the flat indices of the values within REACH; and its gradient at those."""
+        gap, width = self.gap_and_width(at, parameters)
+        chance = np.where(gap > 0, 1.0, 0.0)
+        near = np.flatnonzero(np.abs(gap) < REACH * width)
+        width = width.take(near)
+        depth = gap.take(near) / width
         # The Gaussian is lowered to reach zero at REACH, so that the chance and its slope are continuous.
         rim = np.exp(-(REACH**2) / 2) / np.sqrt(2 * np.pi)
         area = 2 * (ndtr(REACH) - 0.5 - rim * REACH)
-        chance[near] = np.clip(0.5 + (ndtr(depth) - 0.5 - rim * depth) / area, 0, 1)
-        by_depth = (np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi) - rim) / area
-        by_gap = (by_depth if self.upper else -by_depth) / width
-        by_position = [by_gap, -by_gap * at.by_forward[near], -by_gap * at.by_stretch[near]]
-        return chance, near, np.vstack([*by_position, -by_depth * depth / width**2 * parts[:, near]])
+        chance.put(near, np.clip(0.5 + (ndtr(depth) - 0.5 - rim * depth) / area, 0, 1))
+        slope = (np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi) - rim) / (area * width)
+        by_shift = slope if self.upper else -slope
+        by_square = -slope * depth / width  # twice the derivative by the width's square
+        constant, distance, error = np.exp(2 * parameters[3:])
+        by_stretch = at.by_stretch.take(near)
+        gradient = (
+            by_shift,
+            -by_shift * at.by_forward.take(near),
+            -by_shift * by_stretch,
+            by_square * constant,
+            by_square * distance * by_stretch**2,
+            by_square * error * at.variance.take(near),
+        )
+        return chance, near, np.array(gradient)
 
 
 @dataclass(frozen=True)
@@ -210,12 +215,22 @@ class VelocityCut:
         for edge in self.edges:
             at = edge.measure.of(stars, measured)
             passing = -1e9 if edge.upper else 1e9
-            measures.append(at._replace(value=np.where(edge.measure.applies(stars), at.value, passing)))
+            at = at._replace(value=np.where(edge.measure.applies(stars), at.value, passing))
+            measures.append(Values(*map(np.ascontiguousarray, at)))
         return measures
 
     def passes(self, stars: Stars, measured: Array) -> Array:
         """P, (J, N), had `stars` these values (3, J, N) of `seen.velocity`."""
         return self.leak + (1 - self.leak) * Inside(self, self.measures(stars, measured)).chance
+
+    def mean_passing(self, stars: Stars, measured: Array) -> Array:
+        """(N,): roughly the mean of P over those values. Each is given the width of the star's own."""
+        inside = np.ones(measured.shape[1:])
+        own = self.measures(stars, stars.seen.velocity[:, None])
+        for edge, at, values in zip(self.edges, own, self.by_edge, strict=True):
+            gap, width = edge.gap_and_width(at._replace(value=edge.measure.values(stars, measured)), values)
+            inside *= np.where(edge.measure.applies(stars), np.clip(0.5 + gap / (3 * width), 0, 1), 1)
+        return self.leak + (1 - self.leak) * inside.mean(axis=0)
 
     def describe(self, stars: Stars, covariance: Array) -> list[dict[str, Any]]:
         """Each edge in plain numbers, for JSON, given the covariance of the `values`.
@@ -226,8 +241,8 @@ class VelocityCut:
         described = []
         measures = self.measures(stars, stars.seen.velocity[:, None])
         for number, (edge, at, values) in enumerate(zip(self.edges, measures, self.by_edge, strict=True)):
-            depth, width, _ = edge.inside(at, values)
-            gap = np.abs(depth * width)
+            gap, width = edge.gap_and_width(at, values)
+            gap = np.abs(gap)
             near = gap <= np.quantile(gap[:, edge.measure.applies(stars)], 0.1)
             lever = np.array([1, -at.by_forward[near].mean(), -at.by_stretch[near].mean()])
             position = slice(number * len(EDGE_PRIORS), number * len(EDGE_PRIORS) + len(lever))
@@ -257,9 +272,10 @@ class Inside:
 
     def gradient(self, weights: Array) -> Array:
         """(N, 6 × edges): that of Σ weights × chance over each star's J values."""
+        count = self.chance.shape[1]
         columns = []
         for chance, near, gradient in self._edges:
-            others = self.chance[near] / np.maximum(chance[near], 1e-300)
-            star = np.nonzero(near)[1]
-            columns += [np.bincount(star, row, near.shape[1]) for row in gradient * (others * weights[near])]
+            others = self.chance.take(near) / np.maximum(chance.take(near), 1e-300)
+            star = near % count
+            columns += [np.bincount(star, row, count) for row in gradient * (others * weights.take(near))]
         return np.column_stack(columns)
