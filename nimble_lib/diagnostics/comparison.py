@@ -33,6 +33,7 @@ Checked = tuple[list[Comparison], list[Finding]]
 
 
 def thinning(count: int) -> slice:
+    """At most MOST_STARS of this many, evenly spaced."""
     return slice(None, None, 1 + count // MOST_STARS)
 
 
@@ -41,7 +42,8 @@ def count_mismatch(observed: Array, expected: Array, least: float) -> int | None
     expected = np.maximum(expected, 0.05)  # a lone star on the edge of the selection proves nothing
     chance = np.minimum(pdtr(observed, expected), np.where(observed > 0, pdtrc(observed - 1, expected), 1))
     off = (2 * len(observed) * chance < FALSE_ALARM) & (np.abs(observed / expected - 1) > least)
-    return int(np.argmax(off * np.abs(observed - expected) / np.sqrt(expected))) if off.any() else None
+    sigmas = np.abs(observed - expected) / np.sqrt(expected)
+    return int(np.argmax(np.where(off, sigmas, 0))) if off.any() else None
 
 
 def binned_mean(
@@ -55,7 +57,7 @@ def binned_mean(
 
 
 def radial_bins(s: Array, most: int = 8) -> Array:
-    """Inner edges of bins in s, between equal steps and equal counts, with 100 stars or so at least."""
+    """The inner edges of bins in s. They lie midway between those of equal widths and of equal counts."""
     fractions = np.linspace(0, 1, int(np.clip(len(s) // 150, 2, most)) + 1)[1:-1]
     low, high = np.quantile(s, [0.01, 0.99])
     return (np.quantile(s, fractions) + low + fractions * (high - low)) / 2

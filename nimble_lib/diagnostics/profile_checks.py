@@ -1,4 +1,4 @@
-"""What an estimate says of itself: its chain, its shape, and values that no galaxy has."""
+"""Checks of the estimate itself: whether its chain converged, and whether a galaxy could have its values."""
 
 from collections.abc import Iterator
 
@@ -16,14 +16,17 @@ FEW_STARS = 100
 LEVEL_MASS = 0.04  # d ln M / d ln r; an NFW halo has over 0.3 out to its virial radius
 MANY_OUTLIERS = 0.1
 STEEPEST_DENSITY = -9.0  # no stellar halo falls this fast, but the edge of a selection does
-SLOWEST, FASTEST = 100.0, 300.0  # km/s: every published circular velocity from 5 to 100 kpc lies between
+# km/s: every published circular velocity from 5 to 100 kpc lies between these.
+SLOWEST = 100.0
+FASTEST = 300.0
 FAR = 1.1  # how far beyond them the median must lie; its credible interval must exclude them too
 SOLAR_SHARE = 0.3  # of the Sun's velocity; the LMC's reflex has under 0.2 of it along the Sun's path
 
 
 def check_estimate(estimate: Estimate, sample: Particles | Catalogue, settings: Settings) -> list[Finding]:
     """The checks that need nothing but the estimate and its stars. They suit every method."""
-    findings, on_sky = [], isinstance(sample, Catalogue)
+    findings = []
+    on_sky = isinstance(sample, Catalogue)
     if (effective := estimate.diagnostics.get("effective_samples", np.inf)) < EFFECTIVE_SAMPLES:
         message = f"the chain has not converged: {effective:.0f} effective samples of {EFFECTIVE_SAMPLES}."
         remedy = "Try fewer --knots, and fit no motion or outliers that these data cannot constrain."
@@ -45,8 +48,11 @@ def check_estimate(estimate: Estimate, sample: Particles | Catalogue, settings: 
 
 
 def _shape(estimate: Estimate, on_sky: bool, settings: Settings) -> Iterator[Finding]:
-    profile, inside = estimate.profile, ~estimate.profile.extrapolated
-    radius, (low, mass, high) = profile.radius[inside], band(profile.mass[:, inside])
+    """A mass that is negative, falls or levels off, and a fitted density that is too steep."""
+    profile = estimate.profile
+    inside = ~profile.extrapolated
+    radius = profile.radius[inside]
+    low, mass, high = band(profile.mass[:, inside])
 
     def slope(values: Array) -> Array:
         return np.diff(values) / np.diff(np.log(radius))
@@ -62,13 +68,11 @@ def _shape(estimate: Estimate, on_sky: bool, settings: Settings) -> Iterator[Fin
         yield near("falling_mass", "the mass falls with radius {}, which is unphysical.", fall, remedy)
     # Error-free particles often reach past all the mass, and have the test of equilibrium instead.
     elif on_sky and settings.method != "paper" and (rise := slope(np.log(mass))).min() < LEVEL_MASS:
-        what = "the mass stops rising {}. The stars would have it fall, so its errors are too small."
-        check = (
-            "distrust the profile's slope"
-            if settings.method == "df"
-            else "check the selection or the density"
-        )
-        yield near("level_mass", what, -rise, f"Remove known streams, and {check}.")
+        what = "the mass stops rising {}. The stars favour a falling mass, so the errors there are too small."
+        remedy = "Remove known streams, and check the selection or the density."
+        if settings.method == "df":
+            remedy = "Remove known streams, and distrust the profile's slope."
+        yield near("level_mass", what, -rise, remedy)
     if on_sky and settings.density is None and settings.method != "df":
         rise = slope(np.median(np.log(profile.tracer["density"][:, inside]), axis=0))
         if rise.min() < STEEPEST_DENSITY:
@@ -78,6 +82,7 @@ def _shape(estimate: Estimate, on_sky: bool, settings: Settings) -> Iterator[Fin
 
 
 def _fitted_motions(estimate: Estimate, on_sky: bool) -> Iterator[Finding]:
+    """A fitted reflex or rotation that no halo has, and that points to a misread table."""
     inside = ~estimate.profile.extrapolated
     if (reflex := estimate.motions.get("reflex")) is not None:
         sun = np.array(Sun().velocity)
@@ -110,12 +115,14 @@ def _circular_velocity(profile: MassProfile, settings: Settings) -> Iterator[Fin
     inside = ~profile.extrapolated
     halo = inside & (profile.radius >= 5) & (profile.radius <= 100)
     low, vcirc, high = band(np.median(profile.circular_velocity[:, halo if halo.any() else inside], axis=1))
-    if (fast := vcirc > FAR * FASTEST and low > FASTEST) or (vcirc < SLOWEST / FAR and high < SLOWEST):
+    fast = vcirc > FAR * FASTEST and low > FASTEST
+    slow = vcirc < SLOWEST / FAR and high < SLOWEST
+    if fast or slow:
         message = (
             f"the circular velocity is about {vcirc:.0f} km/s, far {'above' if fast else 'below'} the Milky "
             f"Way's {SLOWEST:.0f} to {FASTEST:.0f} km/s."
         )
         remedy = "Check the units of the velocities and distances, and that these are uncut halo stars."
         if settings.density is not None:
-            remedy += f" If so, the --density is too {'steep' if fast else 'shallow'}."
+            remedy += f" If they are, the --density is too {'steep' if fast else 'shallow'}."
         yield Finding("implausible_vcirc", message, remedy, numbers={"vcirc": float(vcirc)})

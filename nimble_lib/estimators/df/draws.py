@@ -19,7 +19,9 @@ DETAIL = 0.35  # a draw follows a measurement whose error is under this, and sta
 # A star whose largest velocity error is at most the first number gets the second number of draws.
 DRAW_RULE = ((1e-4, 1), (0.15, 16), (0.4, 32), (5.0, 64), (np.inf, 128))
 MOST_DRAWS = 6_000_000  # of all the stars together; beyond it each gets fewer, down to LEAST_DRAWS
-LEAST_DRAWS, BLOCK_DRAWS, BLOCK_STARS = 8, 40_000, 2000
+LEAST_DRAWS = 8
+BLOCK_DRAWS = 40_000  # a block has at most this many, so that its arrays stay in the processor's cache
+BLOCK_STARS = 2000
 KRONECKER = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # steps that fill a cube evenly (Roberts 2018)
 SCRAMBLE = 1e3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23], [29, 31, 37]]) ** 3
 
@@ -37,7 +39,8 @@ class Block:
     @property
     def measured(self) -> Array:
         """(3, J, N): the velocity that each draw is measured to have, at the star's own distance."""
-        draws, observer = self.draws.T, self.stars.T[kernel.OBSERVER : kernel.LAG, None]
+        draws = self.draws.T
+        observer = self.stars.T[kernel.OBSERVER : kernel.LAG, None]
         relative = draws[: kernel.RESIDUAL] + draws[kernel.RESIDUAL : kernel.LOG_WEIGHT] - observer
         relative[1:] /= draws[kernel.STRETCH]
         return observer + relative
@@ -68,24 +71,35 @@ def draw_blocks(stars: Stars, axes: Axes, counts: NDArray[np.intp], replicas: bo
     They sample the true velocity, given the measured one. As `replicas` they sample both afresh.
     Weighted by f they are then what the model predicts at the star's position.
     """
-    bands, afresh, blocks = band_of(stars), np.random.default_rng(1) if replicas else None, []
-    for count, band in sorted(set(zip(counts[counts > 0].tolist(), bands[counts > 0].tolist(), strict=True))):
-        alike, size = (
-            np.flatnonzero((counts == count) & (bands == band)),
-            min(BLOCK_DRAWS // count, BLOCK_STARS),
-        )
+    bands = band_of(stars)
+    error_rng = np.random.default_rng(1) if replicas else None
+    drawn = counts > 0
+    blocks = []
+    for count, band in sorted(set(zip(counts[drawn].tolist(), bands[drawn].tolist(), strict=True))):
+        alike = np.flatnonzero((counts == count) & (bands == band))
+        size = min(BLOCK_DRAWS // count, BLOCK_STARS)
         for members in np.split(alike, range(size, len(alike), size)):
-            deviates = _deviates(count, some := stars.select(members))
-            draws = _draws(some, axes, *deviates, afresh)
+            some = stars.select(members)
+            deviates = _deviates(count, some)
+            draws = _draws(some, axes, *deviates, error_rng)
             blocks.append(Block(members, band, draws, deviates[0].ravel(), _columns(some, axes, replicas)))
     return blocks
 
 
 def _columns(stars: Stars, axes: Axes, replicas: bool) -> Array:
-    known, variance = stars.frames.known, stars.seen.variance.T
-    lag = np.where(known, (not replicas) * variance / (variance + (DETAIL * axes.dispersion) ** 2), 1)
-    sun = stars.frames.project(stars.frames.sun.position)
-    columns = (stars.seen.distance, sun, stars.pole, stars.observer.T, lag, known / variance, known[:, 1])
+    """The kernel's columns for each star. A replica follows its measurement wholly, so that stays fixed."""
+    known = stars.frames.known
+    variance = stars.seen.variance.T
+    lag = 0.0 if replicas else variance / (variance + (DETAIL * axes.dispersion) ** 2)
+    columns = (
+        stars.seen.distance,
+        stars.frames.project(stars.frames.sun.position),
+        stars.pole,
+        stars.observer.T,
+        np.where(known, lag, 1.0),
+        np.where(known, 1 / variance, 0.0),
+        np.where(known[:, 1], 1.0, 0.0),
+    )
     return np.ascontiguousarray(np.column_stack(columns))
 
 
@@ -117,25 +131,32 @@ def _draws(
     modulus: Array,
     deviates: Array,
     choice: Array,
-    afresh: np.random.Generator | None,
+    error_rng: np.random.Generator | None,
 ) -> Singles:
-    """Importance samples of ∫ dμ N(μ) ∫ d³v D² N(y | v, D), with D in units of the table's distance."""
-    at, seen, known = stars.placed(modulus), stars.seen, stars.frames.known.T[:, None]
+    """Importance samples of ∫ dμ N(μ) ∫ d³v D² N(y | v, D), with D in units of the table's distance.
+
+    With an `error_rng` they are replicas, whose measurements y are drawn too.
+    """
+    at = stars.placed(modulus)
+    seen = stars.seen
+    known = stars.frames.known.T[:, None]
     stretch = at.distance / seen.distance
-    log_weight = 2 * known[1] * (np.log(stretch) + stars.log_stretch) - np.log(len(modulus))
-    if afresh is not None:
+    log_weight = np.where(known[1], 2 * (np.log(stretch) + stars.log_stretch), 0) - np.log(len(modulus))
+    if error_rng is not None:
         unseen = replace(seen, variance=np.full_like(seen.variance, UNMEASURED))
-        velocity, log_density = _propose(0 * at.velocity, unseen, axes, deviates, choice)
-        residual, log_weight = np.sqrt(at.variance) * afresh.standard_normal(velocity.shape), -log_density
+        velocity, log_density = _propose(np.zeros((3, 1, len(stars))), unseen, axes, deviates, choice)
+        residual = np.sqrt(at.variance) * error_rng.standard_normal(velocity.shape)
+        log_weight = -log_density
     elif len(modulus) == 1:
-        velocity, residual = at.velocity, 0 * at.velocity
+        velocity = at.velocity
+        residual = np.zeros_like(velocity)
     else:
         velocity, log_density = _propose(at.velocity, seen, axes, deviates, choice)
         residual = at.velocity - velocity
         misfit = residual**2 / at.variance + np.log(2 * np.pi * at.variance)
-        log_weight -= (known * misfit).sum(axis=0) / 2 + log_density
+        log_weight -= np.where(known, misfit, 0).sum(axis=0) / 2 + log_density
     log_weight = np.where((velocity**2).sum(axis=0) < axes.top_speed**2, log_weight, kernel.DROPPED)
-    columns = (*velocity, *(known * residual), np.maximum(log_weight, kernel.DROPPED), stretch)
+    columns = (*velocity, *np.where(known, residual, 0), np.maximum(log_weight, kernel.DROPPED), stretch)
     return np.stack([column.T for column in columns], axis=-1, dtype=np.float32).copy(order="C")
 
 
@@ -147,8 +168,13 @@ def _propose(
     Two of the three are narrow across the radius. Stars on radial orbits crowd into a peak at small L that
     a distant star's errors dwarf. With too few draws in it, the mass far out comes tens of per cent high.
     """
-    radial, widths = axes.dispersion * BROAD[0], axes.dispersion * np.geomspace(BROAD[1], NARROWEST, 3)
-    precision, odds, trials = 1 / seen.variance[:, None], [], []
+    radial = axes.dispersion * BROAD[0]
+    widths = axes.dispersion * np.geomspace(BROAD[1], NARROWEST, 3)
+    precision = 1 / seen.variance[:, None]
+
+    # The product of the errors with each Gaussian is a Gaussian too. Draw from all three, and then choose.
+    log_odds = []
+    trials = []
     for share, across in zip(SHARES, widths, strict=True):
         covariance = product_covariance(seen, radial, across)
         root = np.linalg.cholesky(covariance.T)
@@ -157,11 +183,15 @@ def _propose(
         # This is −2 ln of the product's peak, in a form that stays exact however small the errors are.
         along, aside = _split(mean, seen)
         misfit = ((mean - measured) ** 2 * precision).sum(axis=0) + along / radial**2 + aside / across**2
-        odds.append(volume - misfit / 2)
+        log_odds.append(volume - misfit / 2)
         trials.append(mean + np.einsum("jin,jdn->idn", np.ascontiguousarray(root.T), deviates))
-    chances = np.exp(odds - (best := np.max(odds, axis=0)))
-    choice = choice * (total := chances.sum(axis=0))
+    best = np.max(log_odds, axis=0)
+    chances = np.exp(log_odds - best)
+    total = chances.sum(axis=0)
+    choice = choice * total
     velocity = np.where(choice < chances[0], trials[0], np.where(choice < total - chances[2], *trials[1:]))
+
+    # The density of the whole mixture at each draw.
     along, aside = _split(velocity, seen)
     aside = aside / 2
     prior = sum(

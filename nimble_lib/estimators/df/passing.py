@@ -93,7 +93,7 @@ class Passing:
 def _chance_inside(block: Block, edges: Inside, integrate: Integrate) -> tuple[Array, Array, Array]:
     """Each star's chance of lying inside the edges, and its gradients by them and by the kernel's inputs.
 
-    The replicas' weights should sum to 1. Dividing by their actual sum cancels most of their noise.
+    It is a ratio of two sums over the same replicas, so most of their noise cancels.
     """
     shares = np.ascontiguousarray(edges.chance.T)
     weights = np.zeros((2, *shares.shape, 1))

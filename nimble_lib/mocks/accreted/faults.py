@@ -21,13 +21,13 @@ def miscalibrate(stars: Catalogue, rng: np.random.Generator) -> tuple[Catalogue,
     truth : dict
         By the parameters' names in `calibration.ecsv`.
     """
-    scale, noise = np.exp(rng.normal(0, 0.05)), 1.25 ** rng.uniform(-1, 1)
-    sun, zero = rng.normal(0, (3, 6, 3)), rng.normal(0, (2, 0.015, 0.015))
+    scale = np.exp(rng.normal(0, 0.05))
+    noise = 1.25 ** rng.uniform(-1, 1)
+    sun = rng.normal(0, (3, 6, 3))
+    zero = rng.normal(0, (2, 0.015, 0.015))
     seen = -(sky_basis(stars.l, stars.b) @ Sun().tilt.T @ sun).T
-    across = (
-        seen[1:] / (KMS_PER_MASYR_KPC * stars.distance)
-        + (proper_motion_rotation(stars.l, stars.b) @ zero[1:]).T
-    )
+    across = seen[1:] / (KMS_PER_MASYR_KPC * stars.distance)
+    across += (proper_motion_rotation(stars.l, stars.b) @ zero[1:]).T
     faulty = replace(
         stars,
         distance_modulus=stars.distance_modulus - 5 * np.log10(scale),
@@ -67,11 +67,14 @@ def with_stragglers(stars: Catalogue, share: float, rng: np.random.Generator) ->
     They are that much fainter too, so their proper motions become as poor as those of other such stars.
     """
     chosen = rng.permutation(len(stars)) < share * len(stars)
-    modulus = stars.distance_modulus + chosen * rng.normal(rng.uniform(1.7, 2.3), 0.3, len(stars))
-    order, changes = np.argsort(stars.distance_modulus), {"distance_modulus": modulus}
+    excess = rng.normal(rng.uniform(1.7, 2.3), 0.3, len(stars))
+    modulus = stars.distance_modulus + np.where(chosen, excess, 0)
+    order = np.argsort(stars.distance_modulus)
+    changes = {"distance_modulus": modulus}
     for name in ("pml", "pmb"):
         error = getattr(stars, f"{name}_error")
-        poorer = np.maximum(error, chosen * np.interp(modulus, stars.distance_modulus[order], error[order]))
+        usual = np.interp(modulus, stars.distance_modulus[order], error[order])
+        poorer = np.where(chosen, np.maximum(error, usual), error)
         changes[name] = rng.normal(getattr(stars, name), np.sqrt(poorer**2 - error**2))
         changes[f"{name}_error"] = poorer
     return replace(stars, **changes)
