@@ -8,6 +8,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.frames import Sun
 from nimble_lib.core.units import G
+from nimble_lib.diagnostics.cut_checks import faults_that_direct_ignores
 from nimble_lib.estimators.df.calibration import NAMES
 from nimble_lib.estimators.df.estimator import LEAST_STARS, DFFit
 from nimble_lib.estimators.estimate import Settings
@@ -42,7 +43,8 @@ def check_against_df(
     except (InputError, np.linalg.LinAlgError):
         return []
     compared &= (radius >= other.constrained[0]) & (radius <= other.constrained[1])
-    return [*_disagreement(profile, compared, other), *_better_served(other, settings)]
+    faults = [*faults_that_direct_ignores(other), *_better_served(other, settings)]
+    return [*faults, *_disagreement(profile, compared, other)]
 
 
 def _better_served(other: DFFit, settings: Settings) -> list[Finding]:
