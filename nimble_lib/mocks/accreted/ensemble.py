@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import NFW, radius_200
 from nimble_lib.core.units import Array
+from nimble_lib.mocks.accreted.debris import TidalDebris
 from nimble_lib.mocks.accreted.galaxy import AccretedGalaxy
 from nimble_lib.mocks.accreted.host import Host
 from nimble_lib.mocks.accreted.infall import Infall, advance
@@ -17,7 +18,6 @@ from nimble_lib.mocks.accreted.populations import (
     MixedPopulation,
     Population,
     Satellite,
-    TidalDebris,
     orbit_starts,
 )
 from nimble_lib.mocks.spherical import log_uniform

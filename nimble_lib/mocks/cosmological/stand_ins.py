@@ -14,8 +14,8 @@ from scipy.spatial.transform import Rotation
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.mass_models import NFW, radius_200
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, Array
+from nimble_lib.mocks.accreted.debris import TidalDebris
 from nimble_lib.mocks.accreted.host import Host, circular_velocity, enclosed_mass
-from nimble_lib.mocks.accreted.populations import TidalDebris
 from nimble_lib.mocks.cosmological.galaxy import (
     MAX_METALLICITY,
     MIN_AGE,
