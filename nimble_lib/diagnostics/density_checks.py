@@ -5,7 +5,7 @@ from typing import Any
 
 from nimble_lib.core.findings import Finding
 
-LEAST_SIGMAS = 2.8  # the largest of several correlated tests passes this by chance in about one fit of forty
+LEAST_SIGMAS = 2.5  # with the model's own systematic error included
 LEAST_CHANGE = 0.3  # of the slope: a smaller one moves the mass by under a tenth
 FLAT_CURVATURE = 0.2  # of the expected one
 

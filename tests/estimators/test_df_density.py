@@ -113,6 +113,17 @@ def test_a_table_constrains_only_the_radii_that_it_covers():
         measured_slopes(table, 0.15, (2, 15))
 
 
+def test_the_noise_of_a_tables_rows_reaches_its_slopes(rng):
+    s = np.linspace(np.log(5), np.log(125), 25)
+
+    def chi_squared():
+        table = TracerDensity(tuple(s), tuple(rng.normal(-3.5 * s, 0.2)))
+        slopes = measured_slopes(table, 0.0, (5, 125))
+        return np.mean((slopes.whitening @ (slopes.slope + 3.5)) ** 2)
+
+    assert 0.6 < np.mean([chi_squared() for _ in range(100)]) < 1.8  # were the noise ignored, it would be 300
+
+
 def test_counts_give_a_flattened_power_law_through_a_selection(rng):
     count = 150_000
     direction = rng.standard_normal((count, 3))

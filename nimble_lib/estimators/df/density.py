@@ -59,6 +59,12 @@ def spans(inner: float, outer: float) -> Array:
     return np.column_stack([edges[:-1], edges[1:]])
 
 
+def local_correlation(edges: Array) -> Array:
+    """(n, n): the correlation between spans of an error that changes smoothly with radius."""
+    middle = edges.mean(axis=1)
+    return np.exp(-0.5 * ((middle[:, None] - middle) / CORRELATION_LENGTH) ** 2)
+
+
 def prior_slopes(prior: tuple[tuple[float, float, float], ...], reach: tuple[float, float]) -> DensitySlopes:
     """The rows (radius, slope, 1σ) of a broad prior that lie within the `reach` of the stars."""
     rows = [row for row in prior if reach[0] < row[0] < reach[1]]
@@ -90,12 +96,27 @@ def measured_slopes(density: TracerDensity, slope_error: float, reach: tuple[flo
     first, last = np.exp(edges.T)
     slope = (density.log_density(last) - density.log_density(first)) / width
     modes = (density.slope_modes(last) - density.slope_modes(first)) / width
-    nearby = np.exp(-0.5 * ((middle[:, None] - middle) / CORRELATION_LENGTH) ** 2)
     variance = np.full(len(middle), LEAST_ERROR**2)
     if density.break_radius is not None:
         around = density.log_density(density.break_radius * np.exp([-1.0, 0.0, 1.0]))
         change = np.diff(around, 2)[0]
         nearness = np.exp(-0.5 * ((middle - np.log(density.break_radius)) / BREAK_WIDTH) ** 2)
         variance += (BREAK_ERROR * change * nearness) ** 2
-    covariance = slope_error**2 * (modes.T @ modes + LOCAL_ERROR**2 * nearby) + np.diag(variance)
+    covariance = slope_error**2 * (modes.T @ modes + LOCAL_ERROR**2 * local_correlation(edges))
+    covariance += np.diag(variance) + _noise_of_table(density, edges)
     return DensitySlopes(edges, slope, covariance, slope_error * modes.T)
+
+
+def _noise_of_table(density: TracerDensity, edges: Array) -> Array:
+    """The covariance that the slopes get from the scatter of a table's rows about a smooth curve."""
+    s = np.array(density.log_radius)
+    if len(s) < 6:
+        return np.zeros((len(edges), len(edges)))
+    # Third differences remove the profile itself. For independent rows, their variance is 20 times a row's.
+    slopes = np.diff(density.log_value) / np.diff(s)
+    third = np.diff(slopes, 2) * (s[3:] - s[:-3]) / 3
+    ends = np.append(edges[:, 0], edges[-1, 1])
+    nearest = np.argsort(np.abs(ends[:, None] - (s[3:] + s[:-3]) / 2), axis=1)[:, :7]
+    variance = np.mean(third[nearest] ** 2, axis=1) / 20
+    differences = np.diff(np.eye(len(ends)), axis=0) / np.diff(edges)
+    return differences * variance @ differences.T
