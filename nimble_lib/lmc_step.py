@@ -44,21 +44,19 @@ def correct_for_lmc(tables: list[TableFit]) -> list[TableFit]:
     tracers = {index: found for index, table in enumerate(tables) if (found := _tracers(table)) is not None}
     if not tracers:
         return tables
-    rng = np.random.default_rng([tables[0].options.seed, 1])  # so that the tables' own draws do not change
-    choices = {index: tables[index].settings.host.lmc for index in tracers}
-    correction = Correction(list(tracers.values()), _shared_choice(list(choices.values())), rng)
-    refitted = [index for index in tracers if correction.outcome == "corrected" and choices[index] != "none"]
+    first = tables[min(tracers)]
+    rng = np.random.default_rng([first.options.seed, 1])  # so that the tables' own draws do not change
+    correction = Correction(list(tracers.values()), first.settings.host.lmc, rng)
     tables = list(tables)
     for position, index in enumerate(tracers):
         table = tables[index]
         record = correction.record()
-        if index in refitted:
-            table, record = _refitted(table, correction, position, len(refitted))
-        elif correction.outcome == "corrected":
-            record["outcome"] = "ignored"
-        if choices[index] != "none":
+        if correction.outcome == "corrected":
+            table, changes = _refitted(table, correction, position)
+            record |= changes
+        if correction.choice != "none":
             table = _with_lmc_mass(table, correction.draws.mass)
-        findings = _findings(record, correction) if position == 0 or record["outcome"] == "ignored" else []
+        findings = _findings(record, correction) if position == 0 else []
         diagnostics = table.diagnostics | {"lmc": record}
         tables[index] = replace(table, diagnostics=diagnostics, findings=(*table.findings, *findings))
     return tables
@@ -80,18 +78,7 @@ def _tracers(table: TableFit) -> Tracers | None:
     )
 
 
-def _shared_choice(choices: list[str | float]) -> str | float:
-    masses = {choice for choice in choices if not isinstance(choice, str)}
-    if len(masses) > 1:
-        raise InputError("The tables share one LMC, but were given different masses for it. Give one --lmc.")
-    if masses:
-        return masses.pop()
-    return "auto" if "auto" in choices else "none"
-
-
-def _refitted(
-    table: TableFit, correction: Correction, position: int, tables: int
-) -> tuple[TableFit, dict[str, Any]]:
+def _refitted(table: TableFit, correction: Correction, position: int) -> tuple[TableFit, dict[str, Any]]:
     """The table with its weighted fit, and the record of what that changed."""
     sample = table.sample
     fits_counts = sample.kind == "survey" or (sample.kind == "particles" and sample.method != "df")
@@ -112,20 +99,15 @@ def _refitted(
             f"{table.name} could not be fitted with the LMC's effect undone. With --lmc none it is fitted "
             f"as it is. The weighted fit said: {error}"
         ) from error
-    before = table.estimate
-    record = correction.record()
-    record["shift"] = _shifts(
-        before.profile.radius, log_shift(before.profile, refit.estimate.profile, SHIFT_RADII)
-    )
-    outer = np.array_split(weight[correction.tables[position].stars.row], 4)[-1]  # the farthest quarter
-    record["effective_share"] = float(outer.mean() ** 2 / (outer**2).mean())
-    answer = correction.with_uncertainty(before, refit.estimate, tables)
-    return replace(table, estimator=refit.estimator, estimate=answer), record
-
-
-def _shifts(covered: Array, shift: Array) -> list[list[float]]:
-    inside = (covered[0] <= SHIFT_RADII) & (covered[-1] >= SHIFT_RADII)
-    return np.c_[SHIFT_RADII, np.expm1(shift)][inside].tolist()
+    before = table.estimate.profile
+    radius = SHIFT_RADII[np.isfinite(before.mass_at(SHIFT_RADII)[0])]
+    farthest = np.array_split(weight[correction.tables[position].stars.row], 4)[-1]
+    changes = {
+        "shift": np.c_[radius, np.expm1(log_shift(before, refit.estimate.profile, radius))].tolist(),
+        "effective_share": float(farthest.mean() ** 2 / (farthest**2).mean()),
+    }
+    answer = correction.with_uncertainty(table.estimate, refit.estimate)
+    return replace(table, estimator=refit.estimator, estimate=answer), changes
 
 
 def _with_lmc_mass(table: TableFit, masses: Array) -> TableFit:

@@ -281,7 +281,9 @@ def draw_inputs(axes):
 
 def draw_published(axes):
     measurements = [paper for paper in published_masses() if "below" in paper]
-    for number, (paper, marker) in enumerate(zip(measurements, "os^Dv<>PX*", strict=False)):
+    for number, (paper, marker) in enumerate(
+        zip(measurements, "os^Dv<>PX*"[: len(measurements)], strict=True)
+    ):
         radius = np.multiply(paper["r"], 1 + 0.03 * (number % 4 - 1.5))  # so that no bar hides another
         errors = np.divide([paper["below"], paper["above"]], 1e11)
         style = {"color": "k", "linewidth": 0.9, "mfc": "w", "ms": 5, "label": paper["source"]}

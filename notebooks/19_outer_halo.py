@@ -28,7 +28,7 @@ galaxy_seed = 0  # which galaxy the worked example shows
 import numpy as np
 
 from nimble_lib import fit
-from nimble_lib.mocks import random_encounter
+from nimble_lib.mocks import miscalibrate, random_encounter
 from nimble_lib.paper import Scores, score
 from nimble_lib.pipeline import Workspace
 
@@ -46,8 +46,10 @@ WITH_DENSITY = "with the density"
 # and the others have one of up to $2.5 \times 10^{11}\,M_\odot$. The mock's LMC has another density profile
 # than the one that the fit assumes. Its orbit and its concentration are drawn from their published errors.
 #
-# A survey of giants sees each galaxy through a selection that the fit is not told. We fit it twice: with no
-# option at all, and with the stars' true density, as a photometric survey would measure it.
+# A survey of giants sees each galaxy through a selection that the fit is not told. Its distance scale, its
+# zero points and the Sun's velocity are all a little wrong, as a real catalogue's are, and those errors mimic
+# a reflex. We fit it twice: with no option at all, and with the stars' true density, as a photometric survey
+# would measure it.
 
 
 # %%
@@ -72,6 +74,7 @@ for number in [5] if quick else range(6):
     rng = work.rng(f"outer halo, batch {batch}, galaxy {number}, {'quick' if quick else 'held out'}")
     encounter = random_encounter(rng, rng.uniform(*EDGES[number - 1 : number + 1]) if number else 0)
     stars = encounter.disturbed.survey(2500 if quick else 6000, rng, tracer="giants")
+    stars = miscalibrate(stars, rng)[0]
     rows.append(scored(fit(stars), encounter, ALONE))
     rows.append(scored(fit(stars, method="df", density=encounter.disturbed.density), encounter, WITH_DENSITY))
 Scores(rows).save(work.product(f"evidence/outer_halo_{batch}.ecsv"))

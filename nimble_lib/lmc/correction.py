@@ -134,12 +134,12 @@ class Correction:
         in_order[tracers.stars.row] = normalised_by_radius(weight) if by_radius else weight
         return in_order
 
-    def with_uncertainty(self, before: Estimate, after: Estimate, tables: int) -> Estimate:
+    def with_uncertainty(self, before: Estimate, after: Estimate) -> Estimate:
         """The corrected estimate, with the error of the correction itself.
 
         The shift of ln M is proportional to the LMC's heating, so each draw of the mass gets that of one draw
         of the LMC. A joint fit takes its tables' likelihoods to be independent, though they share this
-        error. So each of those carries its variance as many times as there are `tables`.
+        error. So each of those carries its variance as many times as there are tables.
         """
         profile = after.profile
         excess = self.draws.heating[: len(profile.mass)] / self.encounter.cloud.mass - 1
@@ -150,7 +150,7 @@ class Correction:
         likelihood = after.likelihood
         if likelihood is not None:
             speed_error = half_band(excess) * log_shift(before.profile, profile, likelihood.knots) / 2
-            likelihood = likelihood.widened(tables * np.outer(speed_error, speed_error))
+            likelihood = likelihood.widened(len(self.tables) * np.outer(speed_error, speed_error))
         return replace(after, profile=replace(profile, mass=mass, formal_error=formal), likelihood=likelihood)
 
     def record(self) -> dict[str, Any]:
