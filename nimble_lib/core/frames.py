@@ -42,12 +42,14 @@ class Sun:
 
     @property
     def position(self) -> Array:
+        """(3,): Galactocentric, in kpc."""
         return -self.distance * self.tilt[:, 0]
 
 
 def direction(longitude: Array, latitude: Array) -> Array:
     """Unit vectors, (..., 3)."""
-    lon, lat = np.radians(longitude), np.radians(latitude)
+    lon = np.radians(longitude)
+    lat = np.radians(latitude)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
@@ -78,17 +80,22 @@ def sagittarius_latitude(l: Array, b: Array) -> Array:
 
 def proper_motion_rotation(l: Array, b: Array) -> Array:
     """(N, 2, 2): the rotations that take (pmra, pmdec) to (pml, pmb)."""
-    lon, lat = np.radians(l), np.radians(b)
+    lon = np.radians(l)
+    lat = np.radians(b)
     x, y, z = GALACTIC_FROM_ICRS[:, 2]  # the celestial pole
-    cos_l, sin_l = np.cos(lon), np.sin(lon)
+    cos_l = np.cos(lon)
+    sin_l = np.sin(lon)
     angle = np.arctan2(y * cos_l - x * sin_l, z * np.cos(lat) - (x * cos_l + y * sin_l) * np.sin(lat))
-    cos, sin = np.cos(angle), np.sin(angle)
+    cos = np.cos(angle)
+    sin = np.sin(angle)
     return np.stack([cos, sin, -sin, cos], axis=-1).reshape(-1, 2, 2)
 
 
 def rotate_errors(rotation: Array, first: Array, second: Array, corr: Array) -> tuple[Array, Array, Array]:
     """Two errors and their correlation, on the axes that `rotation` (N, 2, 2) leads to."""
-    cos, sin, cross = rotation[:, 0, 0], rotation[:, 0, 1], corr * first * second
+    cos = rotation[:, 0, 0]
+    sin = rotation[:, 0, 1]
+    cross = corr * first * second
     along = np.sqrt(np.maximum((cos * first) ** 2 + 2 * cos * sin * cross + (sin * second) ** 2, 0))
     across = np.sqrt(np.maximum((sin * first) ** 2 - 2 * cos * sin * cross + (cos * second) ** 2, 0))
     covariance = cos * sin * (second**2 - first**2) + (cos**2 - sin**2) * cross

@@ -1,20 +1,20 @@
-"""The roles, and the names that VizieR and people give them. known_surveys.py adds those of surveys."""
+"""The roles that a column can play, and their usual names. known_surveys.py adds those of surveys."""
 
 import re
 from collections.abc import Iterable
 from functools import cache
+from itertools import product
 
 from nimble_lib.tables.cells import plain
 from nimble_lib.tables.known_surveys import FLAGS, Flag, survey_names
 
+# Here # stands for the axis. The columns of an N × 3 array called pos are named pos.x, pos.y and pos.z.
+POSITION_NAMES = "#_gc #_gal x.# xyz.# pos.# position.# positions.# coordinates.#"
+VELOCITY_NAMES = "v#_gc v#_gal vel.# velocity.# velocities.#"
 # role: (kind of quantity, other names). Letter case, spaces and punctuation do not count.
-# The columns of an N × 3 array called pos are named pos.x, pos.y and pos.z.
 ALIASES = {
-    **{
-        a: ("length", f"{a}_gc {a}_gal x.{a} xyz.{a} pos.{a} position.{a} positions.{a} coordinates.{a}")
-        for a in "xyz"
-    },
-    **{f"v{a}": ("speed", f"v{a}_gc v{a}_gal vel.{a} velocity.{a} velocities.{a}") for a in "xyz"},
+    **{axis: ("length", POSITION_NAMES.replace("#", axis)) for axis in "xyz"},
+    **{f"v{axis}": ("speed", VELOCITY_NAMES.replace("#", axis)) for axis in "xyz"},
     "weight": ("number", "weights"),
     "ra": ("angle", "RA_ICRS RAJ2000 ra2000 right_ascension alpha alpha_J2000"),
     "dec": ("angle", "DE DE_ICRS dec_icrs DEJ2000 decJ2000 dec2000 declination decl delta delta_J2000"),
@@ -62,6 +62,8 @@ ABUNDANCE = re.compile(r"([eb]_|err_)?\[?[a-z]{1,2}[_/](h|fe)\]?(_|$)", re.I)
 SKYCOORD = re.compile(
     r"^.+\.(?=(ra|dec|l|b|distance|pm_\w+|radial_velocity|v_[xyz])$)|^\w*coords?\.(?=[xyz]$)"
 )
+DUST_NAME = re.compile(r"(\S*\.)?(A\(\w\)|E\(\w\w?-\w\w?\))")  # the brackets of E(B-V) hold no unit
+UNIT_OPENING = re.compile(r"(?<=[^(\[])[(\[]")
 # A name may end in its unit, as dist_kpc does.
 UNIT_SUFFIXES = {
     "angle": {"deg": "deg", "rad": "rad", "hours": "hourangle"},
@@ -73,7 +75,9 @@ UNIT_SUFFIXES = {
 KINDS = {role: kind for role, (kind, _) in ALIASES.items()}
 KINDS |= {f"{role}_error": KINDS[role] for role in MEASURED}
 ROLES = tuple(role for role in KINDS if role != "pm_corr")
-PHASE_SPACE = ("x", "y", "z", "vx", "vy", "vz")
+POSITIONS = ("x", "y", "z")
+VELOCITIES = ("vx", "vy", "vz")
+PHASE_SPACE = (*POSITIONS, *VELOCITIES)
 
 
 def key(name: str) -> str:
@@ -108,28 +112,31 @@ def role_keys(role: str) -> list[str]:
 
 @cache
 def _meanings() -> dict[str, tuple[str, str]]:
+    """For every known key: its role, and the unit that it ends in."""
     meanings = {key(name): ("radial_velocity_error", "") for name in VELOCITY_ERRORS}
     for role, (kind, _) in ALIASES.items():
-        for stem in role_keys(role):
-            for suffix, unit in {"": "", **UNIT_SUFFIXES.get(kind, {})}.items():
-                meanings[stem + suffix] = role, unit
-                if role in MEASURED:
-                    for name in error_keys(stem + suffix) + [name + suffix for name in error_keys(stem)]:
-                        meanings.setdefault(name, (f"{role}_error", unit))
+        endings = {"": "", **UNIT_SUFFIXES.get(kind, {})}
+        for stem, (ending, unit) in product(role_keys(role), endings.items()):
+            meanings[stem + ending] = (role, unit)
+            if role in MEASURED:
+                unit_last = [name + ending for name in error_keys(stem)]
+                for name in error_keys(stem + ending) + unit_last:
+                    meanings.setdefault(name, (f"{role}_error", unit))
     return meanings
 
 
 def split_unit(heading: str) -> tuple[str, str]:
     """The name and the unit in a heading such as "dist [kpc]", "RV (km/s)" or "RV / km s-1"."""
     heading = plain(heading)
-    dust = re.match(r"(\S*\.)?(A\(\w\)|E\(\w\w?-\w\w?\))|", heading)  # E(B-V) is all name
-    opening = re.compile(r"(?<=[^(\[])[(\[]").search(heading, dust.end() if dust else 0)
+    dust = DUST_NAME.match(heading)
+    opening = UNIT_OPENING.search(heading, dust.end() if dust else 0)
     if heading.endswith((")", "]")) and opening:
-        name, unit = heading[: opening.start()].strip(), heading[opening.end() : -1]
-        # RA (J2000) [deg]: the last bracket is the unit.
-        return name, re.split(r"[)\]]\s*[(\[]", unit)[-1].strip()
+        brackets = re.split(r"[)\]]\s*[(\[]", heading[opening.end() : -1])
+        return heading[: opening.start()].strip(), brackets[-1].strip()  # in RA (J2000) [deg], the last
     name, _, unit = heading.partition("/")
-    return (name.strip(), unit.strip()) if unit and key(name) in _meanings() else (heading, "")
+    if unit and _meaning_of_key(key(name))[0]:
+        return name.strip(), unit.strip()
+    return heading, ""
 
 
 def meaning(name: str) -> tuple[str, str]:

@@ -114,7 +114,8 @@ def _parse_sexagesimal(text: str) -> tuple[float, str] | None:
     match = SEXAGESIMAL.fullmatch(" ".join(text.split()))
     if match is None:
         return None
-    minutes, seconds = float(match["minutes"]), float(match["seconds"] or 0)
+    minutes = float(match["minutes"])
+    seconds = float(match["seconds"] or 0)
     if minutes > 60 or seconds > 60:
         return None
     size = int(match["whole"]) + minutes / 60 + seconds / 3600
@@ -126,7 +127,8 @@ def parse_column(
     cells: Sequence[str], name: str, where: Callable[[int], str], decimal_comma: bool = False
 ) -> Column:
     """Every cell as a number, or a refusal that names the first that is none. `where` says where one is."""
-    values, notations = np.empty(len(cells)), set()
+    values = np.empty(len(cells))
+    notations = set()
     for index, cell in enumerate(cells):
         if not decimal_comma:
             try:

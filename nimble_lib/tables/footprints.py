@@ -25,6 +25,7 @@ HEADER_WORDS |= {"ORDERING": ("ordering", "RING", "NEST")}
 PIXEL_NAMES = re.compile(
     r"(hpx?|healpix|i)?_?(pix|pixel|pixels|idx|index)(id|no|num|number)?|hpx|healpix\d*|hpix"
 )
+MOC_MARKS = {"fits": b"SIMPLE", "json": b"{"}  # how a file of each form begins
 COVERAGE_NAMES = ("fracarea", "fracgood", "coverage", "footprint")
 FIRST_OF_HEALPY = ("t", "temperature", "istokes", "signal", "column1")  # its names for a file's main map
 
@@ -44,16 +45,16 @@ class MapFootprint:
 
         settings = dict(self.settings)
         l, b = np.broadcast_arrays(l, b)
-        lon, lat = (l, b) if settings["frame"] == "galactic" else equatorial_from_galactic(l, b)
-        lon, lat = (lon.ravel() % 360) * deg, lat.ravel() * deg
         if not l.size:
             return np.zeros(l.shape, dtype=bool)
+        position = (l, b) if settings["frame"] == "galactic" else equatorial_from_galactic(l, b)
+        longitude = (position[0].ravel() % 360) * deg
+        latitude = position[1].ravel() * deg
         if self.kind == "moc":
-            return np.asarray(self.cells.contains_lonlat(lon, lat), dtype=bool).reshape(l.shape)
+            return np.asarray(self.cells.contains_lonlat(longitude, latitude), dtype=bool).reshape(l.shape)
         healpix = import_extra("astropy_healpix", "formats", "A HEALPix footprint")
-        pixels = healpix.lonlat_to_healpix(
-            lon, lat, healpix.npix_to_nside(len(self.cells)), order=settings["ordering"]
-        )
+        nside = healpix.npix_to_nside(len(self.cells))
+        pixels = healpix.lonlat_to_healpix(longitude, latitude, nside, order=settings["ordering"])
         return self.cells[pixels].reshape(l.shape)
 
 
@@ -61,9 +62,10 @@ def read_moc(path: Path, frame: str = "equatorial") -> MapFootprint:
     """A multi-order coverage map, in the FITS, ASCII or JSON form of the IVOA's standard."""
     mocpy = import_extra("mocpy", "formats", "A MOC footprint")
     with parsing(f"The MOC {path}"), ExitStack() as stack:
-        start = first_bytes(plain := decompressed(path, stack)).lstrip()
-        form = "fits" if start.startswith(b"SIMPLE") else "json" if start.startswith(b"{") else "ascii"
-        moc = mocpy.MOC.load(str(plain), format=form)
+        unpacked = decompressed(path, stack)
+        start = first_bytes(unpacked).lstrip()
+        form = next((form for form, mark in MOC_MARKS.items() if start.startswith(mark)), "ascii")
+        moc = mocpy.MOC.load(str(unpacked), format=form)
     if moc.empty():
         raise InputError(f"The MOC {path} covers no part of the sky. Check the file.")
     return MapFootprint((("frame", frame),), file_hash(path), "moc", path.resolve(), moc)
@@ -75,40 +77,44 @@ def read_healpix(path: Path, settings: dict[str, Any]) -> MapFootprint:
 
     import_extra("astropy_healpix", "formats", "A HEALPix footprint")
     with parsing(f"The HEALPix map {path}"), ExitStack() as stack:
-        file = stack.enter_context(fits.open(stack.enter_context(decompressed(path, stack).open("rb"))))
+        stream = stack.enter_context(decompressed(path, stack).open("rb"))
+        file = stack.enter_context(fits.open(stream))
         hdu = next(hdu for hdu in file if hdu.size)
         header = {**file[0].header, **hdu.header}
         stored = {"image": hdu.data} if hdu.is_image else {name: hdu.data[name] for name in hdu.data.names}
         values = _whole_sky(path, stored, header, settings.get("column"))
-    stated = {
-        name: option
-        for keyword, (name, *starts) in HEADER_WORDS.items()
-        for option, start in zip(SETTINGS[name], starts, strict=True)
-        if keyword in header and re.match(start, str(header[keyword]), re.I)
-    }
-    settings, threshold = stated | settings, settings.get("threshold")
+    settings = _settings_in(header) | settings
     for name, (one, other) in SETTINGS.items():
         if name not in settings:
             raise InputError(
                 f'{path} does not state its {name}. Add {name} = "{one}" or "{other}" to [footprint].'
             )
-    if threshold is None and np.any((values > 0) & (values != 1)):
+    if "threshold" not in settings and np.any((values > 0) & (values != 1)):
         raise InputError(
-            f"{path} holds values other than 0 and 1, and a footprint has no degrees. Add threshold = "
-            "NUMBER to [footprint]: pixels that reach it count as fully observed, and stars elsewhere are "
-            "left out."
+            f"{path} holds values other than 0 and 1, but a pixel is either inside a footprint or outside. "
+            "Add threshold = NUMBER to [footprint]. Pixels that reach it count as fully observed, and stars "
+            "elsewhere are left out."
         )
-    inside = values >= (1 if threshold is None else threshold)
+    inside = values >= settings.get("threshold", 1)
     if not inside.any():
         raise InputError(f"The map {path} covers no part of the sky. Check the file, and the threshold.")
     return MapFootprint(tuple(sorted(settings.items())), file_hash(path), "healpix", path.resolve(), inside)
 
 
+def _settings_in(header: dict[str, Any]) -> dict[str, Any]:
+    """The frame and the ordering, as far as a FITS header states them."""
+    stated = {}
+    for keyword, (name, *beginnings) in HEADER_WORDS.items():
+        for option, beginning in zip(SETTINGS[name], beginnings, strict=True):
+            if keyword in header and re.match(beginning, str(header[keyword]), re.I):
+                stated[name] = option
+    return stated
+
+
 def _whole_sky(path: Path, stored: dict[str, Any], header: dict[str, Any], column: str | None) -> Any:
     """The map's value in every pixel. A table that numbers its pixels may list some, in any order."""
     stored = {name: values for name, values in stored.items() if values.dtype.kind in "biuf"}
-    if max((values.size for values in stored.values()), default=0) > MAX_PIXELS:
-        raise InputError(f"{path} has more than the limit of {MAX_PIXELS:,} pixels. Degrade it.")
+    _check_pixel_count(path, max((values.size for values in stored.values()), default=0))
     if not stored or "uniq" in map(key, stored):
         raise InputError(f"{path} is not a HEALPix map. For a MOC, use the key moc.")
     numbering = _pixel_column(stored, header)
@@ -116,48 +122,57 @@ def _whole_sky(path: Path, stored: dict[str, Any], header: dict[str, Any], colum
     name = _map_column(path, stored, maps, column, numbering is None)
     count = stored[numbering or maps[0]].size
     values = np.array(stored[name], dtype=np.float32).ravel() if name else np.ones(count, dtype=np.float32)
-    side = round(np.sqrt(count / 12))
+    nside = round(np.sqrt(count / 12))
+    if 12 * nside**2 != count:
+        nside = 0
     if numbering:
-        side = int(header.get("NSIDE", header.get("HPXNSIDE", side * (12 * side**2 == count))))
-    if side < 1 or side & (side - 1) or (not numbering and 12 * side**2 != count):
+        nside = int(header.get("NSIDE", header.get("HPXNSIDE", nside)))
+    if nside < 1 or nside.bit_count() != 1:
         raise InputError(
             f"{path} is not a whole-sky HEALPix map. Save one value for each of 12 NSIDE² pixels, with NSIDE "
             "a power of two, or list the pixels in a column called PIXEL and state NSIDE in the header."
         )
     if not numbering:
         return values
-    if 12 * side**2 > MAX_PIXELS:
-        raise InputError(f"{path} has more than the limit of {MAX_PIXELS:,} pixels. Degrade it.")
+    total = 12 * nside**2
+    _check_pixel_count(path, total)
     pixels = stored[numbering].ravel().astype(np.int64)
-    if not name and count == 12 * side**2:
+    if not name and count == total:
         raise InputError(
             f"{path} holds only the numbers of all pixels. Add a column that is 1 where observed."
         )
-    if pixels.min() < 0 or pixels.max() >= 12 * side**2 or len(np.unique(pixels)) < count:
+    if pixels.min() < 0 or pixels.max() >= total or len(np.unique(pixels)) < count:
         raise InputError(
-            f"In {path}, {quoted(numbering)} does not number the pixels of NSIDE {side} from 0, each at most "
-            "once. Correct it, or the header."
+            f"In {path}, {quoted(numbering)} does not number the pixels of NSIDE {nside} from 0, each at "
+            "most once. Correct it, or the header."
         )
-    whole = np.zeros(12 * side**2, dtype=np.float32)
+    whole = np.zeros(total, dtype=np.float32)
     whole[pixels] = values
     return whole
 
 
+def _check_pixel_count(path: Path, count: int) -> None:
+    if count > MAX_PIXELS:
+        raise InputError(f"{path} has more than the limit of {MAX_PIXELS:,} pixels. Degrade it.")
+
+
 def _pixel_column(stored: dict[str, Any], header: dict[str, Any]) -> str | None:
     """Pixel numbers are whole, and do not repeat as the values of a mask or a count do."""
-
-    def counts_pixels(name: str) -> bool:
-        values = stored[name].ravel()[:100_000]
-        if not np.all(values == np.round(values.astype(float))):
-            return False
-        return len(np.unique(values)) > (2 if PIXEL_NAMES.fullmatch(key(name)) else max(len(values) - 1, 2))
-
     if header.get("INDXSCHM") == "EXPLICIT":
         return next(iter(stored))
-    return next(filter(counts_pixels, sorted(stored, key=lambda n: not PIXEL_NAMES.fullmatch(key(n)))), None)
+    likely = [name for name in stored if PIXEL_NAMES.fullmatch(key(name))]
+    for name in [*likely, *(name for name in stored if name not in likely)]:
+        values = stored[name].ravel()[:100_000]
+        whole = np.all(values == np.round(values.astype(float)))
+        fewest_distinct = 3 if name in likely else max(len(values), 3)
+        if whole and len(np.unique(values)) >= fewest_distinct:
+            return name
+    return None
 
 
-def _map_column(path: Path, stored: dict[str, Any], maps: list[str], column: str | None, plain: bool) -> str:
+def _map_column(
+    path: Path, stored: dict[str, Any], maps: list[str], column: str | None, unnumbered: bool
+) -> str:
     """The column that says what was observed; empty for a bare list of pixels."""
     listed = ", ".join(map(quoted, maps[:25])) or "none"
     if column is not None:
@@ -170,7 +185,7 @@ def _map_column(path: Path, stored: dict[str, Any], maps: list[str], column: str
         return "".join(maps)
     if len(known := [name for name in maps if key(name) in COVERAGE_NAMES]) == 1:
         return known[0]
-    if plain and (key(maps[0]) in FIRST_OF_HEALPY or np.isin(stored[maps[0]], (0, 1)).all()):
+    if unnumbered and (key(maps[0]) in FIRST_OF_HEALPY or np.isin(stored[maps[0]], (0, 1)).all()):
         return maps[0]
     raise InputError(
         f'{path} holds several maps: {listed}. Add column = "NAME" to [footprint], for the one that says '

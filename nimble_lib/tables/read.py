@@ -1,4 +1,4 @@
-"""A user's table, turned into a sample in four steps that never go back. See docs/catalogue.md."""
+"""Turns a user's table into a sample in four steps: formats, columns, cuts and checks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -69,13 +69,13 @@ def read_sample(
     survey : Survey, optional
         Gives the Sun, and the tracer's absolute magnitude and scatter.
     check_selection : bool
-        The survey's selection holds: drop the stars outside it, and refuse cuts on position.
+        Whether the survey's selection holds. If so, drop the stars outside it, and refuse cuts on position.
     where : str, boolean array, or a list of those
         Conditions that a row must meet, such as "FEH < -1.2 and abs(z_gc) > 4", or masks of the rows to keep.
     complete : bool
         The sample has no selection, so cuts on position are refused. Error-free points are taken to be so.
     velocities_only : bool
-        No selection holds, so error-free points too may be cut anywhere.
+        The fit will not use the stars' density, so even error-free points may be cut on position.
 
     Returns
     -------
@@ -91,7 +91,7 @@ def read_sample(
 
 
 def read_table(source: Any, columns: Mapping[str, Any] | None, survey: Survey, where: Any) -> Draft:
-    """Take the four steps: formats, columns, cuts and checks. Only the survey's Sun and tracer are used."""
+    """Take a table through the four steps. Only the survey's Sun and tracer are used."""
     readable, choices = as_table(source, columns, scatter=survey.scatter is not None)
     named = names_given(choices)
     where = conditions_given(where)
@@ -100,7 +100,8 @@ def read_table(source: Any, columns: Mapping[str, Any] | None, survey: Survey, w
         draft = read_stars(table, choices, survey)
         if is_coordinates(source):
             _warn_of_absent_errors(draft, [role for role in choices if role not in (columns or {})])
-        stars, cells = draft.stars, Cells(draft)
+        stars = draft.stars
+        cells = Cells(draft)
         for text in where:
             apply_where(text, draft, cells)
         if isinstance(stars, Particles):
@@ -164,8 +165,8 @@ def impose_selection(draft: Draft, survey: Survey | None) -> None:
     """Drop the stars outside a survey, and refuse a cut on position. No survey means a complete sample."""
     stated = "--complete says that there is no selection"
     remedy = (
-        "Either fit with --method df or --density, which need no selection; or leave the cut out, and state "
-        "it in --survey FILE.toml, under [footprint] or [magnitudes]."
+        "Fit with --method df or --density, which need no selection. Or leave the cut out of --where, and "
+        "state it in --survey FILE.toml, under [footprint] or [magnitudes]."
     )
     if isinstance(draft.stars, Particles):
         stated = "x y z vx vy vz are taken as complete"
@@ -190,11 +191,16 @@ def impose_selection(draft: Draft, survey: Survey | None) -> None:
 
 
 def _drop_unselected(draft: Draft, stars: Catalogue, survey: Survey) -> None:
-    total, off_sky, earlier = draft.keep.sum(), draft.usable.copy(), [*map(str, draft.findings)]
+    """Drop the stars outside the survey. One that rounding may have moved over an edge is kept."""
+    total = draft.keep.sum()
+    off_sky = draft.usable.copy()
+    earlier = [*map(str, draft.findings)]
     for along, across in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)):
-        l, b = stars.l[off_sky], stars.b[off_sky]
-        nudged = (l + along * ROUNDING / np.cos(np.radians(b))) % 360, np.clip(b + across * ROUNDING, -90, 90)
-        off_sky[off_sky] = ~survey.covers(*nudged)
+        l = stars.l[off_sky]
+        b = stars.b[off_sky]
+        nudged_l = (l + along * ROUNDING / np.cos(np.radians(b))) % 360
+        nudged_b = np.clip(b + across * ROUNDING, -90, 90)
+        off_sky[off_sky] = ~survey.covers(nudged_l, nudged_b)
     unseen = np.all(
         [survey.detection(stars.distance_modulus + step) == 0 for step in (-ROUNDING, 0, ROUNDING)], 0
     )

@@ -218,9 +218,11 @@ class _CurveReader:
         whole = np.isfinite(speed) & np.all(np.isfinite(sizes) & (sizes >= 0), axis=0)
         tolerated = MOST_BAD_ROWS * len(radius) if len(radius) >= MANY_ROWS else 0
         if np.sum(~whole) > tolerated:
-            raise InputError(
-                f"Row {whole.argmin() + 1} has a missing or negative value. Correct or remove it."
-            )
+            row = whole.argmin()
+            roles = ("r", "vcirc_error", "vcirc_systematic")
+            faulty = [role for role, size in zip(roles, sizes[:, row], strict=True) if not 0 <= size < np.inf]
+            role = faulty[0] if np.isfinite(speed[row]) else "vcirc"
+            raise InputError(f"Row {row + 1} has a missing or negative {role}. Correct or remove the row.")
         beyond = whole & (radius >= BAR)
         if not beyond.any() or radius[whole].max() > FARTHEST:
             raise InputError(f"It needs rows at radii from {BAR:g} to {FARTHEST:g} kpc. Check the unit of r.")

@@ -118,26 +118,36 @@ def _parse(path: Path) -> dict[str, Any]:
         text = file.read(MAX_SETTINGS_BYTES + 1)
     if len(text) > MAX_SETTINGS_BYTES:
         raise InputError(f"It is longer than the limit of {MAX_SETTINGS_BYTES:,} bytes. Check the path.")
-    # What a word processor or a web page does to text is undone, except within the quotes of a path.
-    text = re.sub(r"(?m)^```.*$", "", re.sub("[“”]", '"', text))
-    text = re.sub(
-        r""""[^"\n]*"|'[^'\n]*'|([^\x00-\x7f])""", lambda m: (plain(m[1]) or " ") if m[1] else m[0], text
-    )
+    text = _as_typed(text)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
-        line = f" That line reads {quoted(text.split(chr(10))[int(found[1]) - 1])}." if found else ""
+        lines = text.split("\n")
+        quotation = f" That line reads {quoted(lines[int(found[1]) - 1])}." if found else ""
         raise InputError(
-            f"It is not valid TOML: {error}.{line} Write key = value, with a decimal point and no unit in a "
-            "number, quotes around text, / in a path and # before a comment."
+            f"It is not valid TOML: {error}.{quotation} Write each line as key = value. Give numbers a "
+            "decimal point and no unit, put quotes around text, use / in paths, and start comments with #."
         ) from error
 
 
+def _as_typed(text: str) -> str:
+    """Undo what a word processor or a web page does to text, except within the quotes of a path."""
+
+    def ordinary(match: re.Match[str]) -> str:
+        return (plain(match[1]) or " ") if match[1] else match[0]
+
+    text = re.sub("[“”]", '"', text)
+    text = re.sub(r"(?m)^```.*$", "", text)
+    return re.sub(r""""[^"\n]*"|'[^'\n]*'|([^\x00-\x7f])""", ordinary, text)
+
+
 def _unknown(name: str, known: Sequence[str], where: str) -> InputError:
-    homes = [section for section, keys in KEYS.items() if name in keys]
-    close = get_close_matches(name, known, 1)
-    hint = f"It belongs under [{homes[0]}]. " if homes else f"Did you mean {close[0]}? " if close else ""
+    hint = ""
+    if homes := [section for section, keys in KEYS.items() if name in keys]:
+        hint = f"It belongs under [{homes[0]}]. "
+    elif close := get_close_matches(name, known, 1):
+        hint = f"Did you mean {close[0]}? "
     return InputError(f"There is no key {quoted(name)} {where}. {hint}The keys there are {', '.join(known)}.")
 
 
@@ -165,11 +175,12 @@ def _sections(file: dict[str, Any]) -> dict[str, dict[str, Any]]:
             raise InputError(
                 f"{section} must be a section. Write [{section}] on a line, with its keys below."
             )
-        file[section] = table = _lower(table)
-        for name, value in table.items():
+        file[section] = _lower(table)
+        for name, value in file[section].items():
             if name not in KEYS[section]:
                 raise _unknown(name, [*KEYS[section]], f"in [{section}]")
-            table[name] = _number(name, value, *KEYS[section][name]) if KEYS[section][name] else value
+            if limits := KEYS[section][name]:
+                file[section][name] = _number(name, value, *limits)
     if not any(file.values()):
         raise InputError("It states nothing. Fill it in, or give --complete if the sample has no selection.")
     return {section: file.get(section, {}) for section in KEYS}

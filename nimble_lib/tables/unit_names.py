@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from functools import lru_cache
 
 from nimble_lib.core.units import GYR_PER_TIME_UNIT, KMS_PER_MASYR_KPC
 from nimble_lib.tables.cells import plain
@@ -65,12 +66,24 @@ def known_size(unit: str, kind: str) -> float | None:
     """The size of a usual unit, which may have a factor in front, as in 1.37kpc."""
     if kind == "motion" and SHEAR.fullmatch(unit):
         return 1 / KMS_PER_MASYR_KPC
-    scaled = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)[ *]*([^\W\d].*)", unit.lower())
-    factor, name = (float(scaled[1]), scaled[2]) if scaled else (1.0, unit.lower())
+    factor, name = _respelt(unit)
+    size = {known.lower(): size for known, size in UNITS[kind].items()}.get(name)
+    if size is None or not 0 < factor < math.inf:
+        return None
+    return factor * size
+
+
+@lru_cache(maxsize=1024)
+def _respelt(unit: str) -> tuple[float, str]:
+    """The factor in front of a unit, and the rest as UNITS spells it, in lower case."""
+    factor = 1.0
+    name = unit.lower()
+    if scaled := re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)[ *]*([^\W\d].*)", name):
+        factor = float(scaled[1])
+        name = scaled[2]
     for pattern, spelling in RESPELLINGS:
         name = re.sub(pattern, spelling, name)
-    size = {known.lower(): size for known, size in UNITS[kind].items()}.get(name)
-    return factor * size if size is not None and 0 < factor < math.inf else None
+    return factor, name
 
 
 def is_unit(text: str) -> bool:

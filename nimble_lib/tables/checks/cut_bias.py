@@ -17,6 +17,7 @@ from nimble_lib.tables.cuts.where import Cells, derived_positions, galactocentri
 
 JUDGED = 20_000  # rows: enough to tell what a column tracks
 TRACKS = 0.7  # a rank correlation beyond this makes a column a stand-in for a position or a velocity
+SHELLS = 8  # of distance, within which velocities are ranked
 LEANS = 0.25  # a cut is uneven if kept and removed stars differ by this much in mean rank, out of 1
 SIGMAS = 5.0
 BLURRED = 0.25  # of the rows that a speed limit removes: so many may be misjudged, as with another Sun
@@ -36,28 +37,31 @@ Measures = Mapping[str, Array]
 
 
 def judge_cuts(draft: Draft, cells: Cells) -> NDArray[np.intp]:
-    """Fill in each cut's `kinds`, and warn of those on velocity. Return some rows to judge the frame by.
+    """Fill in each cut's `kinds`, and warn of the cuts on velocity. Return rows to judge the frame by.
 
-    Those rows ignore the cuts that would look like a mistake of frame or, among particles, of centre.
+    A cut on velocity would look like a wrong frame, and a cut on the positions of particles like a wrong
+    centre. So the rows that are returned include those which such cuts removed.
     """
     fair = draft.usable.copy()
-    if draft.cuts and len(rows := thinned(draft.usable, JUDGED)):
+    effective = [cut for cut in draft.cuts if np.any(cut.fails & draft.usable)]
+    if effective:
+        rows = thinned(draft.usable, JUDGED)
         positions, motions = _quantities(draft.stars.select(rows), draft.survey.sun)
-        for cut in (cut for cut in draft.cuts if np.any(cut.fails & draft.usable)):
-            cut.kinds.update(_kind(name, draft, cells, rows, positions, motions) for name in cut.names)
-            if not cut.kinds.keys() & {"velocity", "position"} and set(cut.kinds) != {"harmless"}:
-                for kind, quantities in (
-                    ("biased", {} if "flag" in cut.kinds else motions),
-                    ("uneven", positions),
-                ):
-                    if leaning := _leaning(cut.fails[rows], quantities):
-                        cut.kinds[kind] = leaning
-            if _trims_radii(draft.stars, cut.fails & draft.usable, draft.keep):
-                cut.kinds.pop("position", None), cut.kinds.pop("uneven", None)
-            if cut.kinds.keys() & {"velocity", "biased"}:
-                _warn_of_velocity_cut(draft, cut)
-            elif not ("position" in cut.kinds and isinstance(draft.stars, Particles)):
-                fair &= ~cut.fails
+    for cut in effective:
+        cut.kinds.update(_kind(name, draft, cells, rows, positions, motions) for name in cut.names)
+        if not cut.kinds.keys() & {"velocity", "position"} and set(cut.kinds) != {"harmless"}:
+            lost = cut.fails[rows]
+            if "flag" not in cut.kinds and (leaning := _leaning(lost, motions)):
+                cut.kinds["biased"] = leaning
+            if leaning := _leaning(lost, positions):
+                cut.kinds["uneven"] = leaning
+        if _trims_radii(draft.stars, cut.fails & draft.usable, draft.keep):
+            cut.kinds.pop("position", None)
+            cut.kinds.pop("uneven", None)
+        if cut.kinds.keys() & {"velocity", "biased"}:
+            _warn_of_velocity_cut(draft, cut)
+        elif not ("position" in cut.kinds and isinstance(draft.stars, Particles)):
+            fair &= ~cut.fails
     return thinned(fair, SAMPLED)
 
 
@@ -65,16 +69,18 @@ def _warn_of_velocity_cut(draft: Draft, cut: Cut) -> None:
     start = f"--where {quoted(cut.text)}"
     if limit := _speed_limit(draft, cut):
         message = f"{start} is a cut on velocity, at a Galactocentric speed of {limit:.0f} km/s."
-        remedy = (
-            "Losing the fast stars lowers the mass. The method df allows for it; for another, leave it out."
-        )
+        remedy = "Losing the fast stars lowers the mass. Only the method df allows for that."
         draft.warn("velocity_cut", message, remedy, "cause", speed_limit=limit)
     elif "velocity" in cut.kinds:
         message = (
             f"{start} is a cut on velocity ({cut.kinds['velocity']}), which biases the mass: the fit takes "
             "the stars that remain for a fair sample of the speeds."
         )
-        draft.warn("velocity_cut", message, "Leave it out, or cut on v_gc, which df allows for.", "cause")
+        remedy = (
+            "Leave it out. The method df allows only for a limit on the speed, or on the line-of-sight or "
+            "tangential velocity, and warns when it has found one."
+        )
+        draft.warn("velocity_cut", message, remedy, "cause")
     else:
         message = f"{start} acts like a cut on velocity ({cut.kinds['biased']}), which would bias the mass."
         remedy = (
@@ -85,12 +91,18 @@ def _warn_of_velocity_cut(draft: Draft, cut: Cut) -> None:
 
 def _speed_limit(draft: Draft, cut: Cut) -> float:
     """The Galactocentric speed above which a cut removes the stars, and no others; or else 0."""
-    speed = galactocentric_speed(draft.stars.select(rows := thinned(draft.usable, SAMPLED)), draft.survey.sun)
-    speed, lost = speed[np.isfinite(speed)], cut.fails[rows][np.isfinite(speed)]
+    rows = thinned(draft.usable, SAMPLED)
+    speed = galactocentric_speed(draft.stars.select(rows), draft.survey.sun)
+    lost = cut.fails[rows][np.isfinite(speed)]
+    speed = speed[np.isfinite(speed)]
     if lost.all() or not lost.any():
         return 0.0
-    limits = (*cut.numbers, float(np.sort(speed)[np.sum(~lost) - 1 :][:2].mean()))
-    return next((limit for limit in limits if np.sum((speed > limit) != lost) <= BLURRED * lost.sum()), 0.0)
+    kept = np.sum(~lost)
+    dividing_speed = float(np.sort(speed)[kept - 1 : kept + 1].mean())
+    for limit in (*cut.numbers, dividing_speed):
+        if np.sum((speed > limit) != lost) <= BLURRED * lost.sum():
+            return limit
+    return 0.0
 
 
 def _kind(
@@ -133,20 +145,20 @@ def _quantities(sample: Particles | Catalogue, sun: Sun) -> tuple[dict[str, Arra
     positions |= {"x": points.position[:, 0], "y": points.position[:, 1]}
     positions |= {"the cylindrical radius": np.hypot(positions["x"], positions["y"])}
     positions |= {f"abs({name})": np.abs(positions[name]) for name in ("z_gc", "b", "sgr_b")}
-    radial, polar, around = points.spherical_velocity()
-    motions = {"v_r": radial, "v_theta": polar, "v_phi": around}
+    radial, polar, azimuthal = points.spherical_velocity()
+    motions = {"v_r": radial, "v_theta": polar, "v_phi": azimuthal}
     motions |= dict(zip(("vx", "vy", "vz"), points.velocity.T, strict=True))
     if isinstance(sample, Catalogue):
         motions["the line-of-sight velocity"] = sample.radial_velocity
         motions["the rest-frame velocity"] = sample.radial_velocity + offset @ sun.velocity / distance
     motions |= {f"abs({name})": np.abs(values) for name, values in motions.items()}
-    motions |= {"the speed": np.linalg.norm(points.velocity, axis=1), "v_t": np.hypot(polar, around)}
+    motions |= {"the speed": np.linalg.norm(points.velocity, axis=1), "v_t": np.hypot(polar, azimuthal)}
     # Speeds change with distance, so each is ranked among the stars of about the same distance.
     depth = positions["r_gc"] if isinstance(sample, Particles) else distance
-    shell = (8 * _ranks(np.nan_to_num(depth))).astype(int)
+    shell = (SHELLS * _ranks(np.nan_to_num(depth))).astype(int)
     for name, values in motions.items():
         motions[name] = np.full(len(values), np.nan)
-        for k in range(8):
+        for k in range(SHELLS):
             inside = (shell == k) & np.isfinite(values)
             motions[name][inside] = _ranks(values[inside])
     return positions, motions
@@ -159,9 +171,11 @@ def _ranks(values: Array) -> Array:
 
 
 def _rank_correlation(first: Array, second: Array) -> tuple[float, int]:
+    """Spearman's coefficient, and the number of rows that have both values."""
     both = np.isfinite(first) & np.isfinite(second)
-    a, b = _ranks(first[both]) - 0.5, _ranks(second[both]) - 0.5
-    return float(a @ b) / max(float(np.sqrt((a @ a) * (b @ b))), 1e-300), int(both.sum())
+    x = _ranks(first[both]) - 0.5
+    y = _ranks(second[both]) - 0.5
+    return float(x @ y) / max(float(np.sqrt((x @ x) * (y @ y))), 1e-300), int(both.sum())
 
 
 def _leaning(lost: Mask, quantities: Mapping[str, Array]) -> str:
@@ -169,7 +183,8 @@ def _leaning(lost: Mask, quantities: Mapping[str, Array]) -> str:
     found = [(LEANS, "")]
     for what, values in quantities.items():
         known = np.isfinite(values)
-        ranks, gone = _ranks(values[known]), lost[known]
+        ranks = _ranks(values[known])
+        gone = lost[known]
         if 0 < gone.sum() < len(gone):
             gap = abs(ranks[gone].mean() - ranks[~gone].mean())
             if gap > SIGMAS * np.sqrt((1 / gone.sum() + 1 / (~gone).sum()) / 12):
@@ -181,6 +196,7 @@ def _trims_radii(sample: Particles | Catalogue, removed: Mask, kept: Mask) -> bo
     """Whole shells of particles may go from either end: those that remain are complete."""
     if not isinstance(sample, Particles) or not kept.any():
         return False
-    radius, slack = sample.radius, 1.002  # a table's own column of radii is rounded
-    inner, outer = radius[kept].min() * slack, radius[kept].max() / slack
-    return not np.any(removed & (radius > inner) & (radius < outer))
+    radius = sample.radius
+    slack = 1.002  # a table's own column of radii is rounded
+    between = (radius > radius[kept].min() * slack) & (radius < radius[kept].max() / slack)
+    return not np.any(removed & between)

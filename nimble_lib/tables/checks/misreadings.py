@@ -22,12 +22,14 @@ Choices = Mapping[str, Choice]
 
 @dataclass(frozen=True)
 class Misreading:
-    topic: str  # two of one topic exclude each other; they are undone in the order in which they are listed
-    undo: Callable[[Observed], Observed]
+    """One way in which a table may have been misread."""
+
+    topic: str  # two of one topic exclude each other
+    undo: Callable[[Observed], Observed]  # several are undone in the order in which they are listed
     cause: str
     insist: str  # what to state for the column if it is right; empty if the user has stated its convention
-    remedy: str = ""  # what to do, beyond the options that the last three give
-    rarity: float = 0.0  # further evidence needed, in ln of the odds; below 0 if something else points to it
+    remedy: str = ""  # what to do, besides the options that `words`, `units` and `recast` give
+    rarity: float = 0.0  # the further log odds that it needs; below 0 if something else points to it
     words: Mapping[str, str] = field(default_factory=dict)  # by role: a word to add, or "-word" to leave out
     units: Mapping[str, str] = field(default_factory=dict)  # by role: the unit to state
     recast: Sequence[Choice] = ()  # columns in their right roles
@@ -35,13 +37,17 @@ class Misreading:
 
 def list_misreadings(stars: Observed, choices: Choices, sun: Sun, cosine: Array) -> list[Misreading]:
     """Those that these stars could suffer from. `cosine` (N,) is of the latitude in the table's frame."""
-    along, across = (np.isfinite(motion).any() for motion in stars.motion[:2])
-    found = [*_of_distances(stars, choices), *(_of_distance_scale(choices) if across else ())]
-    if along:
+    has_line_of_sight = np.isfinite(stars.motion[0]).any()
+    has_motions = np.isfinite(stars.motion[1]).any()
+    found = list(_of_distances(stars, choices))
+    if has_motions:
+        found += _of_distance_scale(choices)
+    if has_line_of_sight:
         found += _of_frame([choices["radial_velocity"]], sun)
-    if across:
+    if has_motions:
         pair = [choices[role] for role in motion_roles(choices)]
-        found += [*_of_motions(pair, choices), *_of_cosine(stars, pair[0], choices, cosine)]
+        found += _of_motions(pair, choices)
+        found += _of_cosine(stars, pair[0], choices, cosine)
         found += _of_frame(pair, sun)
     return found
 
@@ -52,15 +58,16 @@ def describe_remedy(found: Sequence[Misreading], choices: Choices) -> str:
     steps = []
     for each in found:
         for role, word in each.words.items():
-            said = changed[role].words
-            said = said - {word[1:]} if word[0] == "-" else (said - {WORDS[word][0]}) | {word}
-            changed[role] = replace(changed[role], words=said)
-            steps += [f"leave out :{word[1:]}"] * (word[0] == "-")
+            if word.startswith("-"):
+                words = changed[role].words - {word[1:]}
+                steps.append(f"leave out :{word[1:]}")
+            else:
+                words = (changed[role].words - {WORDS[word].opposite}) | {word}
+            changed[role] = replace(changed[role], words=words)
         changed |= {role: changed[role].in_unit(unit) for role, unit in each.units.items()}
     steps = [*dict.fromkeys(steps), *(each.remedy for each in found if each.remedy)]
-    options = " ".join(
-        choice.option() for choice in (*(c for each in found for c in each.recast), *changed.values())
-    )
+    recast = [choice for each in found for choice in each.recast]
+    options = " ".join(choice.option() for choice in [*recast, *changed.values()])
     return ", and ".join([*steps, f"give {options}"]) if options else ", and ".join(steps) + "."
 
 
@@ -68,12 +75,20 @@ def _unless(stated: object, statement: str) -> str:
     return "" if stated else statement
 
 
-def _scaling(factors: list, errors: list | None = None) -> Callable[[Observed], Observed]:
+def _scaling(factors: list, error_factors: list | None = None) -> Callable[[Observed], Observed]:
     """Multiply the three components by these factors, and their errors by the same or by others."""
-    factor, wider = (np.reshape(np.broadcast_arrays(*each), (3, -1)) for each in (factors, errors or factors))
-    return lambda s: replace(
-        s, motion=s.motion * factor, error=s.error * np.abs(wider), stretch=s.stretch * np.abs(factor)
-    )
+    factor = np.reshape(np.broadcast_arrays(*factors), (3, -1))
+    error_factor = np.reshape(np.broadcast_arrays(*(error_factors or factors)), (3, -1))
+
+    def scaled(stars: Observed) -> Observed:
+        return replace(
+            stars,
+            motion=stars.motion * factor,
+            error=stars.error * np.abs(error_factor),
+            stretch=stars.stretch * np.abs(factor),
+        )
+
+    return scaled
 
 
 def _of_distances(stars: Observed, choices: Choices) -> Iterator[Misreading]:
@@ -82,12 +97,17 @@ def _of_distances(stars: Observed, choices: Choices) -> Iterator[Misreading]:
         return
     low, high = np.quantile(stars.distance, [0.02, 0.98])
     if choice.role == "distance_modulus":
-        other, unit, stated, rarity = "distance", "kpc", ":mag", 2
+        other = "distance"
+        unit = "kpc"
+        stated = ":mag"
+        rarity = 2
         distance = np.maximum(modulus_from_distance(stars.distance), 0.1)
         blur = np.minimum(stars.blur * MODULUS_PER_LN_DISTANCE / distance, 1)
         cause = f"{choice} seems to be a distance in kpc, and not a modulus"
     elif low > MODULI[0] and high < MODULI[1]:
-        other, unit, stated = "distance_modulus", "mag", ":kpc"
+        other = "distance_modulus"
+        unit = "mag"
+        stated = ":kpc"
         # Few halo samples span so little, so this is suspected unless the motions speak against it.
         rarity = -12 if low > 11 and high < 23 and not choice.unit else 0
         distance = distance_from_modulus(np.clip(stars.distance, *MODULI))
@@ -120,87 +140,108 @@ def _of_distance_scale(choices: Choices) -> Iterator[Misreading]:
 
 
 def _of_frame(columns: list[Choice], sun: Sun) -> Iterator[Misreading]:
-    """Of the line-of-sight velocity, or of both proper motions."""
-    along, roles = len(columns) == 1, [choice.role for choice in columns]
-    seem, show = " and ".join(map(str, columns)) + " seem" + "s" * along, "it shows" if along else "they show"
+    """Mistakes in the frame of the line-of-sight velocity, or in that of both proper motions."""
+    line_of_sight = len(columns) == 1
+    components = [0] if line_of_sight else [1, 2]
+    roles = [choice.role for choice in columns]
+    seem = f"{columns[0]} seems" if line_of_sight else f"{columns[0]} and {columns[1]} seem"
+    show = "it shows" if line_of_sight else "they show"
 
-    def shifted(times: float, stars: Observed) -> Observed:
+    def with_solar_motion(sign: float, stars: Observed) -> Observed:
         solar = stars.basis @ sun.velocity
         solar[1:] /= KMS_PER_MASYR_KPC * stars.distance
-        return replace(
-            stars, motion=stars.motion + times * np.array([[along], [not along], [not along]]) * solar
-        )
+        motion = stars.motion.copy()
+        motion[components] += sign * solar[components]
+        return replace(stars, motion=motion)
 
-    topic, stated = f"frame of {roles[0]}", columns[0].words & {"gsr", "helio"}
-    insist, twice = _unless(stated, ":helio"), f"{show} the Sun's motion twice over"
+    added = partial(with_solar_motion, 1)
+    subtracted = partial(with_solar_motion, -1)
+    topic = f"frame of {roles[0]}"
+    stated = columns[0].words & {"gsr", "helio"}
+    insist = _unless(stated, ":helio")
+    twice = f"{show} the Sun's motion twice over"
     if "gsr" in stated:
         cause = f"{seem} to be heliocentric already: with :gsr, {twice}"
-        yield Misreading(topic, partial(shifted, 1), cause, "", words=dict.fromkeys(roles, "-gsr"))
+        yield Misreading(topic, added, cause, "", words=dict.fromkeys(roles, "-gsr"))
         return
     cause = f"{seem} to be in the Galactic rest frame (GSR), and not heliocentric: {show} no solar reflex"
     rarity = -9 if any("gsr" in choice.name.lower() for choice in columns) and not stated else 0
-    yield Misreading(topic, partial(shifted, -1), cause, insist, "", rarity, dict.fromkeys(roles, "gsr"))
+    yield Misreading(topic, subtracted, cause, insist, rarity=rarity, words=dict.fromkeys(roles, "gsr"))
     cause = f"{seem} to have been corrected for the Sun's motion with the wrong sign: {twice}"
-    yield Misreading(topic, partial(shifted, 1), cause, insist, "give the heliocentric values", 4)
-    if along:
+    yield Misreading(topic, added, cause, insist, "give the heliocentric values", rarity=4)
+    if line_of_sight:
         cause = f"{seem} to have the wrong sign: the stars ahead of the Sun recede"
-        yield Misreading(
-            topic, _scaling([-1, 1, 1]), cause, insist, "make it positive for a receding star", 2
-        )
+        remedy = "make it positive for a receding star"
+        yield Misreading(topic, _scaling([-1, 1, 1]), cause, insist, remedy, rarity=2)
 
 
 def _of_motions(pair: list[Choice], choices: Choices) -> Iterator[Misreading]:
-    """Their order and their unit."""
+    """Mistakes in the order and the unit of the proper motions."""
 
     def swapped(stars: Observed) -> Observed:
         return replace(stars, motion=stars.motion[[0, 2, 1]], error=stars.error[[0, 2, 1]])
 
-    seem, insist = f"{pair[0]} and {pair[1]} seem", _unless(pair[0].believed, ":mas/yr")
-    yield Misreading("order", swapped, f"{seem} to be swapped", insist, "exchange them, and their errors", 2)
+    seem = f"{pair[0]} and {pair[1]} seem"
+    insist = _unless(pair[0].believed, ":mas/yr")
+    yield Misreading(
+        "order", swapped, f"{seem} to be swapped", insist, "exchange them, and their errors", rarity=2
+    )
     if pair[0].size == 1:
-        factor, unit = 1 / KMS_PER_MASYR_KPC, "km/s/kpc"
+        factor = 1 / KMS_PER_MASYR_KPC
+        unit = "km/s/kpc"
         cause = (
             f"{seem} to be in {unit}: they, or the distances, are 4.74 times too large for the Sun's motion"
         )
     elif pair[0].size == 1 / KMS_PER_MASYR_KPC:
-        factor, unit = KMS_PER_MASYR_KPC, "mas/yr"
+        factor = KMS_PER_MASYR_KPC
+        unit = "mas/yr"
         cause = f"{seem} to be in {unit}: in km/s/kpc they show a fifth of the Sun's motion"
     else:
         return
-    by, units = [1, factor, factor], {choice.role: unit for choice in pair}
+    factors = [1, factor, factor]
+    units = {choice.role: unit for choice in pair}
     errors = [f"{role}_error" for role in units if choices[f"{role}_error"].index is not None]
-    yield Misreading("unit", _scaling(by), cause, insist, units=units | dict.fromkeys(errors, unit))
-    if errors and pair[0].size == 1:
+    yield Misreading("unit", _scaling(factors), cause, insist, units=units | dict.fromkeys(errors, unit))
+    if errors and pair[0].size == 1:  # the errors may be in mas/yr even so
         units = units | dict.fromkeys(errors, "mas/yr")
-        yield Misreading("unit", _scaling(by, [1, 1, 1]), cause, insist, "", 3, units=units)
+        yield Misreading("unit", _scaling(factors, [1, 1, 1]), cause, insist, rarity=3, units=units)
 
 
 def _of_cosine(stars: Observed, motion: Choice, choices: Choices, cosine: Array) -> Iterator[Misreading]:
-    word, error, power = NO_COSINE[motion.role], choices[f"{motion.role}_error"], cosine_power(stars, cosine)
-    name, roles = f"cos({word.removeprefix('nocos')})", [motion.role, error.role]
+    """The cosine of the latitude, left out of the first proper motion or put in twice."""
+    word = NO_COSINE[motion.role]
+    error = choices[f"{motion.role}_error"]
+    power = cosine_power(stars, cosine)
+    name = f"cos({word.removeprefix('nocos')})"
 
-    def by(factor: Array, error_too: bool) -> Callable[[Observed], Observed]:
+    def scaling(factor: Array, error_too: bool) -> Callable[[Observed], Observed]:
         return _scaling([1, factor, 1], [1, factor if error_too else 1, 1])
 
+    def words(change: str, error_too: bool) -> dict[str, str]:
+        return dict.fromkeys([motion.role, error.role] if error_too else [motion.role], change)
+
     if word in motion.words:
-        also = word in error.words and power > -0.5
+        error_too = word in error.words and power > -0.5
         cause = f"{motion} seems to include {name} already: with :{word}, it is too small near the poles"
         yield Misreading(
-            "cosine", by(1 / cosine, also), cause, "", words=dict.fromkeys(roles[: 1 + also], f"-{word}")
+            "cosine", scaling(1 / cosine, error_too), cause, "", words=words(f"-{word}", error_too)
         )
         return
-    also = error.index is not None and power < -0.5
-    insist = _unless(WORDS[word][0] in motion.words, f":{WORDS[word][0]}")
+    error_too = error.index is not None and power < -0.5
+    denial = WORDS[word].opposite
+    insist = _unless(denial in motion.words, f":{denial}")
     cause = f"{motion} seems to lack the cosine, {name}: it grows towards the poles"
-    yield Misreading("cosine", by(cosine, also), cause, insist, words=dict.fromkeys(roles[: 1 + also], word))
+    yield Misreading("cosine", scaling(cosine, error_too), cause, insist, words=words(word, error_too))
     cause = f"{motion} seems to have been multiplied by the cosine, {name}, twice: Gaia's values include it"
-    yield Misreading("cosine", by(1 / cosine, power > 0.5), cause, insist, f"divide it by {name}", 2)
+    yield Misreading(
+        "cosine", scaling(1 / cosine, power > 0.5), cause, insist, f"divide it by {name}", rarity=2
+    )
 
 
 def cosine_power(stars: Observed, cosine: Array) -> float:
     """The power of the cosine in the ratio of the two errors: 0 if both are right, -1 if one lacks it."""
-    ratio = np.log(stars.error[1] / stars.error[2])
-    x, y = np.log(cosine[np.isfinite(ratio)]), ratio[np.isfinite(ratio)]
-    # Surveys' two errors are alike to 30% or so, which is what the added terms say of the intercept.
-    design = np.stack([x, np.ones_like(x)])
-    return float(np.linalg.solve(design @ design.T + np.diag([0.1, 1.0]), design @ y)[0])
+    log_ratio = np.log(stars.error[1] / stars.error[2])
+    known = np.isfinite(log_ratio)
+    design = np.stack([np.log(cosine[known]), np.ones(known.sum())])
+    prior = np.diag([0.1, 1.0])  # a survey's two errors are alike to about 30%, so the intercept is near 0
+    return float(np.linalg.solve(design @ design.T + prior, design @ log_ratio[known])[0])

@@ -7,6 +7,7 @@ import numpy as np
 from nimble_lib.core.data import Catalogue
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array, modulus_from_distance
+from nimble_lib.tables.aliases import motion_roles
 from nimble_lib.tables.checks.dust import check_dust
 from nimble_lib.tables.columns.choice import Choice
 from nimble_lib.tables.columns.error_columns import is_dispersion
@@ -26,7 +27,9 @@ FEWEST_OF_ONE_KIND = 100  # stars, where none has the other kind of velocity
 
 
 def check_columns(draft: Draft, stars: Catalogue) -> None:
-    chooser, choices = draft.chooser, draft.choices
+    """Report what was assumed, and warn of columns that might have served better than those in use."""
+    chooser = draft.chooser
+    choices = draft.choices
     for remark in chooser.table.remarks:
         remedy = "If it is the sample, give --column ROLE=PART.NAME. If it adds to it, match the two first."
         draft.warn("unjoined_table", remark, remedy)
@@ -40,26 +43,45 @@ def check_columns(draft: Draft, stars: Catalogue) -> None:
         draft.report.append(f"  The extinction is subtracted from {source}.")
     if not choices.keys() & {"distance_error", "distance_modulus_error"}:
         _check_distance_error(draft)
-    for first, corr in (("pmra", "pmra_pmdec_corr"), ("pml", "pml_pmb_corr")):
-        if first in choices and corr not in choices:
-            draft.report.append(f"  There is no {corr}: the two errors are taken as independent.")
-            _name_unused(draft, _spare(draft, corr), warn=True)
-        elif first in choices and (count := np.sum(np.isnan(draft.values[corr]) & np.isfinite(stars.pml))):
-            draft.report.append(f"  {count:,} stars have no {corr}: their errors are taken as independent.")
-    for choice in (choices[role] for role in ("radial_velocity", "pmra") if role in choices):
-        if not choice.named and (others := _spare(draft, choice.role)):
-            fuller = [other for other in others if chooser.count(other) > 1.25 * chooser.count(choice)]
+    _check_correlation(draft, stars)
+    _check_velocities(draft)
+    if "weight" in chooser.roles and "weight" not in chooser.waived:
+        message = "The table's weights are not used: only error-free samples take them."
+        remedy = (
+            "If they correct for a selection, state it with --survey, or use --method df, which needs none. "
+            "To silence this, give --column weight=none."
+        )
+        draft.warn("unused_weights", message, remedy)
+
+
+def _check_correlation(draft: Draft, stars: Catalogue) -> None:
+    first, second = motion_roles(draft.choices)
+    role = f"{first}_{second}_corr"
+    if first not in draft.choices:
+        return
+    if role not in draft.choices:
+        draft.report.append(f"  There is no {role}: the two errors are taken as independent.")
+        _name_unused(draft, _spare(draft, role), warn=True)
+    elif count := np.sum(np.isnan(draft.values[role]) & np.isfinite(stars.pml)):
+        draft.report.append(f"  {count:,} stars have no {role}: their errors are taken as independent.")
+
+
+def _check_velocities(draft: Draft) -> None:
+    """Name any other velocities, with a warning if they cover more stars."""
+    count = draft.chooser.count
+    for role in ("radial_velocity", "pmra"):
+        choice = draft.choices.get(role)
+        if choice and not choice.named:
+            others = _spare(draft, role)
+            fuller = [other for other in others if count(other) > 1.25 * count(choice)]
             _name_unused(draft, fuller or others, warn=bool(fuller))
-    if (error := choices.get("radial_velocity_error")) and not error.named and is_dispersion(error.name):
+    error = draft.choices.get("radial_velocity_error")
+    if error and not error.named and is_dispersion(error.name):
         remedy = (
             f"If it is the spread of each object's own stars, give --column {error.role}=NAME or =NUMBER. If "
             f"it is the error, confirm it with {error.option()}."
         )
         draft.warn("dispersion_as_error", f"{error} is taken as the velocity's error.", remedy)
-    if "weight" in chooser.roles and "weight" not in chooser.waived:
-        message = "The table's weights are not used: only error-free samples take them."
-        remedy = "Give no selection, or the true one with --survey. Confirm with --column weight=none."
-        draft.warn("unused_weights", message, remedy)
 
 
 def check_velocity_counts(draft: Draft, stars: Catalogue) -> None:
@@ -79,7 +101,7 @@ def check_velocity_counts(draft: Draft, stars: Catalogue) -> None:
         if (count := np.sum(measured & draft.keep)) < min(FEWEST_OF_ONE_KIND, draft.keep.sum() / 2):
             message = (
                 f"{count:,} of {draft.keep.sum():,} stars have a {name}. Far from the Sun the data then "
-                "cannot constrain the anisotropy, and the mass there leans on the prior."
+                "cannot constrain the anisotropy, and the mass there depends on the prior."
             )
             remedy = "Add the missing measurements, even for a part of the sample."
             draft.warn("one_kind_of_velocity", message, remedy, stars=count)
@@ -87,7 +109,8 @@ def check_velocity_counts(draft: Draft, stars: Catalogue) -> None:
 
 def _spare(draft: Draft, role: str) -> list[Choice]:
     """The columns that might play a role, and that the reading has not used."""
-    used, formulas = {choice.index for choice in draft.choices.values()}, draft.chooser.table.formulas
+    used = {choice.index for choice in draft.choices.values()}
+    formulas = draft.chooser.table.formulas
     used |= {source for index, each in formulas.items() if index in used for source in each.sources}
     if role in draft.chooser.waived - {"distance"}:
         return []
@@ -130,42 +153,52 @@ def _check_candle(draft: Draft, magnitude: Choice) -> None:
 
 def _check_distance(draft: Draft, distance: Choice, modulus: Array) -> None:
     """Compare the distances with the others that the table has, and with those of the survey's tracer."""
-    chooser, tracer = draft.chooser, draft.survey.absolute_magnitude
-
-    def gap_to(other: Choice) -> float:
-        """The typical difference in the modulus. An unstated unit of pc is told later."""
-        if (values := chooser.values(other)) is None or len(values) != len(modulus):
-            return 0.0
-        own = modulus_from_distance(values) if other.role == "distance" else values
-        gap = (modulus - own + (tracer or 0.0) * (other.role == MAGNITUDE))[draft.wanted]
-        gap = gap[np.isfinite(gap)]
-        units = (0,) if distance.unit and other.role == MAGNITUDE else (0, 15, -15)
-        return min(float(np.median(np.abs(gap - unit))) for unit in units) if len(gap) else 0.0
-
+    chooser = draft.chooser
     if distance.role == "distance" and is_gaias_distance(chooser, distance):
         message = f"{distance} {GAIAS_DISTANCE}, so it puts halo stars too near."
-        draft.warn(
-            "parallax_distance", message, "Use standard candles or spectroscopic distances.", "mistake"
-        )
+        remedy = "Use standard candles or spectroscopic distances."
+        draft.warn("parallax_distance", message, remedy, "mistake")
     others = [] if distance.named else _spare(draft, "distance")
-    if other := next((c for c in others if chooser.roles[c.index or 0] and gap_to(c) > SAME_MODULUS), None):
-        message = (
-            f"{distance} is used, but {other} gives other distances, typically by {gap_to(other):.2g} mag."
-        )
-        remedy = f"Choose with {distance.option()} or {other.option()}."
-        draft.warn("distances_differ", message, remedy, magnitudes=gap_to(other))
+    recognised = [other for other in others if chooser.roles[other.index or 0]]
+    for other in recognised:
+        gap = _modulus_gap(draft, distance, modulus, other)
+        if gap > SAME_MODULUS:
+            message = f"{distance} is used, but {other} gives other distances, typically by {gap:.2g} mag."
+            remedy = f"Choose with {distance.option()} or {other.option()}."
+            draft.warn("distances_differ", message, remedy, magnitudes=gap)
+            break
     else:
         _name_unused(draft, others, warn=False)
-    if tracer is None or len(candles := chooser.candidates(MAGNITUDE)) != 1:
+    if draft.survey.absolute_magnitude is not None and len(candles := chooser.candidates(MAGNITUDE)) == 1:
+        _compare_with_candle(draft, distance, candles[0], _modulus_gap(draft, distance, modulus, candles[0]))
+
+
+def _modulus_gap(draft: Draft, distance: Choice, modulus: Array, other: Choice) -> float:
+    """The typical difference between the moduli in use and those that another column gives."""
+    values = draft.chooser.values(other)
+    if values is None or len(values) != len(modulus):
+        return 0.0
+    if other.role == "distance":
+        values = modulus_from_distance(values)
+    elif other.role == MAGNITUDE:
+        values = values - (draft.survey.absolute_magnitude or 0.0)
+    gap = (modulus - values)[draft.wanted]
+    gap = gap[np.isfinite(gap)]
+    # A gap of 15 mag is an unstated unit of pc, which the check of units reports.
+    shifts = (0,) if distance.unit and other.role == MAGNITUDE else (0, 15, -15)
+    return min(float(np.median(np.abs(gap - shift))) for shift in shifts) if len(gap) else 0.0
+
+
+def _compare_with_candle(draft: Draft, distance: Choice, candle: Choice, gap: float) -> None:
+    if gap <= max(CANDLE_GAP, 2 * (draft.survey.scatter or 0)):
+        draft.report.append(f"  The distances are those of {distance}; {candle} agrees.")
         return
-    if (gap := gap_to(candles[0])) <= max(CANDLE_GAP, 2 * (draft.survey.scatter or 0)):
-        return draft.report.append(f"  The distances are those of {distance}; {candles[0]} agrees.")
     message = (
-        f"The distances in {distance} typically differ by {gap:.2g} mag from those that {candles[0]} gives "
-        f"with the tracer's absolute magnitude, {tracer:g}."
+        f"The distances in {distance} typically differ by {gap:.2g} mag from those that {candle} gives "
+        f"with the tracer's absolute magnitude, {draft.survey.absolute_magnitude:g}."
     )
     remedy = (
-        f"If the stars are that tracer, give {candles[0].option()}. If they are not, correct [tracer] and "
+        f"If the stars are that tracer, give {candle.option()}. If they are not, correct [tracer] and "
         f"[magnitudes] in --survey FILE.toml, and give {distance.option()}."
     )
     if not (distance.named or distance.believed or f"{distance.role}_error" in draft.choices):
@@ -174,18 +207,19 @@ def _check_distance(draft: Draft, distance: Choice, modulus: Array) -> None:
 
 
 def _check_distance_error(draft: Draft) -> None:
-    role, example = (
-        ("distance_error", "5%") if "distance" in draft.choices else ("distance_modulus_error", "0.1")
-    )
-    if len(errors := [] if MAGNITUDE in draft.choices else _spare(draft, role)) == 2:  # its two sides
+    """Say what stands in for the distance errors that the table lacks."""
+    role = "distance_error" if "distance" in draft.choices else "distance_modulus_error"
+    errors = [] if MAGNITUDE in draft.choices else _spare(draft, role)
+    if len(errors) == 2:  # its two sides
         errors = [replace(errors[0], name=f"{errors[0].name},{errors[1].name}")]
     _name_unused(draft, errors, warn=True)
-    if (scatter := draft.survey.scatter) is not None:
-        return draft.report.append(
-            f"  Every modulus has the survey's scatter, {scatter:g} mag, as its error."
-        )
+    scatter = draft.survey.scatter
+    if scatter is not None:
+        draft.report.append(f"  Every modulus has the survey's scatter, {scatter:g} mag, as its error.")
+        return
     message = (
         f"The table has no {role}, so every distance is taken to be good to {ASSUMED_DISTANCE_ERROR:.0%}."
     )
+    example = "5%" if role == "distance_error" else "0.1"
     remedy = f"Name it with --column {role}=NAME, or give one for all, as in --column {role}={example}."
     draft.warn("assumed_distance_error", message, remedy, share=ASSUMED_DISTANCE_ERROR)

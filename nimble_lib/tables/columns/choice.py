@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,25 @@ from nimble_lib.tables.formats.raw import RawTable
 from nimble_lib.tables.unit_names import library_unit, unit_size
 
 MOTIONS = ("pmra", "pmdec", "pml", "pmb")
-# A word after a name, as in radial_velocity=vlos:gsr: (its opposite, the roles that take it, what it says)
+
+
+class Convention(NamedTuple):
+    """What a word after a column's name states, as :gsr does in radial_velocity=vlos:gsr."""
+
+    opposite: str
+    roles: tuple[str, ...]  # those that take it
+    meaning: str  # for the report
+
+
 WORDS = {
-    "gsr": ("helio", ("radial_velocity", *MOTIONS), "in the Galactic rest frame, and made heliocentric"),
-    "helio": ("gsr", ("radial_velocity", *MOTIONS), "heliocentric"),
-    "nocosdec": ("cosdec", ("pmra", "pmra_error"), "without cos(dec), and multiplied by it"),
-    "cosdec": ("nocosdec", ("pmra", "pmra_error"), "with cos(dec)"),
-    "nocosb": ("cosb", ("pml", "pml_error"), "without cos(b), and multiplied by it"),
-    "cosb": ("nocosb", ("pml", "pml_error"), "with cos(b)"),
+    "gsr": Convention(
+        "helio", ("radial_velocity", *MOTIONS), "in the Galactic rest frame, and made heliocentric"
+    ),
+    "helio": Convention("gsr", ("radial_velocity", *MOTIONS), "heliocentric"),
+    "nocosdec": Convention("cosdec", ("pmra", "pmra_error"), "without cos(dec), and multiplied by it"),
+    "cosdec": Convention("nocosdec", ("pmra", "pmra_error"), "with cos(dec)"),
+    "nocosb": Convention("cosb", ("pml", "pml_error"), "without cos(b), and multiplied by it"),
+    "cosb": Convention("nocosb", ("pml", "pml_error"), "with cos(b)"),
 }
 NO_COSINE = {"pmra": "nocosdec", "pml": "nocosb"}
 
@@ -46,6 +58,7 @@ class Choice:
 
     @property
     def believed(self) -> bool:
+        """Whether the user stated the unit."""
         return self.unit_source == "as given"
 
     @property
@@ -73,7 +86,9 @@ class Choice:
     def option(self, unit: str = "") -> str:
         """The option that picks this column, ready to paste into a shell. It keeps what the user stated."""
         name = self.name if self.name.isprintable() else key(self.name)
-        parts = filter(None, [name, unit or self.unit * self.believed, *sorted(self.words)])
+        if self.believed:
+            unit = unit or self.unit
+        parts = filter(None, [name, unit, *sorted(self.words)])
         return "--column " + shlex.quote(f"{self.role}={':'.join(parts)}")
 
 
@@ -94,10 +109,12 @@ def convert(choice: Choice, column: Column) -> tuple[Choice, list[float]]:
 
 def look_at(table: RawTable, choice: Choice) -> Array | None:
     """A candidate's values in the library's units; None for text, or for another kind of unit."""
-    if choice.index is None or (column := table.numbers(choice.index)) is None:
+    stored = None if choice.index is None else table.numbers(choice.index)
+    if stored is None:
         return None
+    column = replace(stored, values=stored.values.copy())
     try:
-        convert(choice, column := replace(column, values=column.values.copy()))
+        convert(choice, column)
     except InputError:
         return None
     return column.values
@@ -122,16 +139,21 @@ def _with_sexagesimal_unit(choice: Choice, column: Column) -> Choice:
 
 def split_words(columns: Mapping[str, str]) -> tuple[dict[str, str], dict[str, frozenset[str]]]:
     """The user's choices without their words, and the words. A frame holds for both proper motions."""
-    plain, words = {}, {}
+    choices = {}
+    words = {}
     for role, text in columns.items():
-        name, *rest = text.split(":")
-        words[role] = said = frozenset(part.strip().lower() for part in rest if part.strip().lower() in WORDS)
-        plain[role] = ":".join([name, *(part for part in rest if part.strip().lower() not in said)]) or ":"
-        if word := next((word for word in said if role not in WORDS[word][1]), ""):
-            raise InputError(f":{word} does not apply to {role}. Give it for {' or '.join(WORDS[word][1])}.")
+        name, *parts = text.split(":")
+        words[role] = frozenset(part.strip().lower() for part in parts if part.strip().lower() in WORDS)
+        units = [part for part in parts if part.strip().lower() not in WORDS]
+        choices[role] = ":".join([name, *units]) or ":"
+        for word in words[role]:
+            if role not in WORDS[word].roles:
+                roles = " or ".join(WORDS[word].roles)
+                raise InputError(f":{word} does not apply to {role}. Give it for {roles}.")
     frame = frozenset(word for role in MOTIONS for word in words.get(role, ()) if word in ("gsr", "helio"))
     words |= {role: words.get(role, frozenset()) | frame for role in MOTIONS}
-    for role, said in words.items():
-        if clash := sorted(word for word in said if WORDS[word][0] in said):
-            raise InputError(f"{role} cannot be both :{clash[0]} and :{WORDS[clash[0]][0]}. Give one.")
-    return plain, words
+    for role, stated in words.items():
+        for word in sorted(stated):
+            if WORDS[word].opposite in stated:
+                raise InputError(f"{role} cannot be both :{word} and :{WORDS[word].opposite}. Give one.")
+    return choices, words

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from nimble_lib.tables import aliases
 from nimble_lib.tables.aliases import (
     KINDS,
     PHASE_SPACE,
+    POSITIONS,
+    VELOCITIES,
     error_keys,
     key,
     labelled_meaning,
@@ -34,7 +36,7 @@ from nimble_lib.tables.formats.raw import RawTable
 from nimble_lib.tables.known_surveys import PREFERRED
 from nimble_lib.tables.unit_names import library_unit
 
-# Among several candidates, each of these takes the one from the same catalogue as its leader.
+# Among several candidates for one of these roles, take the one from the catalogue of the role beside it.
 LEADERS = {"dec": "ra", "b": "l", "pmdec": "pmra", "pmb": "pml", "pmra_pmdec_corr": "pmra"}
 LEADERS |= {"pml_pmb_corr": "pml", "phot_g_mean_mag": "pmra"}
 SAME_ANGLE = 0.003  # degrees: catalogues differ by less, even between epochs
@@ -45,16 +47,31 @@ class Chooser:
     """Matches a table's columns to roles. The user's choices come first, then the aliases."""
 
     def __init__(self, table: RawTable, columns: Mapping[str, str]) -> None:
-        self.table, self.names, self.bare = table, table.names, table.bare_names
+        self.table = table
+        self.names = table.names
+        self.bare = table.bare_names
         self.keys = [key(name) for name in self.bare]
-        self.roles = ["" if k in table.spent else meaning(name)[0] for k, name in enumerate(self.bare)]
         self.flags = {k: flag for k, name in enumerate(self.bare) if (flag := aliases.known_flag(name))}
         self.labels = {
             label: [self.keys.index(key(name)) for name in names if key(name) in self.keys]
             for label, names in aliases.LABELS.items()
         }
+        self.roles = ["" if k in table.spent else meaning(name)[0] for k, name in enumerate(self.bare)]
         magnitudes = [k for k, role in enumerate(self.roles) if role == "phot_g_mean_mag"]
         self.other_bands = [k for k in magnitudes if g_band(self.bare[k], self.bare) == "other"]
+        self._correct_roles(columns)
+        self.candidates = cache(self._candidates)
+        self.values = cache(partial(look_at, table))
+        self.waived = {role for role, text in columns.items() if text.lower() == "none"}
+        self.pairs: dict[str, tuple[list[int], str]] = {}  # errors given as LOWER,UPPER, and their unit
+        self.given = {
+            role: self._parse(role, text) for role, text in columns.items() if role not in self.waived
+        }
+        self._name_whole_vectors()
+        self.releases = self._keep_one_release()
+
+    def _correct_roles(self, columns: Mapping[str, str]) -> None:
+        """Some names have a meaning only beside certain others."""
         for index in self.other_bands:
             self.roles[index] = ""
         if "alpha" in self.keys and self.roles.count("ra") > 1:  # the abundance of the alpha elements
@@ -62,20 +79,17 @@ class Chooser:
         if "radial_velocity" not in self.roles:  # Gaia has few velocities in the halo, so any other leads
             for index, name in enumerate(self.keys):
                 self.roles[index] = self.roles[index] or labelled_meaning(name, ["radial_velocity"])[0]
-        if table.headerless and len(self.names) == 6 and set(columns) <= set(PHASE_SPACE):
+        if self.table.headerless and len(self.names) == 6 and set(columns) <= set(PHASE_SPACE):
             self.roles = list(PHASE_SPACE)
-        self.candidates, self.values = cache(self._candidates), cache(lambda choice: look_at(table, choice))
-        self.waived = {role for role, text in columns.items() if text.lower() == "none"}
-        self.pairs: dict[str, tuple[list[int], str]] = {}  # errors given as LOWER,UPPER, and their unit
-        self.given = {
-            role: self._parse(role, text) for role, text in columns.items() if role not in self.waived
-        }
-        for first, *others in (PHASE_SPACE[:3], PHASE_SPACE[3:]):  # naming an N × 3 array names all three
-            if first in self.given and (name := self.given[first].name).endswith(".x"):
-                unit = self.given[first].unit if self.given[first].believed else ""
+
+    def _name_whole_vectors(self) -> None:
+        """Naming an N × 3 array for x, or for vx, names all three components."""
+        for first, *others in (POSITIONS, VELOCITIES):
+            choice = self.given.get(first)
+            if choice and choice.name.endswith(".x"):
+                unit = choice.unit if choice.believed else ""
                 for role in set(others) - set(self.given):
-                    self.given[role] = self._parse(role, f"{name.removesuffix('.x')}:{unit}")
-        self.releases = self._keep_one_release()
+                    self.given[role] = self._parse(role, f"{choice.name.removesuffix('.x')}:{unit}")
 
     def _keep_one_release(self) -> Releases:
         """Take their roles from the proper motions of every release but one."""
@@ -88,22 +102,25 @@ class Chooser:
         return releases
 
     def _find(self, role: str, name: str) -> list[int]:
-        full = [key(f"{self.table.parts.get(k, '')}.{bare}") for k, bare in enumerate(self.bare)]
+        """The columns that the user means by a name. An exact spelling goes before a loose one."""
+        with_part = [key(f"{self.table.parts.get(k, '')}.{bare}") for k, bare in enumerate(self.bare)]
+        axis = role[-1]
         for wanted, labels in (
             (name, self.table.headings),
             (name, self.names),
             (name, self.bare),
-            (f"{name}.{role[-1]}", self.names),
+            (f"{name}.{axis}", self.names),
             (key(name) or None, self.keys),
-            (key(name) or None, full),
-            (key(name) + role[-1] if role in PHASE_SPACE else None, full),
+            (key(name) or None, with_part),
+            (key(name) + axis if role in PHASE_SPACE else None, with_part),
         ):
             if found := [index for index, label in enumerate(labels) if label == wanted]:
                 return [index for index in found if index not in self.table.spent] or found
         return []
 
     def _parse(self, role: str, text: str) -> Choice:
-        name, unit = text.strip(), ""
+        name = text.strip()
+        unit = ""
         if ":" in name and name not in self.table.headings:
             name, unit = (part.strip() for part in name.rsplit(":", 1))
         found = self._find(role, name) if name else [k for k, known in enumerate(self.roles) if known == role]
@@ -133,8 +150,10 @@ class Chooser:
         return replace(options[0], named=True).in_unit(unit)
 
     def listing(self) -> str:
+        """The table's columns, for a message."""
         names = [name for name in self.names if not aliases.ABUNDANCE.match(name)][:25]
-        more = f" and {len(self.names) - len(names)} more" * (len(self.names) > len(names))
+        unlisted = len(self.names) - len(names)
+        more = f" and {unlisted} more" if unlisted else ""
         return f"The table has {', '.join(map(quoted, names)) or 'no columns'}{more}."
 
     def _named(self, role: str) -> list[int]:
@@ -144,7 +163,7 @@ class Chooser:
         return [index for index, known in enumerate(self.roles) if known in roles and index not in taken]
 
     def _candidates(self, role: str) -> list[Choice]:
-        """One, if the table leaves no doubt. Any that it passes over are named in its note."""
+        """The columns that could play a role. If the choice is clear there is one, whose note says why."""
         if role in self.waived or (role == "extinction" and role not in self.given):
             return []
         if role.endswith("_error"):
@@ -174,26 +193,37 @@ class Chooser:
 
     def _follow(self, options: list[Choice]) -> list[Choice]:
         """Keep the columns of one catalogue together, and prefer a measurement to a copy without errors."""
-        role, kept, reason = options[0].role, options, ""
+        role = options[0].role
         leaders = self.candidates(LEADERS[role]) if role in LEADERS else []
-        if preferred := [c for c in options if self.keys[c.index or 0] in map(key, PREFERRED)]:
-            kept = [c for c in preferred if self._nearly_fullest(c, options)]
+        if preferred := [option for option in options if self._key(option) in map(key, PREFERRED)]:
+            kept = [option for option in preferred if self._nearly_fullest(option, options)]
             reason = "it is its survey's best value"
-        elif len(leaders) == 1 and (lead := leaders[0].index) is not None:
-            depth = 1 if role == "phot_g_mean_mag" else 2
-            kept = [c for c in options if self._origin(c.index)[:depth] == self._origin(lead)[:depth]]
+        elif len(leaders) == 1 and leaders[0].index is not None:
+            kept = [option for option in options if self._part(option.index) == self._part(leaders[0].index)]
+            if role != "phot_g_mean_mag":
+                kept = [option for option in kept if self._catalogue(option) == self._catalogue(leaders[0])]
             reason = f"it goes with {leaders[0]}"
-        elif f"{role}_error" in KINDS and len({self.keys[c.index or 0] for c in options}) == 1:
-            kept, reason = [c for c in options if self._own_errors(c, beside=True)], "it has errors beside it"
-        if len(kept) != 1 or not reason:
+        elif f"{role}_error" in KINDS and len(set(map(self._key, options))) == 1:
+            kept = [option for option in options if self._own_errors(option, beside=True)]
+            reason = "it has errors beside it"
+        else:
             return options
-        others = " or ".join(str(c) for c in options if c is not kept[0])
+        if len(kept) != 1:
+            return options
+        others = " or ".join(str(option) for option in options if option is not kept[0])
         return [replace(kept[0], note=f"{kept[0]} is used, and not {others}: {reason}.")]
 
-    def _origin(self, index: int | None) -> tuple[str, str]:
-        """A column's part of the file, and the catalogue that its name mentions."""
-        label = re.search(r"gaia(e?dr\d)?|dr\d|^target|^plug", self.keys[index or 0])
-        return self.table.parts.get(index or 0, ""), label[0] if label else ""
+    def _key(self, choice: Choice) -> str:
+        return self.keys[choice.index or 0]
+
+    def _part(self, index: int | None) -> str:
+        """The extension or group of the file that holds a column."""
+        return self.table.parts.get(index or 0, "")
+
+    def _catalogue(self, choice: Choice) -> str:
+        """The catalogue that a column's name mentions, if any."""
+        label = re.search(r"gaia(e?dr\d)?|dr\d|^target|^plug", self._key(choice))
+        return label[0] if label else ""
 
     def _merge(self, options: list[Choice]) -> list[Choice]:
         """The fullest candidate alone, if the others only repeat its values."""
@@ -216,10 +246,10 @@ class Chooser:
 
     def _own_errors(self, value: Choice, beside: bool = False) -> list[int]:
         """The columns named as this one's error: those in its own part of the file, if there are any."""
-        names = self._error_names(self.keys[value.index or 0])
+        names = self._error_names(self._key(value))
         found = [k for k, name in enumerate(self.keys) if name in names]
-        near = [k for k in found if self._origin(k)[0] == self._origin(value.index)[0]]
-        return near if near or beside or self.keys.count(self.keys[value.index or 0]) > 1 else found
+        near = [k for k in found if self._part(k) == self._part(value.index)]
+        return near if near or beside or self.keys.count(self._key(value)) > 1 else found
 
     def _error_names(self, name: str) -> list[str]:
         """The keys that a column's error may have. That of v0_mean may be v0_std, if there is no v0."""
@@ -227,48 +257,51 @@ class Chooser:
         return error_keys(name) + ([] if stem in self.keys or not stem else error_keys(stem))
 
     def _errors(self, value: Choice) -> list[Choice]:
-        """An error named after its value is the one. One named after another column is that column's."""
-        role, name = f"{value.role}_error", self.bare[value.index or 0]
+        """The columns that could be a value's error: the user's choice, or else those that are found."""
+        role = f"{value.role}_error"
         if role in self.pairs:
             sides, unit = self.pairs[role]
             return [replace(from_sides(self.table, value, sides), named=True).in_unit(unit)]
         if role in self.given:
             return [as_sigma(self.table, value, self.given[role])]
+        return self._search_errors(value, role)
+
+    def _search_errors(self, value: Choice, role: str) -> list[Choice]:
+        """An error named after its value comes first. One named after another column is that column's."""
+        name = self.bare[value.index or 0]
         taken = {choice.index for choice in self.given.values()}
+        free = ["" if k in self.table.spent or k in taken else other for k, other in enumerate(self.bare)]
         claimed = {error for other in self.keys for error in self._error_names(other)}
-        # A name that no column has may still lend itself to the errors, as dist does beside distance.
-        spare = set(role_keys(value.role)) - set(self.keys)
-        searches = (
-            ([k for k in self._own_errors(value) if k not in taken], stems_of(name, value.role)),
-            ([k for k in self._named(role) if self.keys[k] not in claimed], spare),
-        )
-        free = ["" if k in self.table.spent or k in taken else name for k, name in enumerate(self.bare)]
-        doubtful: list[int] = []
-        lone: list[int] = []
-        for singles, stems in searches:
+        own = [k for k in self._own_errors(value) if k not in taken]
+        unclaimed = [k for k in self._named(role) if self.keys[k] not in claimed]
+        # An error may be named after an alias that no column has, as dist_err is beside distance.
+        unused_aliases = set(role_keys(value.role)) - set(self.keys)
+        dispersions: list[int] = []
+        one_side: list[int] = []
+        for singles, stems in ((own, stems_of(name, value.role)), (unclaimed, unused_aliases)):
             lower, upper = (self._nearest(side, value) for side in find_sides(free, stems, value.role))
             singles = [k for k in singles if k not in lower + upper]
             spreads = [k for k in singles if is_dispersion(self.bare[k])]
-            doubtful += [k for k in spreads if not self._has_errors(k)]
+            dispersions += [k for k in spreads if not self._has_errors(k)]
             if singles := [k for k in singles if k not in spreads]:
                 return self._merge([column_as(role, self.table, k) for k in singles])
             if len(lower) == len(upper) == 1:
                 return [from_sides(self.table, value, lower + upper)]
             if lower and upper:
                 return [column_as(role, self.table, k) for k in lower + upper]
-            lone = lone or lower + upper
-        inverse = [
-            k for k, other in enumerate(free) if key(other) in (f"{key(name)}ivar", f"ivar{key(name)}")
-        ]
-        if len(inverse := self._nearest(inverse, value)) == 1:
+            one_side = one_side or lower + upper
+        inverse_names = (f"{key(name)}ivar", f"ivar{key(name)}")
+        inverse = self._nearest([k for k, other in enumerate(free) if key(other) in inverse_names], value)
+        if len(inverse) == 1:
             return [as_sigma(self.table, value, column_as(role, self.table, inverse[0]))]
-        # Seldom is a spread given for anything but a velocity.
-        if len(lone) == 1 and (not doubtful or value.role == "radial_velocity"):
-            return [from_sides(self.table, value, lone)]
-        return [column_as(role, self.table, k) for k in doubtful]
+        # Only a velocity's sigma is likely to be a dispersion. Any other sigma beats one side of an error.
+        if len(one_side) == 1 and (not dispersions or value.role == "radial_velocity"):
+            return [from_sides(self.table, value, one_side)]
+        return [column_as(role, self.table, k) for k in dispersions]
 
     def _nearest(self, indices: list[int], value: Choice) -> list[int]:
-        return [k for k in indices if self._origin(k)[0] == self._origin(value.index)[0]] or indices
+        """Those of these columns that are in the value's part of the file, if any are."""
+        return [k for k in indices if self._part(k) == self._part(value.index)] or indices
 
     def _has_errors(self, index: int) -> bool:
         """A column with errors of its own is a measurement, and no error."""
@@ -296,16 +329,17 @@ class Chooser:
         return [choice for k in alike if self._could_be(choice := column_as(role, self.table, k))]
 
     def _could_be(self, choice: Choice) -> bool:
-        if (values := self.values(choice)) is None:
+        """Whether a column's values suit a role. An error must not be that of another quantity."""
+        values = self.values(choice)
+        if values is None:
             return False
-        if (role := choice.role.removesuffix("_error")) != choice.role:  # but not another column's error
-            owners = {
-                k for k, name in enumerate(self.keys) if self.keys[choice.index or 0] in error_keys(name)
-            }
-            return not owners or any(
-                c.index in owners for c in self.candidates(role) or self.lookalikes(role)
-            )
-        low, high = SIZES.get(role, (0, np.inf))
+        if choice.role.endswith("_error"):
+            owners = {k for k, name in enumerate(self.keys) if self._key(choice) in error_keys(name)}
+            if not owners:
+                return True
+            role = choice.role.removesuffix("_error")
+            return any(value.index in owners for value in self.candidates(role) or self.lookalikes(role))
+        low, high = SIZES.get(choice.role, (0, np.inf))
         return not self.count(choice) or low <= np.median(np.abs(values[np.abs(values) > 0])) <= high
 
     def describe_options(self, options: Sequence[Choice]) -> str:

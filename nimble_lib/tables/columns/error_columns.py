@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,25 @@ from nimble_lib.tables.formats.raw import Formula, RawTable
 
 ERROR = "(?:e|errs?|errors?|unc|uncertainty|sig|sigma|std)"
 PERCENTILE = "(?:p|q|perc|percentile)?"
-# For the lower and the upper side: words that say enough alone, those that need a word for error, and those
-# that count only if the other side is there too.
-SIDES = (
-    (
-        f"(?:lo|low|lower)(?:bound|limit)?|minus|{PERCENTILE}16(?:th)?",
-        "m|l|d|n|dn|down|neg|min|inf|below|left|2",
-        "m|l|lb|l68|dn|down|neg|lolim",
-    ),
-    (
-        f"(?:hi|high|upp?|upper)(?:bound|limit)?|plus|{PERCENTILE}84(?:th)?",
-        "p|u|h|pos|max|sup|above|right|1",
-        "p|u|ub|u68|up|pos|uplim",
-    ),
+
+
+class SideWords(NamedTuple):
+    """Patterns for the words that mark one side of an error."""
+
+    clear: str  # these say enough alone
+    short: str  # these need a word for error beside them
+    paired: str  # these count only if the other side is there too
+
+
+LOWER_SIDE = SideWords(
+    f"(?:lo|low|lower)(?:bound|limit)?|minus|{PERCENTILE}16(?:th)?",
+    "m|l|d|n|dn|down|neg|min|inf|below|left|2",
+    "m|l|lb|l68|dn|down|neg|lolim",
+)
+UPPER_SIDE = SideWords(
+    f"(?:hi|high|upp?|upper)(?:bound|limit)?|plus|{PERCENTILE}84(?:th)?",
+    "p|u|h|pos|max|sup|above|right|1",
+    "p|u|ub|u68|up|pos|uplim",
 )
 WIDE_SIDES = (f"{PERCENTILE}0?5(?:th)?", f"{PERCENTILE}95(?:th)?")
 WIDE_SIGMAS = 1.645
@@ -71,8 +78,8 @@ def find_sides(names: Sequence[str], stems: Iterable[str], role: str) -> Sides:
         tag = f"(?:{ERROR}{side}|{side}{ERROR}|{clear})"
         return matching(f"{stem}{unit}{tag}|{tag}{stem}|{ERROR}{stem}{side}|(?:{clear}){stem}{ERROR}")
 
-    sides = spelt(*SIDES[0][:2]), spelt(*SIDES[1][:2])
-    for endings in ((SIDES[0][2], SIDES[1][2]), WIDE_SIDES):
+    sides = (spelt(LOWER_SIDE.clear, LOWER_SIDE.short), spelt(UPPER_SIDE.clear, UPPER_SIDE.short))
+    for endings in ((LOWER_SIDE.paired, UPPER_SIDE.paired), WIDE_SIDES):
         lower, upper = (matching(f"{stem}(?:{ending})") for ending in endings)
         if lower and upper and not all(sides):
             sides = lower, upper
@@ -113,20 +120,20 @@ def from_sides(table: RawTable, value: Choice, sides: Sequence[int]) -> Choice:
     given = [column_as(role, table, index) for index in sides]
     # A side that states no unit has that of the value, or else that of the other side.
     units = [side.unit or value.unit or given[0].unit or given[-1].unit for side in given]
-    sizes = [replace(side, unit=unit).size for side, unit in zip(given, units, strict=True)]
-    unit, size = units[0] if any(side.unit for side in given) else "", sizes[0]
-    scales = [other / size for other in sizes]
-    scale = value.size / size if value.unit else 1.0
-
-    wide = re.search(f"(?<!\\d){WIDE_SIDES[1]}$", key(given[-1].name))
-    sigmas = WIDE_SIGMAS if wide else 1.0
+    sizes = np.array([replace(side, unit=unit).size for side, unit in zip(given, units, strict=True)])
+    # The new column is in the unit of the first side.
+    unit = units[0] if any(side.unit for side in given) else ""
+    size = sizes[0]
+    value_scale = value.size / size if value.unit else 1.0
+    is_wide = re.search(f"(?<!\\d){WIDE_SIDES[1]}$", key(given[-1].name))
+    sigmas = WIDE_SIGMAS if is_wide else 1.0
 
     def combine(*columns: Array) -> Array:
         *ends, centre = (column.copy() for column in columns)
         for values in ends:
             blank_placeholders(values, role, size)
-        blank_placeholders(centre, value.role, size * scale)
-        return _mean_side(np.array(ends) * np.array(scales)[:, None], centre * scale, given) / sigmas
+        blank_placeholders(centre, value.role, size * value_scale)
+        return _mean_side(np.array(ends) * (sizes / size)[:, None], centre * value_scale, given) / sigmas
 
     name = ",".join(side.name for side in given)
     assert value.index is not None
@@ -134,11 +141,14 @@ def from_sides(table: RawTable, value: Choice, sides: Sequence[int]) -> Choice:
         raise InputError(f"{quoted(name)} cannot be the error of {value}. Name one column.")
     index = table.derive(name, unit, Formula([*sides, value.index], combine))
     how = "the mean of its two sides" if len(sides) == 2 else "the only side that is given"
-    note = f"The error of {value} is {how}{f', over {sigmas:g}' * bool(wide)}."
-    return Choice(role, name, index, unit, "from the file" if unit else "assumed", note=note)
+    if is_wide:
+        how += f", over {sigmas:g}"
+    unit_source = "from the file" if unit else "assumed"
+    return Choice(role, name, index, unit, unit_source, note=f"The error of {value} is {how}.")
 
 
 def _mean_side(ends: Array, centre: Array, given: Sequence[Choice]) -> Array:
+    """The mean size of the sides (1 or 2, N), which may be offsets from the centre or an interval's ends."""
     whole = np.isfinite(ends).all(axis=0) & np.isfinite(centre)
     between = (ends.min(axis=0) <= centre) & (centre <= ends.max(axis=0))
     signed = np.all(ends.min(axis=0)[whole] <= 0) and np.all(ends.max(axis=0)[whole] >= 0)

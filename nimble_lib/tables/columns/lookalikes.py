@@ -63,20 +63,25 @@ def is_extinction_in_other_g(name: str) -> bool:
 
 def looks_like(name: str, role: str) -> bool:
     """Whether a column of this name might play the role, or hold its error if the role is one."""
-    text, value = words(name), role.removesuffix("_error")
-    if role == "extinction":  # it may be called Galactic; and E(g-r) is a reddening, but e_g-r an error
-        text = re.sub(r" gal\b", "", text.replace("e g r", "egr") if name.startswith("E") else text)
+    text = words(name)
+    quantity = role.removesuffix("_error")
+    wants_error = quantity != role
+    if role == "extinction":
+        if name.startswith("E"):  # E(g-r) is a reddening, but e_g-r is an error
+            text = text.replace("e g r", "egr")
+        text = re.sub(r" gal\b", "", text)  # Galactic extinction is no Galactocentric quantity
+    is_error = bool(re.search(UNCERTAINTY, text))
     if role in ("l", "b"):
-        return bool(re.search(LOOKS[role], text)) and not re.search(UNCERTAINTY, text)
-    if value not in LOOKS or re.search(OTHER, text) or (value != role and ABUNDANCE.match(name)):
+        return bool(re.search(LOOKS[role], text)) and not is_error
+    if quantity not in LOOKS or re.search(OTHER, text) or (wants_error and ABUNDANCE.match(name)):
         return False
-    if bool(re.search(UNCERTAINTY, text)) != (value != role) and not (
-        role == "extinction" and is_reddening(name) and not re.search("err|sig|unc|low|up", text)
-    ):
+    if role == "extinction" and is_reddening(name) and not re.search("err|sig|unc|low|up", text):
+        is_error = False  # the E of E(B-V) stands for excess
+    if is_error != wants_error:
         return False
-    if value != role:
+    if wants_error:
         text = re.sub(r"^(e|err|error|sig|sigma|unc) ", "", text)
-    return bool(re.search(LOOKS[value], text))
+    return bool(re.search(LOOKS[quantity], text))
 
 
 def g_band(name: str, names: Sequence[str]) -> str:

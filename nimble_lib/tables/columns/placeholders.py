@@ -40,7 +40,7 @@ def blank_placeholders(values: Array, role: str, size: float) -> list[float]:
 
 
 def _spikes(distinct: Array, counts: np.ndarray, others: tuple[int, ...]) -> list[float]:
-    """Sentinels and these others, such as a velocity of −99, that are far commoner than the values nearby."""
+    """The sentinels, and any of these other values, that are far commoner than the values nearby."""
     spikes = []
     for k in np.flatnonzero((counts > 5) & (is_sentinel(distinct) | np.isin(distinct, others))):
         around = np.r_[counts[max(k - 10, 0) : k], counts[k + 1 : k + 11]]
@@ -49,18 +49,21 @@ def _spikes(distinct: Array, counts: np.ndarray, others: tuple[int, ...]) -> lis
         # Where only some rows are rounded, the whole numbers nearby are as common as this one.
         as_round = counts[np.isin(distinct, distinct[k] + np.array([-3, -2, -1, 1, 2, 3]))].sum() / 6
         usual = max(around.mean(), as_round)
-        if counts[k] > 2 * usual + 6 * np.sqrt(usual):  # out of the reach of Poisson chance
+        if counts[k] > 2 * usual + 6 * np.sqrt(usual):  # too many for Poisson noise
             spikes.append(float(distinct[k]))
     return spikes
 
 
 def _unknown_errors(distinct: Array, counts: np.ndarray) -> list[float]:
-    """Beside real errors, −1 and −9.99 mean "unknown" if they recur; and so does 0, unless it is rounded."""
-    if not len(real := distinct[distinct > 0]):
+    """Beside real errors, −1 and −9.99 mean "unknown" if they recur. So does 0, unless it is rounded."""
+    real = distinct[distinct > 0]
+    if not len(real):
         return []
+    unknown = (distinct < 0) & (counts > 1) & (is_sentinel(distinct) | (distinct == -1))
     rounded = len(real) > 2 and np.allclose(real[:2], np.diff(real).min() * np.array([1, 2]))
-    negative = (distinct < 0) & (counts > 1) & (is_sentinel(distinct) | (distinct == -1))
-    return distinct[negative | ((distinct == 0) & (not rounded))].tolist()
+    if not rounded:
+        unknown |= distinct == 0
+    return distinct[unknown].tolist()
 
 
 def stray_placeholders(values: Array) -> np.ndarray:

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from nimble_lib.core.errors import InputError
-from nimble_lib.tables.aliases import PHASE_SPACE, ROLES, key, meaning
+from nimble_lib.tables.aliases import PHASE_SPACE, POSITIONS, ROLES, VELOCITIES, key, meaning
 from nimble_lib.tables.cells import quoted
 from nimble_lib.tables.columns.choice import Choice, column_as
 from nimble_lib.tables.columns.chooser import Chooser
@@ -17,10 +17,10 @@ FRAMES = ((("ra", "dec"), ("pmra", "pmdec")), (("l", "b"), ("pml", "pmb")))
 DISTANCES = ("distance_modulus", "distance", "phot_g_mean_mag")  # in order of preference
 GAIAS_REACH = (500.0, 10_000.0)  # pc: where the median of its distances lies, however far the stars are
 GAIAS_DISTANCE = "rests on Gaia's parallaxes, which fail beyond a few kpc"
-# A column that states no unit takes that of the first in its family that does.
+# The columns that usually share a unit.
 FAMILIES = (
-    PHASE_SPACE[:3],
-    PHASE_SPACE[3:],
+    POSITIONS,
+    VELOCITIES,
     ("distance", "distance_error"),
     ("pmra", "pmdec", "pmra_error", "pmdec_error"),
     ("pml", "pmb", "pml_error", "pmb_error"),
@@ -42,13 +42,14 @@ def names_given(columns: Mapping[str, str]) -> list[str]:
 
 
 def assign_roles(chooser: Chooser) -> dict[str, Choice]:
-    """The columns of either an error-free sample or a sky catalogue, or a refusal that names what lacks."""
+    """The columns of an error-free sample or of a sky catalogue, or a refusal that names what is missing."""
     given = set(chooser.given)
     velocities = any(map(chooser.has, ("pmra", "pml", "radial_velocity")))
     observed = velocities and (chooser.has("ra", "dec") or chooser.has("l", "b"))
     cartesian = sum(map(chooser.has, PHASE_SPACE))
     if given & set(PHASE_SPACE) or (given <= {"weight"} and cartesian >= 3 and not observed):
-        required, optional = list(PHASE_SPACE), ["weight"]
+        required = list(PHASE_SPACE)
+        optional = ["weight"]
     else:
         required, optional = _sky_roles(chooser)
     if lacking := [role for role in required if not chooser.has(role)]:
@@ -72,9 +73,12 @@ def assign_roles(chooser: Chooser) -> dict[str, Choice]:
 
 
 def _sky_roles(chooser: Chooser) -> tuple[list[str], list[str]]:
-    motions = chooser.best([(a, b, f"{a}_error", f"{b}_error") for _, (a, b) in FRAMES])
+    """The roles that a sky table must have, and those that it may have."""
+    motions = chooser.best([(*pair, *(f"{role}_error" for role in pair)) for _, pair in FRAMES])
+    # The position is sought first in the frame of the proper motions.
     frames = sorted(FRAMES, key=lambda frame: frame[1][0] != motions[0])
-    required = [*chooser.best([position for position, _ in frames]), distance := _distance_role(chooser)]
+    distance = _distance_role(chooser)
+    required = [*chooser.best([position for position, _ in frames]), distance]
     optional = []
     if distance != "phot_g_mean_mag":
         optional.append(f"{distance}_error")
@@ -82,8 +86,8 @@ def _sky_roles(chooser: Chooser) -> tuple[list[str], list[str]]:
         if distance == "distance" or (distance == "distance_modulus" and distance not in chooser.given):
             raise InputError(
                 f"An extinction is subtracted from magnitudes, but the distances come from {distance}, which "
-                "is taken as free of dust. Leave out --column extinction. Or name what it should be "
-                "subtracted from, with --column phot_g_mean_mag=NAME or, for an apparent modulus, --column "
+                "is taken as free of dust. Leave out --column extinction, or name the magnitudes with "
+                "--column phot_g_mean_mag=NAME. If a modulus still includes the dust, name it with --column "
                 "distance_modulus=NAME."
             )
         optional.append("extinction")
@@ -136,30 +140,25 @@ def describe_unused_distances(chooser: Chooser) -> str:
 
 
 def _describe_lack(chooser: Chooser, lacking: list[str]) -> str:
-    described = {"distance": "distance (or distance_modulus, or phot_g_mean_mag)"}
-    if "ra" in lacking and "dec" in lacking:
-        described["dec"] = "dec (or l and b)"
-    names = []
-    for role in lacking:
-        likely = possible_distances(chooser) if role == "distance" else chooser.lookalikes(role)
-        perhaps = " or ".join(
-            [str(choice) for choice in likely if not is_gaias_distance(chooser, choice)][:3]
-        )
-        names.append(described.get(role, role) + f" (perhaps {perhaps})" * bool(perhaps))
+    """A refusal that names the missing roles, the columns that might play them, and each way out."""
+    names = [_describe_role(chooser, role, lacking) for role in lacking]
     advice = [f"The table lacks {', '.join(names)}."]
     advice.append(f"Name a column that was not recognised with --column {lacking[0]}=NAME.")
     if "distance" in lacking and chooser.other_bands:
         band = column_as("phot_g_mean_mag", chooser.table, chooser.other_bands[0])
         advice.append(
-            f"{band} is taken for another band than Gaia's G; only if the tracer's absolute "
-            f"magnitude and the survey's limits are in that band, give {band.option()}."
+            f"{band} is taken for another band than Gaia's G. If the tracer's absolute magnitude and the "
+            f"survey's limits are in that band, give {band.option()}."
         )
     advice += chooser.table.remarks
     if chooser.table.headerless:
         advice.append("It has no header, so its columns are numbered; only six are taken as x y z vx vy vz.")
     elif chooser.has(*PHASE_SPACE):
         advice.append(f"To fit x y z vx vy vz as free of errors, give {chooser.candidates('x')[0].option()}.")
-    if errors := [role for role in lacking if role.endswith("_error") and role[:-6] not in lacking]:
+    errors = [
+        role for role in lacking if role.endswith("_error") and role.removesuffix("_error") not in lacking
+    ]
+    if errors:
         advice.append(f"If all stars have the same error, give it as --column {errors[0]}=NUMBER.")
     absent = [role for role in ("radial_velocity", "pmra", "pml") if role in lacking]
     if len(absent) == 1 and (absent == ["radial_velocity"] or {"pmdec", "pmb"} & set(lacking)):
@@ -167,7 +166,19 @@ def _describe_lack(chooser: Chooser, lacking: list[str]) -> str:
     return " ".join([*advice, chooser.listing()])
 
 
+def _describe_role(chooser: Chooser, role: str, lacking: list[str]) -> str:
+    name = role
+    if role == "distance":
+        name = "distance (or distance_modulus, or phot_g_mean_mag)"
+    elif role == "dec" and "ra" in lacking:
+        name = "dec (or l and b)"
+    likely = possible_distances(chooser) if role == "distance" else chooser.lookalikes(role)
+    sound = [str(choice) for choice in likely if not is_gaias_distance(chooser, choice)]
+    return f"{name} (perhaps {' or '.join(sound[:3])})" if sound else name
+
+
 def _share_units(choices: dict[str, Choice]) -> dict[str, Choice]:
+    """A column that states no unit takes that of its own value, or else of the first value in its family."""
     for family in FAMILIES:
         members = [choices[role] for role in family if role in choices and choices[role].index is not None]
         for member in members:

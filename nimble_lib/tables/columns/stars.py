@@ -19,7 +19,7 @@ from nimble_lib.core.frames import (
 )
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array, distance_from_modulus, modulus_from_distance
 from nimble_lib.survey.selection import Survey
-from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, motion_roles
+from nimble_lib.tables.aliases import KINDS, POSITIONS, VELOCITIES, motion_roles
 from nimble_lib.tables.columns.choice import NO_COSINE, WORDS, Choice, convert, split_words
 from nimble_lib.tables.columns.chooser import Chooser
 from nimble_lib.tables.columns.placeholders import stray_placeholders
@@ -39,7 +39,7 @@ class Cut:
 
     text: str  # the whole condition
     names: list[str]  # the columns that it compares
-    numbers: list[float]  # and what with
+    numbers: list[float]  # the constants that it compares them with
     fails: Mask
     kinds: dict[str, str] = field(default_factory=dict)  # what it is found to select on, and the evidence
 
@@ -91,22 +91,25 @@ def thinned(rows: Mask, most: int) -> NDArray[np.intp]:
 
 
 def read_stars(table: RawTable, columns: Mapping[str, str], survey: Survey) -> Draft:
-    """No value is judged here, since a cut may be there to remove the bad ones."""
+    """Every row as a star. No value is judged yet, since the user's cuts may remove the bad ones."""
     columns, words = split_words(columns)
     chooser = Chooser(table, columns)
-    choices = {role: replace(c, words=words.get(role, c.words)) for role, c in assign_roles(chooser).items()}
+    choices = assign_roles(chooser)
+    for role in choices.keys() & words.keys():
+        choices[role] = replace(choices[role], words=words[role])
     if "phot_g_mean_mag" in choices and (survey.absolute_magnitude is None or survey.scatter is None):
         raise InputError(
-            "The table lacks distances: it has magnitudes, which need the tracer's absolute_magnitude and "
-            "scatter. Give them with --survey desi (RR Lyrae stars) or in the [tracer] section of --survey "
-            "FILE.toml. The survey also states the selection, so a file with only [tracer] does what "
-            "--complete does; if the selection is unknown, add --method df or --density. Or name a column of "
-            f"distances with --column distance=NAME. {describe_unused_distances(chooser)}".rstrip()
+            "The table lacks distances. Name a column of them with --column distance=NAME. Or, to turn its "
+            "magnitudes into distances, give the tracer's absolute_magnitude and scatter: --survey desi has "
+            "those of RR Lyrae stars, and --survey FILE.toml takes them under [tracer]. A survey also states "
+            "the selection, so a file with only [tracer] acts like --complete. If the selection is unknown, "
+            f"add --method df or --density. {describe_unused_distances(chooser)}".rstrip()
         )
     values, report = _load(table, choices, [*chooser.flags, *chooser.labels["metallicity"][:1]])
     stars: Particles | Catalogue
     if "x" in choices:
-        position, velocity = (np.stack([values.pop(r) for r in PHASE_SPACE[k : k + 3]], 1) for k in (0, 3))
+        position = np.column_stack([values.pop(role) for role in POSITIONS])
+        velocity = np.column_stack([values.pop(role) for role in VELOCITIES])
         stars = Particles(position, velocity, values.get("weight"))
     else:
         stars = _catalogue(choices, values, survey)
@@ -126,20 +129,24 @@ def _load(
     loaded = dict(zip(indices, table.load(list(indices.values()), later), strict=True))
     if not (count := len(next(iter(loaded.values())).values)):
         raise InputError("The table has no rows. Check that it was saved in full.")
-    values, report = {}, [f"Read {count:,} rows ({table.form}{', no header' * table.headerless})."]
+    values = {}
+    form = f"{table.form}, no header" if table.headerless else table.form
+    report = [f"Read {count:,} rows ({form})."]
     for role, choice in choices.items():
         if role not in loaded:
-            if not (-1 if role.endswith("_corr") else 0) <= choice.constant < np.inf:
+            least = -1 if role.endswith("_corr") else 0
+            if not least <= choice.constant < np.inf:
                 raise InputError(f"{role} cannot be {choice.constant:g}. Give a column or a valid number.")
             report.append(f"  {role}: {choice.constant:g} {choice.unit} for every star, as given")
             values[role] = np.full(count, choice.constant * choice.size)
             continue
         choice, placeholders = convert(choice, loaded[role])
-        choices[role], values[role] = choice, loaded[role].values
+        choices[role] = choice
+        values[role] = loaded[role].values
         line = f"  {role}: column {choice}"
         if KINDS[role] != "number":
             line += f", in {choice.unit or library_unit(KINDS[role])} ({choice.unit_source})"
-        line += "".join(f"; {WORDS[word][2]}" for word in sorted(choice.words))
+        line += "".join(f"; {WORDS[word].meaning}" for word in sorted(choice.words))
         if placeholders:
             line += f"; {', '.join(f'{value:g}' for value in placeholders[:4])} taken as missing"
         report.append(line)
@@ -147,32 +154,44 @@ def _load(
 
 
 def _catalogue(choices: Mapping[str, Choice], values: dict[str, Array], survey: Survey) -> Catalogue:
+    """The values in the Galactic frame, and heliocentric. Those that the table lacks are NaN."""
     if "ra" in values:
         l, b = galactic_from_equatorial(values["ra"], values["dec"])
     else:
-        l, b = values["l"] % 360, values["b"]
+        l = values["l"] % 360
+        b = values["b"]
     for role, choice in choices.items():
-        if choice.words & {*NO_COSINE.values()}:
+        if choice.words & set(NO_COSINE.values()):
             latitude = equatorial_from_galactic(l, b)[1] if role.startswith("pmra") else b
             values[role] *= np.cos(np.radians(latitude))
     modulus, modulus_error = _moduli(choices, values, survey, len(l))
+
+    def stacked(*roles: str) -> Array:
+        return np.array([values[role] if role in values else np.full(len(l), np.nan) for role in roles])
+
     first, second = motion_roles(choices)
-    roles = (first, second, f"{first}_error", f"{second}_error", f"{first}_{second}_corr")
-    absent = np.full(len(l), np.nan)
-    seen = np.array([values.get(r, absent) for r in (*roles, "radial_velocity", "radial_velocity_error")])
-    seen[4, np.isnan(seen[4])] = 0
-    rest_frame = ["gsr" in choices[r].words if r in choices else False for r in ("radial_velocity", first)]
-    for part in (slice(start, start + BLOCK) for start in range(0, len(l), BLOCK)):
+    motion = stacked(first, second)
+    errors = stacked(f"{first}_error", f"{second}_error", f"{first}_{second}_corr")
+    errors[2, np.isnan(errors[2])] = 0
+    vlos, vlos_error = stacked("radial_velocity", "radial_velocity_error")
+    in_rest_frame = {role for role, choice in choices.items() if "gsr" in choice.words}
+    for start in range(0, len(l), BLOCK):
+        part = slice(start, start + BLOCK)
         if first == "pmra":
             rotation = proper_motion_rotation(l[part], b[part])
-            seen[:2, part] = np.einsum("nij,jn->in", rotation, seen[:2, part])
-            seen[2:5, part] = rotate_errors(rotation, *seen[2:5, part])
-        if any(rest_frame):  # put the Sun's reflex back
+            motion[:, part] = np.einsum("nij,jn->in", rotation, motion[:, part])
+            errors[:, part] = rotate_errors(rotation, *errors[:, part])
+        if in_rest_frame:  # put the Sun's reflex back
             solar = (sky_basis(l[part], b[part]) @ (survey.sun.velocity @ survey.sun.tilt)).T
-            seen[5, part] -= rest_frame[0] * solar[0]
-            if rest_frame[1]:
-                seen[:2, part] -= solar[1:] / (KMS_PER_MASYR_KPC * distance_from_modulus(modulus[part]))
-    return Catalogue(l, b, modulus, modulus_error, *seen)
+            if "radial_velocity" in in_rest_frame:
+                vlos[part] -= solar[0]
+            if first in in_rest_frame:
+                motion[:, part] -= solar[1:] / (KMS_PER_MASYR_KPC * distance_from_modulus(modulus[part]))
+    pml, pmb = motion
+    pml_error, pmb_error, correlation = errors
+    return Catalogue(
+        l, b, modulus, modulus_error, pml, pmb, pml_error, pmb_error, correlation, vlos, vlos_error
+    )
 
 
 def _moduli(
@@ -197,7 +216,9 @@ def _moduli(
 
 def _read_labels(draft: Draft) -> None:
     """The metallicity and the identifier: of each, the first column with a known name that is filled in."""
-    table, found, count = draft.chooser.table, draft.chooser.labels, len(draft.stars)
+    table = draft.chooser.table
+    found = draft.chooser.labels
+    count = len(draft.stars)
     for column in map(table.numbers, found["metallicity"]):
         if column is not None and len(column.values) == count and np.isfinite(column.values).any():
             draft.metallicity = np.where(stray_placeholders(column.values), np.nan, column.values)

@@ -4,6 +4,7 @@ import ast
 import hashlib
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from nimble_lib.core.errors import InputError
 from nimble_lib.tables.cells import plain, quoted
 
 LONGEST = 20_000  # characters
+LONGEST_INTEGER = 20  # digits: enough for 64 bits
 DEEPEST = 40  # operations, one within another
 FUNCTIONS = ("abs", "sqrt", "log10", "missing")
 # `is` has no other use, so it stands for both `between` and the `and` that follows it.
@@ -90,24 +92,32 @@ def _refuse(text: str, cause: str, remedy: str = f"Compare columns with values, 
 
 def _respelt(text: str, headings: Sequence[str], columns: list[str]) -> Iterator[str]:
     """The tokens as Python's, in ASCII. Each column joins `columns`, and is named by its number there."""
-    odd = {name for name in map(plain, headings) if not name.isidentifier() and re.search(r"[^\W\d]", name)}
-    awkward = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
-    between = False
-    for match in re.finditer(rf"(?P<heading>{awkward})(?![\w.])|{TOKEN}", plain(text)):
-        word, spelt = match[0], SPELLINGS.get(match[0].lower())
+    awkward = {
+        name for name in map(plain, headings) if not name.isidentifier() and re.search(r"[^\W\d]", name)
+    }
+    heading = "|".join(map(re.escape, sorted(awkward, key=len, reverse=True))) or "(?!)"
+    within_between = False  # after "between", and before its "and"
+    for match in re.finditer(rf"(?P<heading>{heading})(?![\w.])|{TOKEN}", plain(text)):
+        word = match[0]
+        keyword = SPELLINGS.get(word.lower())
         if match["other"]:
             remedy = "Close every quote, and put a column's name between backticks if it holds such signs"
             _refuse(text, f"nothing starts like {quoted(plain(text)[match.start() :][:12])}", remedy)
+        elif match["number"] and word.isdigit():
+            yield str(int(word)) if len(word) <= LONGEST_INTEGER else f"{word}.0"
         elif match["number"]:
-            whole = word.isdigit() and len(word) <= 20
-            yield str(int(word)) if whole else word + ".0" * word.isdigit()
+            yield word
         elif match["text"]:
             yield ascii(word[1:-1]).replace(" ", r"\x20")
-        elif spelt or match["sign"]:
-            yield "is" if between and spelt == "and" else spelt or word
-            between = word.lower() == "between" or (between and spelt != "and")
+        elif within_between and keyword == "and":
+            within_between = False
+            yield "is"
+        elif keyword or match["sign"]:
+            within_between = within_between or word.lower() == "between"
+            yield keyword or word
         elif match["function"]:
-            if (name := re.sub("isnan|isnull", "missing", word.lower())) not in FUNCTIONS:
+            name = re.sub("isnan|isnull", "missing", word.lower())
+            if name not in FUNCTIONS:
                 _refuse(text, f"there is no function {quoted(word)}", f"Use {', '.join(FUNCTIONS)}")
             yield name
         else:
@@ -128,7 +138,8 @@ def joined(node: ast.AST) -> tuple[str, list[ast.expr]]:
             tests = [ast.Compare(value, [sign], [end]) for sign, end in zip(signs, (low, high), strict=True)]
             return "and" if inside else "or", [*tests]
         case ast.Compare(left, ops, rights) if len(ops) > 1:
-            return "and", [ast.Compare(([left, *rights])[k], [op], [rights[k]]) for k, op in enumerate(ops)]
+            steps = zip(ops, pairwise([left, *rights]), strict=True)
+            return "and", [ast.Compare(one, [op], [other]) for op, (one, other) in steps]
     return "", []
 
 
@@ -145,7 +156,7 @@ def _parts(node: ast.expr) -> list[ast.expr]:
 
 
 def names_in(node: ast.AST, compared: bool = False) -> list[str]:
-    """The columns that it uses; with `compared`, not those of which it asks only if they are missing."""
+    """The columns that a node uses. With `compared`, those only tested for being missing are left out."""
     match node:
         case ast.Name(name):
             return [name]

@@ -4,6 +4,7 @@ import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.errors import InputError
+from nimble_lib.core.units import Array
 from nimble_lib.tables.aliases import MEASURED, motion_roles
 from nimble_lib.tables.columns.placeholders import is_sentinel
 from nimble_lib.tables.columns.stars import Draft, Mask
@@ -30,13 +31,15 @@ def drop_unusable_particles(draft: Draft, points: Particles) -> None:
 
 def drop_unusable_stars(draft: Draft, stars: Catalogue) -> None:
     """Drop the rows without a position or a distance, and blank the velocities that are not whole."""
-    values, distance = draft.values, stars.distance
+    values = draft.values
+    distance = stars.distance
     _refuse_impossible(draft)
     far = np.isfinite(distance) & (distance >= DISTANCE_RANGE[1])
     _blank_velocities(draft, stars, draft.wanted & (~far | far.all()))  # the Hubble flow is no mistake
     longitude, latitude = (values["ra"], values["dec"]) if "ra" in values else (values["l"], values["b"])
     placeholder = (longitude == latitude) & (np.isin(longitude, (0, -1)) | is_sentinel(longitude))
-    dust, error = values.get("extinction", np.zeros(1)), stars.distance_modulus_error
+    dust = values.get("extinction", np.zeros(1))
+    error = stars.distance_modulus_error
     for valid, what in (
         ((dust >= EXTINCTION_RANGE[0]) & (dust <= EXTINCTION_RANGE[1]), "a valid extinction"),
         ((np.abs(longitude) <= 360) & (np.abs(latitude) <= 90) & ~placeholder, "a valid position"),
@@ -57,18 +60,22 @@ def drop_unusable_stars(draft: Draft, stars: Catalogue) -> None:
 def _warn_of_gaps(draft: Draft) -> None:
     if (share := 1 - draft.keep[draft.wanted].mean()) > MANY:
         message = f"{share:.0%} of the rows cannot be used: {'; '.join(draft.drops)}."
-        remedy = "Fill in what they lack. If they are mostly near or mostly far, they are a selection."
+        remedy = (
+            "Fill in what they lack. If most are near, or most are far, losing them changes the selection."
+        )
         draft.warn("unusable_rows", message, remedy, share=share)
 
 
 def _refuse_impossible(draft: Draft) -> None:
-    """Placeholders are blank by now. A negative error beside 0, or beside no value, does no harm."""
+    """Refuse a negative error or an impossible correlation. An error beside no value does no harm."""
     for role, values in draft.values.items():
         if (measured := role.removesuffix("_error")) != role and measured in MEASURED:
             own = draft.values[measured]
-            bad, fault = (values < 0) & (np.abs(own) > 0) & (own != values), "is negative"
+            bad = (values < 0) & (np.abs(own) > 0) & (own != values)
+            fault = "is negative"
         elif role.endswith("_corr"):
-            bad, fault = np.abs(values) > 1, "lies outside -1 to 1"
+            bad = np.abs(values) > 1
+            fault = "lies outside -1 to 1"
         else:
             continue
         if (bad := bad & draft.wanted).any():
@@ -79,10 +86,11 @@ def _refuse_impossible(draft: Draft) -> None:
 
 
 def _blank_velocities(draft: Draft, stars: Catalogue, counted: Mask) -> None:
-    """A measurement counts only if it is whole and has its errors; 0 ± 0 is a placeholder."""
+    """Blank the velocities that cannot be used. Only the `counted` rows can raise a warning."""
     absurd = np.abs(stars.radial_velocity) > FASTEST
-    # If most are absurd, the unit is at fault.
-    if (count := np.sum(absurd & counted)) < np.isfinite(stars.radial_velocity[counted]).sum() / 2:
+    count = np.sum(absurd & counted)
+    # If most are absurd, the unit is at fault, and the check of units says so.
+    if count < np.isfinite(stars.radial_velocity[counted]).sum() / 2:
         stars.radial_velocity[absurd] = np.nan
         if count:
             message = (
@@ -91,16 +99,23 @@ def _blank_velocities(draft: Draft, stars: Catalogue, counted: Mask) -> None:
             )
             draft.warn("absurd_velocities", message, "Check those rows' units.", rows=count)
     for roles, names in ((("radial_velocity",), LINE_OF_SIGHT), (motion_roles(draft.choices), MOTION)):
-        fields = [getattr(stars, name) for name in names]
-        usable = present = np.isfinite(fields[0])
-        if roles[0] in draft.values:
-            errors = np.array([draft.values[f"{role}_error"] for role in roles])
-            present = present & (np.any([draft.values[role] != 0 for role in roles], 0) | (errors > 0).any(0))
-            usable = present & (errors >= 0).all(axis=0)
-        for each in fields:
-            each[~usable] = np.nan
-        if (lost := np.sum(present & ~usable & counted)) > 0.01 * np.sum(present & counted):
-            error = draft.choices[f"{roles[0]}_error"]
-            message = f"{lost:,} stars have a value but no valid error in {error}, so it is taken as missing."
-            remedy = f"Fill in the errors, or give one for all with --column {error.role}=NUMBER."
-            draft.warn("missing_errors", message, remedy, rows=lost)
+        _blank_incomplete(draft, roles, [getattr(stars, name) for name in names], counted)
+
+
+def _blank_incomplete(draft: Draft, roles: tuple[str, ...], fields: list[Array], counted: Mask) -> None:
+    """A measurement counts only if it is whole and has its errors. 0 ± 0 is a placeholder."""
+    present = np.isfinite(fields[0])
+    usable = present
+    if roles[0] in draft.values:
+        values = np.array([draft.values[role] for role in roles])
+        errors = np.array([draft.values[f"{role}_error"] for role in roles])
+        present = present & ((values != 0) | (errors > 0)).any(axis=0)
+        usable = present & (errors >= 0).all(axis=0)
+    for field in fields:
+        field[~usable] = np.nan
+    lost = np.sum(present & ~usable & counted)
+    if lost > 0.01 * np.sum(present & counted):
+        error = draft.choices[f"{roles[0]}_error"]
+        message = f"{lost:,} stars have a value but no valid error in {error}, so it is taken as missing."
+        remedy = f"Fill in the errors, or give one for all with --column {error.role}=NUMBER."
+        draft.warn("missing_errors", message, remedy, rows=lost)

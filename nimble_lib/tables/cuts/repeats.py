@@ -21,14 +21,17 @@ Pairs = NDArray[np.intp]  # (2, P): rows
 
 
 def drop_repeated_particles(draft: Draft, points: Particles) -> None:
-    """Points that are equal are neighbours in the order of any mixture of their coordinates."""
+    """Drop the points that equal an earlier one. Sorting by a mixture of the coordinates pairs them up."""
+    mixture = points.position @ SLANT + points.velocity @ SLANT[::-1]
     order = np.flatnonzero(draft.keep)
-    order = order[np.argsort((points.position @ SLANT + points.velocity @ SLANT[::-1])[order], kind="stable")]
-    rows = np.flatnonzero(np.diff(points.position[order, 0]) == 0)
-    one, other = points.select(order[rows]), points.select(order[rows + 1])
-    again = np.zeros(len(points), dtype=bool)
-    again[order[rows + 1]] = ((one.position == other.position) & (one.velocity == other.velocity)).all(axis=1)
-    if count := draft.drop(again, "duplicates of an earlier row"):
+    order = order[np.argsort(mixture[order], kind="stable")]
+    same_x = np.flatnonzero(np.diff(points.position[order, 0]) == 0)
+    earlier = points.select(order[same_x])
+    later = points.select(order[same_x + 1])
+    equal = (earlier.position == later.position) & (earlier.velocity == later.velocity)
+    repeated = np.zeros(len(points), dtype=bool)
+    repeated[order[same_x + 1]] = equal.all(axis=1)
+    if count := draft.drop(repeated, "duplicates of an earlier row"):
         message = (
             f"{count:,} rows are duplicates of an earlier one in x y z vx vy vz. Only the first is used."
         )
@@ -68,8 +71,11 @@ def merge_repeated_stars(draft: Draft, stars: Catalogue) -> None:
 def _neighbours(towards: np.ndarray, rows: NDArray[np.intp]) -> Pairs:
     """The pairs within MATCH_RADIUS, by a sweep through the rows in the order of one coordinate."""
     rows = rows[np.argsort((towards @ SLANT)[rows])]
-    along, across = (towards @ SLANT)[rows], towards[rows, 0]
-    open_rows, found, count = np.arange(len(rows)), [np.empty((2, 0), np.intp)], 0
+    along = (towards @ SLANT)[rows]
+    across = towards[rows, 0]
+    open_rows = np.arange(len(rows))
+    found = [np.empty((2, 0), np.intp)]
+    count = 0
     for step in range(1, len(rows)):
         open_rows = open_rows[open_rows + step < len(rows)]
         open_rows = open_rows[along[open_rows + step] - along[open_rows] < MATCH_RADIUS]
@@ -83,15 +89,22 @@ def _neighbours(towards: np.ndarray, rows: NDArray[np.intp]) -> Pairs:
 
 
 def _same_star(stars: Catalogue, pairs: Pairs) -> Pairs:
-    """The pairs whose measurements are copies; and those that agree, if most do, as chance pairs do not."""
+    """The pairs that are one star.
+
+    Those whose measurements are copies always are. Those that only agree are one star if most pairs agree,
+    since chance neighbours seldom do.
+    """
     gap = np.array([np.abs(np.subtract(*getattr(stars, name)[pairs])) for name in QUANTITIES])
     error = np.array([np.hypot(*getattr(stars, f"{name}_error")[pairs]) for name in QUANTITIES])
     if pairs.shape[1] >= MANY_PAIRS:
         error[3] = np.hypot(error[3], PULSATION)
-    modulus, *motion, _ = sigmas = gap / (error + 1e-6)
-    copies = np.where(np.isnan(motion[0]), modulus, np.maximum(*motion)) < 1e-3
-    telling = 2 * np.sum(copies | (np.nansum(sigmas**2, axis=0) < TYPICAL_CHI2)) > len(copies)
-    return pairs[:, copies | (telling & ~np.any(sigmas[:3] > SIGMAS, axis=0))]
+    sigmas = gap / (error + 1e-6)
+    modulus, pml, pmb, _ = sigmas
+    copies = np.where(np.isnan(pml), modulus, np.maximum(pml, pmb)) < 1e-3
+    agreeing = copies | (np.nansum(sigmas**2, axis=0) < TYPICAL_CHI2)
+    if 2 * agreeing.sum() <= len(agreeing):
+        return pairs[:, copies]
+    return pairs[:, copies | ~np.any(sigmas[:3] > SIGMAS, axis=0)]
 
 
 def _same_identifier(stars: Catalogue, labels: NDArray[np.str_], towards: np.ndarray, keep: Mask) -> Pairs:
@@ -109,24 +122,37 @@ def _same_identifier(stars: Catalogue, labels: NDArray[np.str_], towards: np.nda
 
 
 def _merge(stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: NDArray[np.intp]) -> None:
-    """Spectra are independent, and are averaged. Repeated distances and proper motions share their errors."""
+    """Merge `rows`, which belong to the stars numbered `star`, into each star's `first` row.
+
+    Repeated distances and proper motions share their errors, so one of them is kept.
+    """
     for error, names in (
         (stars.distance_modulus_error, ("distance_modulus", "distance_modulus_error")),
         (np.hypot(stars.pml_error, stars.pmb_error), MOTION),
     ):
         least = np.full(len(first), np.nan)
         np.fmin.at(least, star, error[rows])
-        # The first that is about as good as any: the very least error may go with a value that is off.
-        order = np.lexsort((~(error[rows] <= 1.5 * least[star]), star))
+        # Take the first that is about as good as any: the very least error may go with a value that is off.
+        good = error[rows] <= 1.5 * least[star]
+        order = np.lexsort((~good, star))
         best = rows[order[np.unique(star[order], return_index=True)[1]]]
         for name in names:
             getattr(stars, name)[first] = getattr(stars, name)[best]
+    _average_spectra(stars, rows, star, first)
+
+
+def _average_spectra(
+    stars: Catalogue, rows: NDArray[np.intp], star: np.ndarray, first: NDArray[np.intp]
+) -> None:
+    """Spectra are independent, so their velocities are averaged. A copy of a velocity adds nothing."""
     velocity = np.nan_to_num(stars.radial_velocity[rows])
-    distinct = np.unique(np.c_[star, velocity], axis=0, return_index=True)[1]  # a copy adds nothing
-    star, velocity = star[distinct], velocity[distinct]
+    distinct = np.unique(np.c_[star, velocity], axis=0, return_index=True)[1]
+    star = star[distinct]
+    velocity = velocity[distinct]
     weight = np.nan_to_num(np.maximum(stars.radial_velocity_error[rows[distinct]], 1e-6) ** -2)
     total = np.bincount(star, weight)
-    stars.radial_velocity[first] = mean = np.bincount(star, weight * velocity) / total
-    # Spectra that disagree, as a pulsating star's or a failed one does, widen the error.
+    mean = np.bincount(star, weight * velocity) / total
+    # Spectra that disagree, as those of a pulsating star do, widen the error.
     chi2 = np.bincount(star, weight * (velocity - mean[star]) ** 2) / np.maximum(np.bincount(star) - 1, 1)
+    stars.radial_velocity[first] = mean
     stars.radial_velocity_error[first] = np.sqrt(np.maximum(chi2, 1) / total)

@@ -1,4 +1,4 @@
-"""--where: what a condition says of each row, 1 if it holds, 0 if not, and NaN if a value is missing."""
+"""Applies --where. For each row, a condition is 1 if it holds, 0 if not, and NaN if a value is missing."""
 
 import ast
 import operator
@@ -46,7 +46,7 @@ def apply_where(text: str, draft: Draft, cells: "Cells") -> None:
     draft.wanted &= ~removed
     draft.keep &= ~removed
     undecided = np.sum(removed & np.all(verdicts != 0, axis=0))
-    lack = f", {undecided:,} of them for a missing value" * bool(undecided)
+    lack = f", {undecided:,} of them for a missing value" if undecided else ""
     if not draft.keep.any():
         raise InputError(
             f"No row is left: --where {quoted(text)} removed the last {removed.sum():,}{lack}. Relax it. "
@@ -78,9 +78,11 @@ def _apply_mask(mask: RowMask, draft: Draft) -> None:
 def derived_positions(stars: Particles | Catalogue, sun: frames.Sun) -> dict[str, Array]:
     """Galactocentric radius and height in kpc, and directions from the Sun in degrees, at face value."""
     if isinstance(stars, Particles):
-        position, (l, b) = stars.position, frames.angles((stars.position - sun.position) @ sun.tilt)
+        position = stars.position
+        (l, b) = frames.angles((stars.position - sun.position) @ sun.tilt)
     else:
-        l, b = stars.l, stars.b
+        l = stars.l
+        b = stars.b
         position = sun.position + stars.distance[:, None] * frames.direction(l, b) @ sun.tilt.T
     ra, dec = frames.equatorial_from_galactic(l, b)
     galactocentric = {"r_gc": np.linalg.norm(position, axis=1), "z_gc": position[:, 2]}
@@ -96,10 +98,13 @@ class Cells:
     """The values behind a condition's names. Each column is read once, and only if it is wanted."""
 
     def __init__(self, draft: Draft) -> None:
-        self.table, self.stars, self.sun = draft.chooser.table, draft.stars, draft.survey.sun
+        self.table = draft.chooser.table
+        self.stars = draft.stars
+        self.sun = draft.survey.sun
         self.placeholders: dict[str, list[float]] = {}  # those found in each column
         self.positions = cache(lambda: derived_positions(self.stars, self.sun))
-        self.text, self.written = cache(self._text), cache(self._written)
+        self.text = cache(self._text)
+        self.written = cache(self._written)
 
     def index(self, name: str) -> int | None:
         """The column of this name, or None for a derived quantity. Letter case counts only to break a tie."""
@@ -160,7 +165,8 @@ class Cells:
             )
         if literal or self.index(name) is None:
             return values
-        self.placeholders[name] = np.unique(values[stray := stray_placeholders(values)]).tolist()
+        stray = stray_placeholders(values)
+        self.placeholders[name] = np.unique(values[stray]).tolist()
         return np.where(stray, np.nan, values)
 
     def verdict(self, node: ast.expr) -> Array:
@@ -170,7 +176,8 @@ class Cells:
     def _truth(self, node: ast.expr) -> Any:
         word, operands = joined(node)
         if word:
-            deciding, parts = float(word == "or"), np.array([self.verdict(each) for each in operands])
+            deciding = 1.0 if word == "or" else 0.0
+            parts = np.array([self.verdict(each) for each in operands])
             return np.where((parts == deciding).any(axis=0), deciding, parts.max(axis=0))
         match node:
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
@@ -179,15 +186,16 @@ class Cells:
                 return self._truth(ast.Call(ast.Name("missing"), [value], []))
             case ast.Call(ast.Name("missing"), [value]):
                 if isinstance(value, ast.Name) and self._is_text(value):
-                    return 1.0 * (self.text(value.id) == "")
-                return 1.0 * np.isnan(self._number(value))
+                    return (self.text(value.id) == "").astype(float)
+                return np.isnan(self._number(value)).astype(float)
             case ast.Compare(left, [ast.Eq() | ast.In()], [right]):
                 return self._among([left, *(right.elts if isinstance(right, ast.Tuple) else [right])])
             case ast.Compare(left, [ast.NotEq() | ast.NotIn() | ast.IsNot() as op], rights):
                 opposite = ast.Is() if isinstance(op, ast.IsNot) else ast.In()
                 return 1 - self._truth(ast.Compare(left, [opposite], rights))
             case ast.Compare(left, [op], [right]) if type(op) in ORDERS:
-                one, other = self._number(left), self._number(right)
+                one = self._number(left)
+                other = self._number(right)
                 return np.where(np.isnan(one) | np.isnan(other), np.nan, ORDERS[type(op)](one, other))
         values = np.atleast_1d(np.nan if is_test(node) else self._number(node))
         flag = isinstance(node, ast.Name) and np.isin(values[~np.isnan(values)], (0, 1)).all()
@@ -202,7 +210,7 @@ class Cells:
         return isinstance(node, ast.Name) and self.written(node.id) is None
 
     def _among(self, nodes: list[Any]) -> Any:
-        """Whether the first equals one of the others. A placeholder is taken as written, to be named."""
+        """Whether the first equals one of the others. A placeholder such as -999 counts as that number."""
         texts = [node.value for node in nodes if isinstance(getattr(node, "value", None), str)]
         if texts or all(map(self._is_text, nodes)):
             if len(texts) + sum(isinstance(node, ast.Name) for node in nodes) < len(nodes):
@@ -214,7 +222,8 @@ class Cells:
             unknown = [np.isnan(each) for each in values]
             if any(np.any(np.isfinite(each) & (np.abs(each) >= EXACT)) for each in values):  # a source_id
                 values = [self._whole(node)[0] for node in nodes]
-        equal = sum(np.asarray(values[0] == each, dtype=bool) for each in values[1:]) > 0
+        matches = (np.asarray(values[0] == each, dtype=bool) for each in values[1:])
+        equal = reduce(np.logical_or, matches, np.False_)
         return np.where(reduce(np.logical_or, unknown), np.nan, equal)
 
     def _number(self, node: ast.expr, literal: bool = False) -> Any:
@@ -242,7 +251,7 @@ class Cells:
         raise InputError(f"A part of --where is not a value. Compare columns with values, {EXAMPLE}.")
 
     def _whole(self, node: ast.expr) -> tuple[Any, Any]:
-        """Python's exact integers, since a 64-bit mask does not fit in a float, and which are missing."""
+        """The values as exact integers, and which are missing. A 64-bit mask does not fit in a float."""
         match node:
             case ast.Constant(int(value)):
                 return value, False
@@ -250,13 +259,15 @@ class Cells:
                 whole, unknown = self._whole(operand)
                 return -whole, unknown
             case ast.BinOp(first, op, second) if type(op) in BITWISE:
-                (left, no_left), (right, no_right) = self._whole(first), self._whole(second)
+                (left, no_left) = self._whole(first)
+                (right, no_right) = self._whole(second)
                 shifts = isinstance(op, ast.LShift | ast.RShift)
                 if shifts and not np.all((right >= 0) & (right < 64) & (abs(left) < 2**64)):
                     raise InputError("--where shifts by too much. Shift by 0 to 63 bits, as in 1 << 62.")
                 return BITWISE[type(op)](left, right), no_left | no_right
         values = np.atleast_1d(self._number(node, literal=True))
-        values = np.where(unknown := np.isnan(values), 0, values)
+        unknown = np.isnan(values)
+        values = np.where(unknown, 0, values)
         if not np.all((values == np.round(values)) & (np.abs(values) <= 2.0**64)):
             raise InputError(
                 "--where needs whole numbers of up to 64 bits for a mask or an identifier. To join two "

@@ -34,10 +34,12 @@ def _header_units(header: dict[str, Any]) -> dict[str, str]:
 
 def only_j2000(table: RawTable, header: dict[str, Any]) -> RawTable:
     """The table, made to refuse the columns of a saved SkyCoord whose ra and dec are of another equinox."""
-    meta, precessed = header.get("meta") or [], set()
+    meta = header.get("meta") or []
+    precessed = set()
     for entry in meta if isinstance(meta, list) else [meta]:
         for name, saved in entry.get("__serialized_columns__", {}).items() if isinstance(entry, dict) else ():
-            frame, equinox = saved.get("frame", ""), saved.get("equinox", {"jd1": 2451545})
+            frame = saved.get("frame", "")
+            equinox = saved.get("equinox", {"jd1": 2451545})
             if re.match("fk4|tete|cirs", frame) or (frame == "fk5" and float(equinox["jd1"]) != 2451545):
                 precessed.add(f"{name}.ra")
 
@@ -72,7 +74,8 @@ def read_hdf5(path: Path, stack: ExitStack) -> list[RawTable]:
         from nimble_lib.core import storage
 
         stack.enter_context(storage.read_hdf5(path, "mock"))  # refuses a fit, or a newer version
-    tables, groups = [], defaultdict(list)
+    tables = []
+    groups = defaultdict(list)
 
     def visit(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or not item.shape or name.endswith(ASTROPY_HEADER):
@@ -104,7 +107,8 @@ def read_fits(path: Path, stack: ExitStack) -> list[RawTable]:
     from astropy.io import fits
 
     def read(hdu: Any, column: Any) -> Any:
-        values, stored = hdu.data[column.name], np.asarray(hdu.data)[column.name]
+        values = hdu.data[column.name]
+        stored = np.asarray(hdu.data)[column.name]
         if isinstance(hdu, fits.TableHDU):
             return np.ma.array(values, mask=np.isin(np.char.strip(stored), [b"", str(column.null).encode()]))
         return values if column.null is None else np.ma.array(values, mask=stored == column.null)
@@ -120,7 +124,7 @@ def read_fits(path: Path, stack: ExitStack) -> list[RawTable]:
                 for c in hdu.columns
             ]
             unique = hdu.name and sum(other.name == hdu.name for other in file) == 1
-            form = f"FITS, extension {number}" + f" {hdu.name!a}" * bool(hdu.name)
+            form = f"FITS, extension {number} {hdu.name!a}" if hdu.name else f"FITS, extension {number}"
             table = from_fields(form, fields, hdu.name if unique else f"HDU{number}")
             comments = "\n".join(hdu.header.get("COMMENT", ())).replace("\\\n", "")
             tables.append(only_j2000(table, parse_astropy_header(ASTROPY_COMMENTS.findall(comments))))
@@ -130,7 +134,8 @@ def read_fits(path: Path, stack: ExitStack) -> list[RawTable]:
 def read_parquet(path: Path, stack: ExitStack) -> list[RawTable]:
     parquet = import_extra("pyarrow.parquet", "formats", "Reading Parquet")
     file = stack.enter_context(parquet.ParquetFile(path))
-    rows, schema = file.metadata.num_rows, file.schema_arrow
+    rows = file.metadata.num_rows
+    schema = file.schema_arrow
     check_shape(rows, len(schema))
     check_size(sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)))
     header = parse_astropy_header([(schema.metadata or {}).get(b"table_meta_yaml", b"").decode()])

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import median
+from typing import NamedTuple
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.tables.aliases import KINDS, PHASE_SPACE, count_known, meaning, split_unit
@@ -46,6 +47,24 @@ class Layout:
     decimal_comma: bool = False
     spans: Spans = ()  # the characters that each column takes, if the columns are aligned
     ragged: bool = False  # cells are empty or hold spaces, so that only the alignment tells them apart
+
+
+class RowShape(NamedTuple):
+    """What a header must fit."""
+
+    rows: list[str]
+    separator: str | None
+    width: int  # the usual number of cells
+    filled: int  # that number without the empty cells at the end
+    widths: set[int]  # all that occur
+
+
+class Misfit(NamedTuple):
+    """A line that has known names, and does not fit the rows."""
+
+    known: int
+    number: int
+    cells: list[str]
 
 
 def is_comment(line: str) -> bool:
@@ -159,56 +178,76 @@ def _fit_width(cells: list[str], width: int, filled: int) -> list[str] | None:
 def _find_header(
     lines: Sequence[str], body: list[int], separator: str | None, named: Collection[str]
 ) -> Layout:
-    split = {number: split_line(lines[number], separator) for number in body}
-    check_shape(0, max(len(cells) for cells in split.values()))
-    typical = median(_count_numbers(split[number]) for number in body[-9:])
-    first = next((n for n in body if _count_numbers(split[n]) >= max(0.75 * typical, 1)), None)
+    """The layout for this separator. `body` numbers the lines that are neither blank nor comments."""
+    cells = {number: split_line(lines[number], separator) for number in body}
+    check_shape(0, max(map(len, cells.values())))
+    typical = median(_count_numbers(cells[number]) for number in body[-9:])
+    first = next((number for number in body if _count_numbers(cells[number]) >= max(0.75 * typical, 1)), None)
     if first is None:
         raise InputError(
             "The file holds no rows of numbers. Check that it is a table, and was saved in full."
         )
-    rows = [number for number in body if number >= first]
-    widths = Counter(len(split[number]) for number in rows)
+    rows = [lines[number] for number in body if number >= first]
+    split_rows = [cells[number] for number in body if number >= first]
+    widths = Counter(map(len, split_rows))
     width = widths.most_common(1)[0][0]
-    if separator == "\t" and len(widths) > 1 and len({len(lines[number].split()) for number in rows}) == 1:
+    if separator == "\t" and len(widths) > 1 and len({len(row.split()) for row in rows}) == 1:
         return _find_header(lines, body, None, named)
-    full = [split[number] for number in rows if len(split[number]) == width]
-    filled = max(k + 1 for cells in full for k, cell in enumerate(cells) if cell or k == 0)
+    full_rows = [row for row in split_rows if len(row) == width]
+    filled = max(k + 1 for row in full_rows for k, cell in enumerate(row) if cell or k == 0)
+    shape = RowShape(rows, separator, width, filled, set(widths))
+    header = _best_header(lines, first, shape, named)
+    if header is not None:
+        return _find_units(lines, header, first)
+    while first - 1 in cells and len(cells[first - 1]) == width:
+        first -= 1
+    return Layout(numbered(width), [""] * width, separator, first)
 
-    # The header is the line above the rows that fits them and has most known names; the lowest, if tied.
-    best, known, misfit = None, 0, (0, 0, [""])
+
+def _best_header(lines: Sequence[str], first: int, shape: RowShape, named: Collection[str]) -> Layout | None:
+    """The line above the rows that fits them and has most known names. Of two such lines, the lower."""
+    best = None
+    most_known = 0
+    misfit = Misfit(0, 0, [""])
     for number in range(max(first - 100, 0), first):
-        line, commented = lines[number], is_comment(lines[number])
+        line = lines[number]
         if EMPTY_OR_RULE.fullmatch(line.lstrip("#")):
             continue
-        ways, fits = _split_header(line, separator), False
+        ways = _split_header(line, shape.separator)
+        fits = False
         for cells in ways:
-            count = count_known(cells, named)
-            spans = _find_spans(line, [lines[row] for row in rows]) if separator is None and count else ()
-            spans = spans if len(spans) == len(cells) else ()
-            headings = cells if spans else _fit_width(cells, width, filled)
-            if headings is None:
+            known = count_known(cells, named)
+            layout = _as_header(line, number, cells, known, shape)
+            if layout is None:
                 continue
-            fits = fits or count > 0
+            fits = fits or known > 0
             # A comment of six unknown words above six columns is a title, and so is a line with numbers.
-            title = not count and ((commented and width == 6) or _count_numbers(cells) > 0)
-            if not title and (best is None or count > known or (count == known and number >= best.start)):
-                ragged = bool(spans) and set(widths) != {len(spans)}
-                best = Layout(headings, [""] * len(headings), separator, number + 1, False, spans, ragged)
-                known = count
+            is_title = not known and ((is_comment(line) and shape.width == 6) or _count_numbers(cells) > 0)
+            is_better = best is None or known > most_known or (known == most_known and number >= best.start)
+            if is_better and not is_title:
+                best = layout
+                most_known = known
         if not fits:
-            misfit = max(misfit, *((count_known(cells, named), number, cells) for cells in ways))
-
-    if misfit[0] >= 4 and misfit[0] > known and not (width == 6 and _describes_phase_space(misfit[2])):
+            misfit = max(misfit, *(Misfit(count_known(cells, named), number, cells) for cells in ways))
+    describes_particles = shape.width == 6 and _describes_phase_space(misfit.cells)
+    if misfit.known >= 4 and misfit.known > most_known and not describes_particles:
         raise InputError(
-            f"The header in line {misfit[1] + 1} names {len(misfit[2])} columns, and the rows below it have "
-            f"{width}. Give each column one name, and separate the cells with commas."
+            f"The header in line {misfit.number + 1} names {len(misfit.cells)} columns, and the rows below "
+            f"it have {shape.width}. Give each column one name, and separate the cells with commas."
         )
-    if best is None:
-        while first - 1 in split and len(split[first - 1]) == width:
-            first -= 1
-        return Layout(numbered(width), [""] * width, separator, first)
-    return _find_units(lines, best, first)
+    return best
+
+
+def _as_header(line: str, number: int, cells: list[str], known: int, shape: RowShape) -> Layout | None:
+    """The layout that these headings give, or None if they do not fit the rows."""
+    spans = _find_spans(line, shape.rows) if shape.separator is None and known else ()
+    if len(spans) != len(cells):
+        spans = ()
+    headings = cells if spans else _fit_width(cells, shape.width, shape.filled)
+    if headings is None:
+        return None
+    ragged = bool(spans) and shape.widths != {len(spans)}
+    return Layout(headings, [""] * len(headings), shape.separator, number + 1, spans=spans, ragged=ragged)
 
 
 def _describes_phase_space(words: Sequence[str]) -> bool:
@@ -300,17 +339,20 @@ def _suits(unit: str, heading: str) -> bool | None:
 def units_by_place(line: str, headings: Sequence[str], spans: Spans) -> list[str] | None:
     """Give each unit to the column above it, or to both if it stands between two. None if that fails."""
     units = [""] * len(spans)
-    for word in UNIT_WORD.finditer(line):
-        under = [k for k, (start, end) in enumerate(spans) if word.start() < end and word.end() > start]
-        before = sum(end <= word.start() for _, end in spans)
-        shared = under or [k for k in (before - 1, before) if 0 <= k < len(spans)]
-        if len(under) != 1 or is_unit(word[0]):
-            verdicts = {k: _suits(word[0], headings[k]) for k in shared}
-            shared = [k for k in shared if verdicts[k]] or [k for k in shared if verdicts[k] is None]
-        if (is_unit(word[0]) and not shared) or any(units[k] for k in under if len(under) == 1):
+    for match in UNIT_WORD.finditer(line):
+        word = match[0]
+        above = [k for k, (start, end) in enumerate(spans) if match.start() < end and match.end() > start]
+        has_own_column = len(above) == 1
+        to_the_left = sum(end <= match.start() for _, end in spans)
+        columns = above or [k for k in (to_the_left - 1, to_the_left) if 0 <= k < len(spans)]
+        if not has_own_column or is_unit(word):
+            suits = {k: _suits(word, headings[k]) for k in columns}
+            columns = [k for k in columns if suits[k]] or [k for k in columns if suits[k] is None]
+        if (is_unit(word) and not columns) or (has_own_column and units[above[0]]):
             return None
-        for k in shared:
-            units[k] = units[k] if units[k] and len(under) != 1 else word[0]
+        for k in columns:
+            if has_own_column or not units[k]:
+                units[k] = word
     return units
 
 

@@ -85,12 +85,16 @@ class RawTable:
         stored = [k for k in indices if k not in formulas]
         sources = [k for formula in formulas.values() for k in formula.sources]
         columns = self.read(stored + sources)
-        plain, inputs = iter(columns), dict(zip(sources, columns[len(stored) :], strict=True))
-        made = {k: f.combine(*(inputs[source].values for source in f.sources)) for k, f in formulas.items()}
+        plain = iter(columns)
+        inputs = dict(zip(sources, columns[len(stored) :], strict=True))
+        made = {
+            k: formula.combine(*(inputs[source].values for source in formula.sources))
+            for k, formula in formulas.items()
+        }
         return [Column(made[k].copy()) if k in made else next(plain) for k in indices]
 
     def numbers(self, index: int) -> Column | None:
-        """Any one column, read at most once, and so not to be changed; None if it does not hold numbers."""
+        """One column, or None if it does not hold numbers. It is cached, so do not change it."""
         if index not in self.seen:
             self.seen[index] = None
             with suppress(InputError):
@@ -142,7 +146,8 @@ def from_fields(form: str, fields: Iterable[Field], part: str = "") -> RawTable:
         return columns
 
     def text(index: int) -> NDArray[np.str_]:
-        _check_shapes([field := flat[index]])
+        field = flat[index]
+        _check_shapes([field])
         values, hidden = _unmasked(field)
         whole = values.dtype.kind in "iu" and not hidden.any()  # such as identifiers: NumPy is faster
         cells = values.astype(str) if whole else as_text(_cells(values, hidden))
@@ -151,8 +156,10 @@ def from_fields(form: str, fields: Iterable[Field], part: str = "") -> RawTable:
         return cells
 
     # A group of arrays may hold other things beside the stars.
-    lengths = [f.shape[0] for f in [f for f in flat if meaning(f.name)[0]] or flat if f.shape]
-    names, units = [field.name for field in flat], [field.unit for field in flat]
+    known = [field for field in flat if meaning(field.name)[0]]
+    lengths = [field.shape[0] for field in known or flat if field.shape]
+    names = [field.name for field in flat]
+    units = [field.unit for field in flat]
     parts = dict.fromkeys(range(len(flat)), part) if part else {}
     return RawTable(form, names, units, load, text, mode(lengths or [0]), parts)
 
@@ -194,7 +201,8 @@ def _components(field: Field, alone: bool) -> list[Field]:
     if len(field.shape) != 2 or min(field.shape) == 0:
         return [field]
     axis = 0 if field.shape[1] not in (1, 3, 6) and field.shape[0] in (3, 6) else 1
-    count, whole = field.shape[axis], cache(field.read)
+    count = field.shape[axis]
+    whole = cache(field.read)
     if count == 1:
         names = [field.name]
     elif count == 3:

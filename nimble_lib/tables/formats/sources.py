@@ -48,7 +48,8 @@ def open_table(source: Any, named: Collection[str] = ()) -> Iterator[RawTable]:
             if not tables:
                 raise InputError(f"The file holds no table. {SAVE_AS}")
             table = pick_table(tables, named)
-        table.read, table.read_text = parsing(label)(table.read), parsing(label)(table.read_text)
+        table.read = parsing(label)(table.read)
+        table.read_text = parsing(label)(table.read_text)
         join_split_angles(table)
         yield table
 
@@ -180,9 +181,9 @@ def _read_text(path: Path, original: Path, named: Collection[str]) -> RawTable:
                 "CDS, with its ReadMe", astropy_ascii.read(path, format="cds", readme=str(readme))
             )
     layout = find_layout(head, named)
-    form = (
-        f"text separated by {SEPARATORS[layout.separator]}" + ", with decimal commas" * layout.decimal_comma
-    )
+    form = f"text separated by {SEPARATORS[layout.separator]}"
+    if layout.decimal_comma:
+        form += ", with decimal commas"
     return from_text(form, path, layout, head)
 
 

@@ -12,11 +12,13 @@ from nimble_lib.tables.cells import plain, quoted
 from nimble_lib.tables.formats.raw import Formula, RawTable
 
 STEMS = {"ra": r"ra(j?2000)?", "dec": r"de(cl?)?(j?2000)?"}
-HOURS, DEGREES = r"hh?|hrs?|hours?", r"dd?|degs?|degrees?"
-MINUTES, SECONDS = r"mm?|am|(arc)?min(ute)?s?", r"ss?|as|(arc)?sec(ond)?s?"
-SIGNS = {"-": True, "-1": True, "-1.0": True, "s": True} | dict.fromkeys(
-    ("+", "", "1", "+1", "1.0", "n"), False
-)
+HOURS = r"hh?|hrs?|hours?"
+DEGREES = r"dd?|degs?|degrees?"
+MINUTES = r"mm?|am|(arc)?min(ute)?s?"
+SECONDS = r"ss?|as|(arc)?sec(ond)?s?"
+# Whether each way of writing a sign means south.
+SIGNS = dict.fromkeys(("-", "-1", "-1.0", "s"), True)
+SIGNS |= dict.fromkeys(("+", "", "1", "+1", "1.0", "n"), False)
 
 
 def join_split_angles(table: RawTable) -> None:
@@ -64,8 +66,12 @@ def _holds_signs(table: RawTable, index: int) -> bool:
 def _angle(table: RawTable, sources: list[int], signs: list[int], degrees: float, *parts: Array) -> Array:
     """The sign may have a column, or stand before the first part that is not zero, or before -00."""
     for order, (index, values) in enumerate(zip(sources, parts, strict=True)):
-        beyond = (np.abs(values) > 60) & (np.abs(values) < 99) & (order > 0)  # larger ones are fillers
-        beyond |= (values % 1 > 0) & (np.abs(values) < 99) & (order < len(parts) - 1)
+        beyond = np.zeros(len(values), dtype=bool)
+        if order > 0:
+            beyond |= np.abs(values) > 60
+        if order < len(parts) - 1:  # only the last part has a fraction
+            beyond |= values % 1 > 0
+        beyond &= np.abs(values) < 99  # larger values are placeholders
         if beyond.any():
             raise InputError(
                 f"Column {quoted(table.names[index])} is taken as a part of a sexagesimal angle, but row "

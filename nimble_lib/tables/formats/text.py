@@ -44,7 +44,8 @@ def find_encoding(start: bytes) -> str:
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    even, odd = start[::2].count(0), start[1::2].count(0)
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
@@ -64,12 +65,15 @@ def open_text(path: Path) -> TextIO:
 def read_head(path: Path) -> list[str]:
     """The lines at the top of a file, down to the first few hundred that are not comments."""
     lines: list[str] = []
-    rows = size = 0
+    rows = 0
+    size = 0
     with open_text(path) as file:
         while rows < HEAD_ROWS and size < HEAD_CHARACTERS and (line := file.readline(MAX_LINE + 1)):
             check_line(len(line))
             lines.append(line.removesuffix("\n"))
-            rows, size = rows + is_row(line), size + len(line) + 100
+            if is_row(line):
+                rows += 1
+            size += len(line) + 100  # each line costs some memory beyond its characters
     text = "".join(lines)[:4096]
     if len(re.findall(r"[\x00-\x08\x0e-\x19\ufffd]", text)) > 4 + len(text) / 50:
         raise InputError(f"The file is neither text nor a format that is known here. {SAVE_AS}")
@@ -84,7 +88,8 @@ def from_text(form: str, path: Path, layout: Layout, head: Sequence[str]) -> Raw
             blocks = iter(partial(file.read, BLOCK), b"")
             ends = sum(int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) for block in blocks)
         check_shape(ends - layout.start, 0)
-    load, text = partial(_load, path, layout), partial(_text, path, layout)
+    load = partial(_load, path, layout)
+    text = partial(_text, path, layout)
     numeric = [k for k, cell in enumerate(split_line(head[-1], layout.separator)) if parse_cell(cell)]
     table = RawTable(form, list(layout.headings), list(layout.units), load, text, numeric=numeric)
     holders = _columns_with_errors(head, layout)
@@ -172,7 +177,8 @@ def _blocks(path: Path, skip: int) -> Iterator[tuple[int, str]]:
             text += rest
             if '"' in text and text.count('"') % 2:  # perhaps within a quoted cell of several lines
                 for _ in range(100):
-                    text += (rest := file.readline(MAX_LINE))
+                    rest = file.readline(MAX_LINE)
+                    text += rest
                     if rest.count('"') % 2:
                         break
             yield number, text
@@ -186,7 +192,8 @@ def _parse_tidy(text: str, layout: Layout, indices: Sequence[int]) -> list[Colum
         return None
     if layout.decimal_comma:
         text = text.replace(",", ".")
-    text, types = text if text.isascii() else text.replace("−", "-"), dict.fromkeys(indices, "f8")
+    text = text if text.isascii() else text.replace("−", "-")
+    types = dict.fromkeys(indices, "f8")
     if (rows := _tidy_rows(text, layout, types)) is None:
         rows = _tidy_rows(_fill_blanks(text, mark), layout, types)
     # A row of bare separators is not a star.
