@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from nimble_lib.results.combining import combine
     from nimble_lib.results.result import Result, load
 
-__version__ = "3.0.0"
+__version__ = "4.0.0"
 __all__ = ["InputError", "Result", "combine", "fit", "load"]
 
 _HOMES = {

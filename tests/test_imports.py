@@ -163,6 +163,7 @@ def outside(names):
         "nimble_lib",
         "run_checks",
         "warm_jobs",
+        "agama_reference",
     }
     return {DISTRIBUTIONS.get(name, name) for name in packages}
 

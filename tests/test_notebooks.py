@@ -9,6 +9,7 @@ import pytest
 from run_checks import faults, sources
 
 from nimble_lib.core.errors import InputError
+from nimble_lib.pipeline import parameters
 from nimble_lib.pipeline.notebooks import read_notebook
 from nimble_lib.pipeline.plan import plan
 from nimble_lib.pipeline.settings import INPUT_FOLDERS, Settings
@@ -39,7 +40,7 @@ def test_a_misspelt_parameter_stops_the_first_cell_after_the_parameters(source, 
         history_manager=SimpleNamespace(input_hist_parsed=[defaults.source, "# Parameters\nquik = False"]),
     )
     monkeypatch.setattr(
-        notebooks, "sys", SimpleNamespace(modules={"IPython": SimpleNamespace(get_ipython=lambda: shell)})
+        parameters, "sys", SimpleNamespace(modules={"IPython": SimpleNamespace(get_ipython=lambda: shell)})
     )
     with pytest.raises(InputError, match=r"no parameter quik\. Did you mean quick"):
         exec(re.sub(r"(?m)^%.*", "", f"{defaults.source}\n{first.source}"), {})

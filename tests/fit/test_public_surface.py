@@ -118,6 +118,18 @@ def test_the_keywords_and_flags_that_version_3_added():
     assert inspect.signature(nimble_lib.Result.save).parameters["figures"].default is True
 
 
+def test_the_keywords_flags_and_command_that_version_4_added():
+    shared = {"baryons", "halo", "masses"}
+    added = {"lmc", "sun_error", *shared}
+    assert added <= inspect.signature(nimble_lib.fit).parameters.keys()
+    assert added <= vars(build_parser().parse_args(["fit", "stars.csv", "--out", "result"])).keys()
+    assert shared <= inspect.signature(nimble_lib.combine).parameters.keys()
+    assert shared <= vars(build_parser().parse_args(["combine", "one", "--out", "result"])).keys()
+    assert inspect.signature(nimble_lib.Result.draws).parameters["total"].default is False
+    assert build_parser().parse_args(["example", "stars.csv"]).file == "stars.csv"
+    assert build_parser().parse_args(["reproduce", "--out", "out", "--m12b", "here"]).m12b
+
+
 @pytest.mark.parametrize("name", ["fit", "joint"])
 def test_a_result_of_version_3_opens_whole(name, tmp_path):
     folder = STORED.with_name("version_3") / name
