@@ -105,7 +105,7 @@ if mock:
 # outer halo shows the reflex of the Large Magellanic Cloud, the fit corrects for that too (notebook 19).
 #
 # Velocities alone fix the mass well near 20 kpc, but hardly at all in the outer halo. To reach further, set
-# `method = "df"` and give the tracers' measured `density` (notebook 18). If you give a selection or a density
+# `method = "df"` and give the tracers' measured `density` (notebook 19). If you give a selection or a density
 # and no method, the Jeans equation is fitted instead (notebook 09). The methods at the end say which was run.
 
 # %%

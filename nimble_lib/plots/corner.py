@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from nimble_lib.core.units import Array
 from nimble_lib.plots.lettering import VERBATIM, height_of, wrapped
@@ -35,7 +36,6 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
     figure = Figure(figsize=(width, height))
     values = [*draws.values(), *scales.values()]
     edges = [np.linspace(*np.percentile(each, [0.05, 99.95]), BINS + 1) for each in values]
-    ticks = [_ticks(each[0], each[-1]) for each in edges]
     for row, column in zip(*np.tril_indices(count), strict=True):
         left = margin + column * step
         bottom = margin + 0.1 + (count - 1 - row) * step
@@ -43,23 +43,30 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
         if row == column:
             counts, _ = np.histogram(values[row], edges[row])
             axes.stairs(counts, edges[row], color=colour(0), linewidth=0.9)
-            axes.set(ylim=(0, 1.1 * counts.max()), yticks=[])
+            axes.set_ylim(0, 1.1 * counts.max())
         else:
             _draw_contours(axes, values[column], values[row], edges[column], edges[row])
-            axes.set(yticks=ticks[row], ylim=edges[row][[0, -1]])
-        axes.set(xticks=ticks[column], xlim=edges[column][[0, -1]])
-        on_bottom = bool(row == count - 1)
-        on_left = bool(column == 0 and row > 0)
-        axes.tick_params(labelbottom=on_bottom, labelleft=on_left, labelsize=LABEL_SIZE, length=2.5, pad=2)
-        axes.tick_params("x", labelrotation=45)
-        axes.ticklabel_format(useOffset=False)
-        axes.xaxis.set_label_coords(0.5, -0.32 / side)
-        axes.yaxis.set_label_coords(-0.34 / side, 0.5)
-        if on_bottom:
-            axes.set_xlabel(labels[column], size=LABEL_SIZE, **({} if column < len(draws) else VERBATIM))
-        if on_left:
-            axes.set_ylabel(labels[row], size=LABEL_SIZE, **({} if row < len(draws) else VERBATIM))
+            axes.set_ylim(*edges[row][[0, -1]])
+        axes.set_xlim(*edges[column][[0, -1]])
+        # Only the outer panels have ticks, which are the slowest part to draw.
+        axes.xaxis.set_visible(bool(row == count - 1))
+        axes.yaxis.set_visible(bool(column == 0 and row > 0))
+        for axis, index, position in (
+            (axes.xaxis, column, (0.5, -0.32 / side)),
+            (axes.yaxis, row, (-0.34 / side, 0.5)),
+        ):
+            if axis.get_visible():
+                _label(axis, labels[index], edges[index], is_name=index >= len(draws))
+                axis.set_label_coords(*position)
     return figure
+
+
+def _label(axis: Axis, label: str, edges: Array, is_name: bool) -> None:
+    rotation = 45 if isinstance(axis, XAxis) else 0
+    axis.set_tick_params(labelsize=LABEL_SIZE, length=2.5, pad=2, labelrotation=rotation, tick2On=False)
+    axis.set_major_formatter(ScalarFormatter(useOffset=False))
+    axis.set_ticks(_ticks(edges[0], edges[-1]))
+    axis.set_label_text(label, size=LABEL_SIZE, **(VERBATIM if is_name else {}))
 
 
 def _ticks(low: float, high: float) -> list[float]:
