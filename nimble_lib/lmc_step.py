@@ -51,12 +51,16 @@ def correct_for_lmc(tables: list[TableFit]) -> list[TableFit]:
     for position, index in enumerate(tracers):
         table = tables[index]
         record = correction.record()
+        findings = _findings(record, correction) if position == 0 else []
         if correction.outcome == "corrected":
-            table, changes = _refitted(table, correction, position)
+            try:
+                table, changes = _refitted(table, correction, position)
+            except (InputError, np.linalg.LinAlgError) as refusal:
+                changes = {"outcome": "refused"}
+                findings.append(_refusal(refusal))
             record |= changes
         if correction.choice != "none":
             table = _with_lmc_mass(table, correction.draws.mass)
-        findings = _findings(record, correction) if position == 0 else []
         diagnostics = table.diagnostics | {"lmc": record}
         tables[index] = replace(table, diagnostics=diagnostics, findings=(*table.findings, *findings))
     return tables
@@ -92,13 +96,7 @@ def _refitted(table: TableFit, correction: Correction, position: int) -> tuple[T
     options = table.options
     if options.checkpoint:  # the second chain must not overwrite the first
         options = replace(options, checkpoint=f"{options.checkpoint}.lmc")
-    try:
-        refit = estimate(replace(table, sample=replace(sample, stars=stars), start=start, options=options))
-    except (InputError, np.linalg.LinAlgError) as error:
-        raise InputError(
-            f"{table.name} could not be fitted with the LMC's effect undone. With --lmc none it is fitted "
-            f"as it is. The weighted fit said: {error}"
-        ) from error
+    refit = estimate(replace(table, sample=replace(sample, stars=stars), start=start, options=options))
     before = table.estimate.profile
     radius = SHIFT_RADII[np.isfinite(before.mass_at(SHIFT_RADII)[0])]
     farthest = np.array_split(weight[correction.tables[position].stars.row], 4)[-1]
@@ -110,6 +108,16 @@ def _refitted(table: TableFit, correction: Correction, position: int) -> tuple[T
     return replace(table, estimator=refit.estimator, estimate=answer), changes
 
 
+def _refusal(error: Exception) -> Finding:
+    """The weights cost some of the stars' effective number, which a marginal table cannot spare."""
+    reason = str(error).partition(". ")[0]
+    message = (
+        "the mass is not corrected for the LMC, and is likely too high beyond 30 kpc. With the correction's "
+        f"weights, the fit was refused: {reason}."
+    )
+    return Finding("lmc_refit_refused", message, "Add stars, or give their density and use --method direct.")
+
+
 def _with_lmc_mass(table: TableFit, masses: Array) -> TableFit:
     answer = table.estimate
     calibration = answer.calibration[0] if answer.calibration else {}
@@ -118,6 +126,7 @@ def _with_lmc_mass(table: TableFit, masses: Array) -> TableFit:
 
 
 def _findings(record: dict[str, Any], correction: Correction) -> list[Finding]:
+    """Where the stars and the user's choice disagree."""
     measured = record["measured_reflex"]
     predicted = record["predicted_reflex"]
     posterior = correction.posterior
@@ -126,7 +135,7 @@ def _findings(record: dict[str, Any], correction: Correction) -> list[Finding]:
         f"l = {measured['l']:.0f}, b = {measured['b']:.0f}"
     )
     numbers = {"speed": measured["speed"], "l": measured["l"], "b": measured["b"]}
-    if record["outcome"] == "ignored" and posterior.evidence.shows_lmc and posterior.evidence.lmc > STRONG:
+    if record["outcome"] == "ignored" and posterior.evidence.lmc > STRONG:
         numbers["lmc_mass"] = posterior.quantile(0.5)
         message = (
             f"{seen}, as it would after the arrival of an LMC of {numbers['lmc_mass']:.1e} Msun. That was "

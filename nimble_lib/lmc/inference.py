@@ -147,7 +147,8 @@ class MassPosterior:
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
         """Draws of the posterior. Those in which there is no LMC are zero throughout."""
         draws = self._trials.select(rng.choice(TRIALS, count, p=self._shares))
-        present = rng.logistic(size=count) < self.evidence.lmc
+        alternative = self.evidence.any_drift if self.evidence.points_elsewhere else 0.0
+        present = rng.logistic(size=count) < self.evidence.lmc - alternative
         return Draws(*((column.T * present).T for column in draws))
 
 

@@ -132,6 +132,13 @@ def test_another_galaxy_is_left_alone_or_refused(today):
         nimble_lib.fit(dwarf, lmc=1.5e11, **FAST)
 
 
+def test_a_table_that_cannot_spare_any_stars_keeps_its_first_fit(today):
+    few = today.select((today.radius > 50) & (today.radius < 150)).select(slice(32))
+    result = nimble_lib.fit(few, lmc=3e11, **FAST)
+    assert result.diagnostics["lmc"]["outcome"] == "refused" and "lmc_refit_refused" in codes(result)
+    assert np.array_equal(result.profile.mass, nimble_lib.fit(few, **FAST).profile.mass)
+
+
 def test_robustness_shows_what_the_correction_did(today, corrected):
     variation = dict(_standard(corrected))[LMC_IGNORED]
     outcome = _judge(LMC_IGNORED, corrected, today, FitOptions(lmc="auto", **FAST), variation)
