@@ -6,7 +6,7 @@ import numpy as np
 
 from nimble_lib.core.data import Catalogue, Particles
 from nimble_lib.core.frames import equatorial_from_galactic, proper_motion_rotation, rotate_errors
-from nimble_lib.core.storage import Columns, write_columns
+from nimble_lib.core.text_tables import Columns, write_columns
 from nimble_lib.survey.selection import Survey
 
 
