@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 from nimble_lib.tables.cells import plain
@@ -80,6 +80,7 @@ VELOCITIES = ("vx", "vy", "vz")
 PHASE_SPACE = (*POSITIONS, *VELOCITIES)
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """What is left of a name without its case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", plain(name).lower())

@@ -29,6 +29,7 @@ SEXAGESIMAL = re.compile(
 # A value and its error in one cell: 42.5 ± 2.1, 42.5 +or- 2.1, or 42.5^{+2.1}_{-1.9}.
 PLUS_OR_MINUS = r"(?:±|\+ ?or ?-|\+ ?/ ?[-−]|\+[-−]|\$?\\pm\$?)"
 SYMMETRIC_ERROR = re.compile(rf"(\S.*?) *{PLUS_OR_MINUS} *(\S.*)")
+LONGEST_CELL = 100  # characters, for a value with its error
 UNSIGNED = r"[\d.,]+(?:[eE][+-]?\d+)?"
 TWO_SIDED_ERROR = re.compile(rf"([+-]?{UNSIGNED}) ?[_^]?([+-]{UNSIGNED}) ?[_^/]?([+-]{UNSIGNED})")
 
@@ -70,9 +71,11 @@ def _is_missing(text: str) -> bool:
 
 def split_error(cell: str, decimal_comma: bool = False) -> tuple[float, float] | None:
     """The value and the error of a cell such as 42.5 ± 2.1, or None. Two sides give their mean."""
+    if len(cell) > LONGEST_CELL:
+        return None
     text = re.sub(r"[${}]", "", plain(cell))
-    found = SYMMETRIC_ERROR.fullmatch(text) if len(text) < 100 else None
-    if found is None and len(text) < 100:
+    found = SYMMETRIC_ERROR.fullmatch(text)
+    if found is None:
         found = TWO_SIDED_ERROR.fullmatch(text)
         if found and found[2][0] == found[3][0]:  # a date, such as 2020-01-02
             return None

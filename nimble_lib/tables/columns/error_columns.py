@@ -9,7 +9,7 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.units import Array
-from nimble_lib.tables.aliases import KINDS, UNIT_SUFFIXES, VELOCITY_ERRORS, key, meaning
+from nimble_lib.tables.aliases import KINDS, UNIT_SUFFIXES, VELOCITY_ERRORS, error_keys, key, meaning
 from nimble_lib.tables.cells import plain, quoted
 from nimble_lib.tables.columns.choice import Choice, column_as
 from nimble_lib.tables.columns.placeholders import blank_placeholders
@@ -64,14 +64,20 @@ def stems_of(name: str, role: str) -> set[str]:
 
 def find_sides(names: Sequence[str], stems: Iterable[str], role: str) -> Sides:
     """The columns that hold the lower and the upper side of the error of a value with one of these keys."""
-    stem = f"(?:{'|'.join(map(re.escape, sorted(stems)))})"
+    stems = sorted(stems)
+    stem = f"(?:{'|'.join(map(re.escape, stems))})"
     unit = f"(?:{'|'.join(UNIT_SUFFIXES.get(KINDS[role], ['mag']))})?"
-    keys = [key(re.sub(r"^-|-(?=_|$)", "minus", plain(name)).replace("+", "plus")) for name in names]
-    # mul_err is no side of mu's error, and DM none of D's.
-    keys = ["" if meaning(n)[0] not in ("", f"{role}_error") else k for n, k in zip(names, keys, strict=True)]
+    # The patterns are slow to compile, and most tables have no column to try them on.
+    whole_errors = {name for each in stems for name in error_keys(each)}
+    keys = {}
+    for k, name in enumerate(names):
+        spelling = key(re.sub(r"^-|-(?=_|$)", "minus", plain(name)).replace("+", "plus"))
+        has_other_role = meaning(name)[0] not in ("", f"{role}_error")  # mul_err is no side of mu's error
+        if any(each in spelling for each in stems) and spelling not in whole_errors and not has_other_role:
+            keys[k] = spelling
 
     def matching(pattern: str) -> list[int]:
-        return [k for k, name in enumerate(keys) if re.fullmatch(f"(?:{pattern}){unit}", name)]
+        return [k for k, name in keys.items() if re.fullmatch(f"(?:{pattern}){unit}", name)]
 
     def spelt(clear: str, short: str) -> list[int]:
         side = f"(?:{clear}|{short})"
@@ -84,7 +90,7 @@ def find_sides(names: Sequence[str], stems: Iterable[str], role: str) -> Sides:
         if lower and upper and not all(sides):
             sides = lower, upper
     # VizieR tells the sides by letter case: e_ and E_ are errors, b_ and B_ the ends of an interval.
-    marked = {k: name[:2] for k, name in enumerate(names) if re.fullmatch(stem, key(name[2:]))}
+    marked = {k: name[:2] for k, name in enumerate(names) if key(name[2:]) in stems}
     for marks in (("e_", "E_"), ("b_", "B_")):
         lower, upper = ([k for k in marked if marked[k] == mark] for mark in marks)
         if lower and upper:

@@ -181,7 +181,7 @@ def _find_header(
     """The layout for this separator. `body` numbers the lines that are neither blank nor comments."""
     cells = {number: split_line(lines[number], separator) for number in body}
     check_shape(0, max(map(len, cells.values())))
-    typical = median(_count_numbers(cells[number]) for number in body[-9:])
+    typical = median(_count_numbers(cells[number]) for number in body[-9:])  # the last lines are stars
     first = next((number for number in body if _count_numbers(cells[number]) >= max(0.75 * typical, 1)), None)
     if first is None:
         raise InputError(
