@@ -64,6 +64,7 @@ SKYCOORD = re.compile(
 )
 DUST_NAME = re.compile(r"(\S*\.)?(A\(\w\)|E\(\w\w?-\w\w?\))")  # the brackets of E(B-V) hold no unit
 UNIT_OPENING = re.compile(r"(?<=[^(\[])[(\[]")
+GREEK = str.maketrans({"α": "alpha", "δ": "delta", "μ": "mu"})
 # A name may end in its unit, as dist_kpc does.
 UNIT_SUFFIXES = {
     "angle": {"deg": "deg", "rad": "rad", "hours": "hourangle"},
@@ -82,8 +83,11 @@ PHASE_SPACE = (*POSITIONS, *VELOCITIES)
 
 @lru_cache(maxsize=4096)
 def key(name: str) -> str:
-    """What is left of a name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", plain(name).lower())
+    """What is left of a name without its case, spaces and punctuation. Greek letters are spelt out."""
+    name = plain(name)
+    if "α" in name or "δ" in name:  # a lone μ may be a modulus or a proper motion, so it stays unknown
+        name = name.translate(GREEK)
+    return re.sub(r"[\W_]", "", name.lower())
 
 
 def error_keys(stem: str) -> list[str]:

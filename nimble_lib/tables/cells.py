@@ -13,7 +13,7 @@ from nimble_lib.core.units import Array
 
 MISSING_WORDS = frozenset(
     {"", "nan", "na", "n/a", "n.a.", "<na>", "null", "none", "nil", "masked", "missing", "indef"}
-    | {"\\n", "\\nodata"}
+    | {"\\n", "\\nodata", "cdots", "\\cdots", "ldots", "\\ldots", "⋯"}
 )
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,6}[!?])")
 PLACEHOLDER = re.compile(r"[-.?*_~]+")

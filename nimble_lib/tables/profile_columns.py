@@ -17,7 +17,7 @@ from nimble_lib.tables.formats.raw import RawTable
 
 # The words of which headings are made, without case or punctuation.
 RADIUS = "r(ad|adius|gc|gal|g|cyl|mean)?|galactocentric(radius|distance)"
-ERROR = "(e|d|delta|errs?|errors?|unc|uncertainty|sig|sigma|σ|std)"
+ERROR = "(e|d|delta|errs?|errors?|unc|uncertainty|sig|sigma|σ|std(dev)?|standard(deviation|error))"
 LOWER = "(minus|m|lo|low|lower|down|neg|16)"
 UPPER = "(plus|p|hi|high|up|upper|pos|84)"
 UNIT_ENDINGS = {"": "", "kpc": "kpc", "pc": "pc", "kms": "km/s", "msun": "Msun", "percent": "%", "pct": "%"}

@@ -359,3 +359,18 @@ def test_a_description_of_the_bytes_in_comments(gap, points, tmp_path):
     (tmp_path / "table").write_text("\n".join(lines))
     sample = read_sample(tmp_path / "table").sample
     np.testing.assert_allclose(np.c_[sample.position, 1e3 * sample.velocity], six)
+
+
+def test_a_journals_title_greek_headings_dots_and_notes(with_distances, stars, tmp_path):
+    names = {"α": "ra", "δ": "dec", "d": "dist", "μα*": "pmra", "μδ": "pmdec", "v_los": "radial_velocity"}
+    columns = [
+        [f"{value} ± 0.5" if name in ERRORS else str(value) for value in with_distances[name]]
+        for name in names.values()
+    ]
+    columns[-1][0] = "cdots"
+    rows = ["\t".join(row) for row in (names, *zip(*columns, strict=True))]
+    notes = ["", "Notes.", "^a From a survey, of 2020.", "Only a portion of this table is shown here."]
+    (tmp_path / "table").write_text("\n".join(["Table 2", "Halo Stars", *rows, *notes]), encoding="utf-8")
+    sample = read_sample(tmp_path / "table").sample
+    np.testing.assert_allclose([sample.b, sample.pml], [stars.b, stars.pml], atol=1e-7)
+    np.testing.assert_allclose(sample.radial_velocity, np.r_[np.nan, stars.radial_velocity[1:]])

@@ -35,6 +35,7 @@ HEAD_ROWS = 200
 HEAD_CHARACTERS = 2**23
 SAVE_AS = "Save the table as CSV, ECSV, FITS, VOTable, HDF5 or Parquet."
 SUMMARY_ROW = re.compile(r'\W*(totals?|sum|mean|average)"?([,;|\s]|$)', re.I)
+NOTE = re.compile(r"\W*((notes?|references?) ?[.:—]|only a portion of this table)", re.I)
 ERROR_MARK = re.compile(rf"{PLUS_OR_MINUS}|[\d}}] ?[_^]?\{{?\+")  # a row without one has no error in a cell
 
 
@@ -255,8 +256,17 @@ def _checked_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, 
             yield number, cells + [""] * (width - len(cells))
 
 
+def _is_footnote(line: str, layout: Layout) -> bool:
+    """Whether a line below the rows is a journal's note: a sentence, and not a row of cells."""
+    if layout.separator is None or layout.separator in line.rstrip() or '"' in line:
+        return bool(NOTE.match(line))
+    return bool(re.search(r"[A-Za-z]{2,} +[A-Za-z]{2,}", line) or NOTE.match(line))
+
+
 def _split_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), first) if is_row(line)]
+    while lines and _is_footnote(lines[-1][1], layout):
+        lines.pop()
     if lines and SUMMARY_ROW.match(lines[-1][1]):
         lines.pop()
     if layout.separator is None:
