@@ -1,6 +1,7 @@
 """A corner plot of a few quantities. The package `corner` takes three times as long, in every fit."""
 
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,8 +36,8 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
     height = width + 0.1
     figure = Figure(figsize=(width, height))
     values = [*draws.values(), *scales.values()]
-    edges = [np.linspace(*np.percentile(each, [0.05, 99.95]), BINS + 1) for each in values]
-    for row, column in zip(*np.tril_indices(count), strict=True):
+    edges = [np.linspace(np.percentile(each, 0.05), np.percentile(each, 99.95), BINS + 1) for each in values]
+    for column, row in combinations_with_replacement(range(count), 2):
         left = margin + column * step
         bottom = margin + 0.1 + (count - 1 - row) * step
         axes = figure.add_axes((left / width, bottom / height, side / width, side / height))
@@ -49,8 +50,8 @@ def corner_figure(draws: Mapping[str, Array], scales: Mapping[str, Array] = {}) 
             axes.set_ylim(*edges[row][[0, -1]])
         axes.set_xlim(*edges[column][[0, -1]])
         # Only the outer panels have ticks, which are the slowest part to draw.
-        axes.xaxis.set_visible(bool(row == count - 1))
-        axes.yaxis.set_visible(bool(column == 0 and row > 0))
+        axes.xaxis.set_visible(row == count - 1)
+        axes.yaxis.set_visible(column == 0 and row > 0)
         for axis, index, position in (
             (axes.xaxis, column, (0.5, -0.32 / side)),
             (axes.yaxis, row, (-0.34 / side, 0.5)),

@@ -16,6 +16,7 @@ from nimble_lib.results.fitted_tables import FittedTable, fitted_tables, tracer_
 from nimble_lib.results.virial import ESCAPE_RADIUS, quote
 
 LISTED_CLUMPS = 6
+USUAL_LMC = 1.5e11  # Msun: an upper limit above this says nothing of the LMC
 AT_THE_SUN = {  # the line for each quantity, and its digits
     "vcirc_sun": ("Circular velocity at the Sun = {} km/s", 0),
     "escape_speed_sun": (f"Escape speed at the Sun, to {ESCAPE_RADIUS:g} R200 = {{}} km/s", 0),
@@ -207,11 +208,7 @@ def _lmc_lines(record: dict[str, Any] | None, one_table: bool) -> Iterator[str]:
     if record is None or record["choice"] == "none":
         return
     if record["outcome"] != "corrected":
-        limit = record.get("mass_upper_limit")
-        bound = f" (its mass is under {limit / 1e11:.1f} x 1e11 Msun, at 95%)" if limit else ""
-        shown = f"the outer halo shows no reflex of it{bound}"
-        reason = shown if record["outcome"] == "not_shown" else "the outer halo drifts in another direction"
-        yield f"No correction for the LMC: {reason}"
+        yield f"No correction for the LMC: {_why_uncorrected(record)}"
         return
     source = "as the reflex gives it" if record["choice"] == "auto" else "as given"
     whole = _lmc_mass(record["mass"])
@@ -227,6 +224,19 @@ def _lmc_lines(record: dict[str, Any] | None, one_table: bool) -> Iterator[str]:
     if shifts:
         whose = "the mass" if one_table else "the leading table's mass"
         yield f"  The correction changed {whose} by {' and '.join(shifts)}"
+
+
+def _why_uncorrected(record: dict[str, Any]) -> str:
+    if record["outcome"] == "refused":
+        return "the tracers could not be fitted once they were weighted for it"
+    if record["outcome"] == "elsewhere":
+        return "the outer halo drifts in another direction than its reflex would"
+    limit = record.get("mass_upper_limit")
+    if not limit:
+        return "the outer halo shows no reflex of it"
+    if limit > USUAL_LMC:
+        return "these tracers cannot show its reflex (give --lmc MASS, or add distant ones)"
+    return f"the outer halo shows no reflex of it (its mass is under {limit / 1e11:.1f} x 1e11 Msun, at 95%)"
 
 
 def _lmc_mass(percentiles: list[float]) -> str:

@@ -128,7 +128,8 @@ def texts(word, *names):
 def test_a_kill_at_any_move_leaves_no_mixture_and_a_rerun_cleans_up(result, tmp_path, monkeypatch):
     write_folder(result, texts("old", "mass_profile.ecsv", "clumps.ecsv"), out := tmp_path / "out")
     (out / "outliers.ecsv").write_text("the user's own")
-    move, states = os.replace, []
+    move = os.replace
+    states = []
 
     def watched(source, target):  # a kill runs no clean-up, so the folder stays just as it is now
         states.append(shutil.copytree(out, tmp_path / str(len(states))))

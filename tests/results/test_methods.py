@@ -121,7 +121,10 @@ def test_each_value_of_an_option_gives_another_text(option, catalogue, fitted):
 def test_each_choice_for_the_lmc_and_each_outcome_gives_another_text(fitted):
     record = fitted.diagnostics["lmc"]
     cases = [{}, {"mass": [2e11] * 3}, {"shift": [[50, -0.5]]}]
-    cases += [{"choice": "auto", "outcome": outcome} for outcome in ("corrected", "not_shown", "elsewhere")]
+    cases += [
+        {"choice": "auto", "outcome": outcome}
+        for outcome in ("corrected", "not_shown", "elsewhere", "refused")
+    ]
     cases += [{"choice": "none", "outcome": outcome} for outcome in ("ignored", "not_shown")]
     texts = set()
     for case in cases:

@@ -97,7 +97,8 @@ def test_the_figures_show_the_result(result):
     assert drawn * 1e11 == pytest.approx(np.median(result.profile.mass_at(radius), axis=0))
     (posti,) = (line for line in offset.lines if line.get_label() == "Posti & Helmi 2019")
     assert posti.get_ydata() == pytest.approx(100 * (1.91e11 / result.mass(20)[1].value - 1), abs=0.1)
-    first, residuals = result.comparisons[0], figures["model_checks"].axes[3]
+    first = result.comparisons[0]
+    residuals = figures["model_checks"].axes[3]
     assert residuals.lines[0].get_ydata() == pytest.approx((first.observed - first.expected) / first.error)
     legend = [text.get_text() for text in figures["sky"].axes[0].get_legend().get_texts()]
     assert {"along Sagittarius: 3", "group 2: 2"} <= {*legend}
@@ -119,9 +120,8 @@ def test_a_long_footer_is_wrapped_and_nothing_is_cut_off(result):
 
 
 def test_the_corner_plot_names_the_tables():
-    labels = [
-        axes.get_xlabel() for axes in nimble_lib.load(STORED / "version_3" / "joint").figures()["corner"].axes
-    ]
+    figure = paper_figures(nimble_lib.load(STORED / "version_3" / "joint"), ["corner"])["corner"]
+    labels = [axes.get_xlabel() for axes in figure.axes if axes.get_xlabel()]
     assert labels[-2:] == ["distance scale:\na.csv", "distance scale:\nb.csv"]
 
 

@@ -101,7 +101,7 @@ def _anisotropy(result: FitRecord) -> Figure | None:
 
 
 def _model_checks(result: FitRecord) -> Figure | None:
-    tables = result.parts or {"": result}
+    tables: dict[str, FitRecord] = dict(result.parts) or {"": result}
     checks = {name: table.comparisons for name, table in tables.items() if table.comparisons}
     return publication.checks_figure(checks) if checks else None
 
@@ -113,7 +113,7 @@ def _corner(result: FitRecord) -> Figure | None:
         draws[r"log $M_{200}/M_\odot$"] = np.log10(result.halo.draws["m200"])
         draws[r"log $c_{200}$"] = np.log10(result.halo.draws["concentration"])
     calibrations = dict(zip(result.inputs, result.estimate.calibration, strict=False))
-    scales = {}
+    scales: dict[str, np.ndarray] = {}
     for name, calibration in calibrations.items():
         fitted = {key: values for key, values in calibration.items() if np.ptp(values) > 0}
         if len(calibrations) == 1:

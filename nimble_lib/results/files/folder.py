@@ -122,7 +122,8 @@ def _earlier_result(folder: Path) -> list[Path]:
         match = TEMPORARY_NAME.fullmatch(path.name)
         if match and match[1] in WRITTEN:
             abandoned.append(path)
-    files, records = [], []
+    files = []
+    records = []
     for record in (folder / "fit.h5", *(path for path in abandoned if path.name.endswith("fit.h5"))):
         vouched = _vouched_for(record)
         if vouched is not None:

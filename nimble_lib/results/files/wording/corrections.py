@@ -56,9 +56,11 @@ def _lmc_treatment(table: FittedTable) -> Iterator[str]:
         elif table.on_sky:
             yield f"We {uncorrected}."
     elif record["outcome"] == "not_shown":
-        yield f"The outer halo shows no significant reflex motion, so we {uncorrected}."
+        yield f"The tracers show no significant reflex motion, so we {uncorrected}."
     elif record["outcome"] == "elsewhere":
         yield f"We {uncorrected}, because the outer halo drifts in another direction than its reflex would."
+    elif record["outcome"] == "refused":
+        yield f"We {uncorrected}, because the tracers could not be fitted once they were weighted for it."
     else:
         yield (
             "We followed each tracer back for 2~Gyr through the tide of the Large Magellanic Cloud (LMC), "

@@ -175,7 +175,7 @@ def _words(parameter: str) -> tuple[str, str]:
     return PARAMETERS.get(parameter, (typewriter(parameter), ""))
 
 
-def _priors(settings: dict[str, Any]) -> dict[str, Any]:
+def _priors(settings: dict[str, Any]) -> dict[str, tuple[float, float]]:
     """The mean and the 1σ of each calibration parameter's prior."""
     priors = {"distance_scale": settings.get("distance_scale", DISTANCE_SCALE)}
     if settings.get("sun_error"):
@@ -193,7 +193,9 @@ def _marginalised(table: FittedTable) -> Iterator[str]:
         for name in dict.fromkeys([*PARAMETERS, *table.fitted]):
             if name in table.fitted and name != "lmc_mass":
                 words, unit = _words(name)
-                phrases.append(f"{words} ({with_error(*priors[name], unit)})" if name in priors else words)
+                phrases.append(
+                    f"{words} ({with_error(*priors[name], unit=unit)})" if name in priors else words
+                )
         if phrases:
             brackets = (
                 " these quantities, with their priors in brackets:" if priors.keys() & table.fitted else ""
