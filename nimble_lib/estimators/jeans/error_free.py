@@ -12,7 +12,6 @@ from nimble_lib.core.units import Array, G
 from nimble_lib.estimators import estimate as rules
 from nimble_lib.estimators.estimate import DRAWS, HALO_RADII, Estimate, Settings, log_grid, log_knots
 from nimble_lib.estimators.jeans.halo_model import check_settings, where_stars_decide
-from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
 from nimble_lib.estimators.jeans.moments import MomentFit, Moments, fit_moments
 from nimble_lib.estimators.jeans.regression_fit import RegressionFit
 from nimble_lib.estimators.jeans.sampler import gaussian_offsets
@@ -63,8 +62,13 @@ class ErrorFreeFit:
         knots = (max(inner, first), min(outer, last), count)
 
         wanted = [name for name, on in (("rotation", settings.streaming), ("reflex", settings.reflex)) if on]
-        self.motion = fit_mean_motion(particles, wanted) if wanted else None
-        self.particles = self.motion.without_reflex(particles) if self.motion else particles
+        self.motion = None
+        self.particles = particles
+        if wanted:
+            from nimble_lib.estimators.jeans.mean_motion import fit_mean_motion
+
+            self.motion = fit_mean_motion(particles, wanted)
+            self.particles = self.motion.without_reflex(particles)
         self.moments = Moments.of(self.particles, first, last)
         if self.moments.effective_count < rules.LEAST_STARS * 0.8:
             raise InputError(
