@@ -257,10 +257,12 @@ def _checked_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, 
 
 
 def _is_footnote(line: str, layout: Layout) -> bool:
-    """Whether a line below the rows is a journal's note: a sentence, and not a row of cells."""
+    """Whether a line below the rows is a journal's note: it says so, or it is prose in a single cell."""
+    if NOTE.match(line):
+        return True
     if layout.separator is None or layout.separator in line.rstrip() or '"' in line:
-        return bool(NOTE.match(line))
-    return bool(re.search(r"[A-Za-z]{2,} +[A-Za-z]{2,}", line) or NOTE.match(line))
+        return False
+    return len(re.findall(r"[A-Za-z]{2,}", line)) >= 3
 
 
 def _split_rows(text: str, first: int, layout: Layout) -> Iterator[tuple[int, list[str]]]:
