@@ -38,6 +38,7 @@ from nimble_lib.survey import DESI
 work = Workspace(out_dir, quick)
 RADII = np.array([10.0, 15, 20, 30, 50, 70, 100])
 STARS = 1_500 if quick else 8_000
+HIDDEN = 1_500 if quick else 4_000  # stars of a survey whose selection is hidden
 FEW = 800
 
 # %% [markdown]
@@ -174,7 +175,7 @@ for number in numbers:
     for name, options in trials.items():
         trial(name, number, galaxy, stars, scale, **options)
     if number == numbers[0]:
-        stars, calibration = galaxy.faulty_survey(STARS // 2, rng)
+        stars, calibration = galaxy.faulty_survey(HIDDEN, rng)
         trial("df, hidden selection", number, galaxy, stars, calibration["distance_scale"])
 
 # %% [markdown]
@@ -398,7 +399,7 @@ Markdown(accuracy)
 
 # %% tags=["nbval-ignore-output"]
 def where_constrained(fits, values):
-    """The mean of `values` (F, R) over each fit's constrained radii, and then over the fits, with its error."""
+    """The mean of `values` over each fit's constrained radii and then over the fits, and its error."""
     return mean_and_error(np.average(values, axis=1, weights=fits["constrained"])[:, None])
 
 
@@ -510,7 +511,7 @@ The reach is the largest of the radii above that a fit calls constrained. The sl
 
 - With the prior, the distance scale is found to {scale_rms:.1%} RMS. Its 68% interval covers the truth in
   {scale_covered:.0%} of the fits.
-- {len(paired)} galaxies were also seen through a hidden selection, with half as many stars. From 10 to 30 kpc
+- {len(paired)} galaxies were also seen through a hidden selection, with {HIDDEN:,} stars. From 10 to 30 kpc
   the two fits differ by {spread:.2f}σ RMS.
 - Of {len(refused)} Gaussian mocks, {refused.sum()} were refused. Of {len(accepted)} other fits by `df`,
   {accepted.sum()} gave a mass.

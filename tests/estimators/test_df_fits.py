@@ -67,10 +67,10 @@ def without(stars, names, rows=True):
     return replace(stars, **{name: np.where(rows, np.nan, getattr(stars, name)) for name in names})
 
 
-def assert_right(result, galaxy, sigmas=2.5):
-    """Within this many σ of the truth, and within a fifth of it."""
+def assert_right(result, galaxy):
+    """Within 2.5σ of the truth, and within a fifth of it."""
     truth = galaxy.enclosed_mass(RADII)
-    assert np.all(np.abs(median(result) - truth) < np.minimum(sigmas * width(result), 0.2 * truth))
+    assert np.all(np.abs(median(result) - truth) < np.minimum(2.5 * width(result), 0.2 * truth))
 
 
 def assert_unmoved(result, plain, sigmas=1.0):
