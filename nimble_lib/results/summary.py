@@ -23,7 +23,7 @@ AT_THE_SUN = {  # the line for each quantity, and its digits
     "dark_density_sun": ("Dark matter at the Sun = {} GeV/cm^3", 2),
 }
 SHARES = {"disc": "thick disc", "wrong_distance": "at a wrong distance", "outlier": "outliers"}
-SUPPORTS = {"velocities": "the velocities", "density": "the tracers' density", "priors": "the priors"}
+SUPPORTS = {"velocities": "the velocities", "density": "the tracers' density"}
 
 
 def best_radius(profile: MassProfile) -> float:
@@ -126,7 +126,7 @@ def _halo_lines(result: FitRecord) -> Iterator[str]:
 def _support_lines(table: FittedTable) -> Iterator[str]:
     """Which radii rest on the velocities, and which on a measured density."""
     ranges = table.diagnostics.get("density", {}).get("rests_on", ())
-    measured = [each for each in ranges if each["on"] != "priors"]
+    measured = [each for each in ranges if each["on"] in SUPPORTS]
     if measured:
         phrases = [
             f"on {SUPPORTS[each['on']]} from {_kpc(each['inner'])} to {_kpc(each['outer'])} kpc"

@@ -30,7 +30,8 @@ def describe_uncertainty(result: FitRecord) -> Iterator[str]:
 def _support(table: FittedTable) -> Iterator[str]:
     ranges = table.diagnostics.get("density", {}).get("rests_on", ())
     if any(each["on"] == "density" for each in ranges):
-        phrases = [f"on {SUPPORTS[each['on']]} {span(each['inner'], each['outer'])}" for each in ranges]
+        measured = [each for each in ranges if each["on"] in SUPPORTS]
+        phrases = [f"on {SUPPORTS[each['on']]} {span(each['inner'], each['outer'])}" for each in measured]
         yield f"The mass rests mainly {listed(phrases)}."
 
 
