@@ -14,6 +14,7 @@ from nimble_lib.estimators.df import estimator, laplace
 from nimble_lib.estimators.df.counts import counted_slopes
 from nimble_lib.estimators.df.density import measured_slopes
 from nimble_lib.estimators.df.estimator import DFFit
+from nimble_lib.estimators.df.search import maximize
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.df.tension import velocity_slopes
 from nimble_lib.estimators.estimate import Settings
@@ -146,6 +147,14 @@ def test_a_search_that_ends_unsettled_says_so(stars, monkeypatch):
     monkeypatch.setattr(estimator, "MOST_PASSES", 2)
     monkeypatch.setattr(estimator, "SETTLED_SHIFT", 0.0)
     assert "unsettled" in codes(quickly(stars.select(slice(800))))
+
+
+def test_a_maximum_on_a_cusp_is_found():
+    def log_posterior(x):
+        return -(x @ x) / 2 - 1.5 * abs(x[0] - 0.3), -x - [1.5 * np.sign(x[0] - 0.3), 0]
+
+    best, _, converged = maximize(log_posterior, lambda _: np.eye(2), np.array([2.0, 2.0]))
+    assert converged and best == pytest.approx([0.3, 0], abs=0.15)
 
 
 def test_a_flatter_posterior_than_expected_widens_the_errors(alone, monkeypatch):

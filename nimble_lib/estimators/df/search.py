@@ -10,6 +10,10 @@ from nimble_lib.core.units import Array
 TOLERANCE = 0.01  # in ln p: the maximum is then found to a tenth of a standard deviation
 MOST_STEPS = 200
 MOST_BACKTRACKS = 30
+# One star's ln L can have a cusp, and on it the gradient never vanishes. So a search has also converged if
+# this many steps have gained under a tolerance each, and a Newton step promises no more than a few stars can.
+STALLED_STEPS = 5
+STALLED_GAIN = 5.0
 
 Function = Callable[[Array], tuple[float, Array]]
 
@@ -43,6 +47,7 @@ def maximize(
     value, gradient = function(start)
     limits = np.broadcast_to(longest, start.shape)[free]
     next_restart = 0
+    values = []
     for count in range(MOST_STEPS):
         damped = False
         if count == next_restart:
@@ -51,7 +56,9 @@ def maximize(
         step = np.zeros_like(point)
         step[free] = inverse @ gradient[free]
         expected_gain = step @ gradient
-        if expected_gain < tolerance and not damped:
+        values.append(value)
+        stalled = count >= STALLED_STEPS and value - values[-1 - STALLED_STEPS] < STALLED_STEPS * tolerance
+        if (expected_gain < tolerance and not damped) or (stalled and expected_gain < STALLED_GAIN):
             return point, value, True
         step /= max(1, np.abs(step / longest).max())
         for _ in range(MOST_BACKTRACKS):
