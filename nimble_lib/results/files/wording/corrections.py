@@ -13,7 +13,7 @@ from nimble_lib.results.files.wording.phrases import (
 )
 from nimble_lib.results.fitted_tables import FittedTable
 
-QUOTED_RADII = (30.0, 50.0, 100.0)  # kpc: the LMC's effect on the mass is given at these
+QUOTED_RADII = (10.0, 30.0, 50.0, 100.0)  # kpc: the LMC's effect on the mass is given at these
 
 
 def velocity_cuts(table: FittedTable) -> Iterator[str]:
