@@ -284,4 +284,4 @@ for each in mocks.values():
 # - Set `galaxy = "quiet"` or `"lumpy"`. Count the shells in the plot of $v_r$ against $r$.
 # - Set `max_metallicity = -1.0`. Heavy dwarfs are richer in metals, so the stream gains on the smooth halo.
 # - Set `min_age = 0.0`, and look for the disc in the histogram of $v_\phi$. Which cut does the work?
-# - After `--download`, set `m12b = "../data/m12b"`. A real simulation has satellites that are still bound.
+# - After `--download`, set `m12b = "../data/m12b"`. Does a real simulation show arcs like the stand-ins'?

@@ -16,7 +16,8 @@ THE_TOOL = re.compile(r"nimble_lib\.(tables|substructure|estimators\.df|diagnost
 ENGINE = "import nimble_lib.mocks.equilibrium.galpy_engine"  # notebook 01 loads it once it has chosen
 RUNNER = "from nimble_lib.pipeline import cluster, reproduce"
 LOADED = """
-print(json.dumps({name: module.__file__ for name, module in sys.modules.items() if name.startswith("nimble_lib")}))
+names = [name for name in sys.modules if name.startswith("nimble_lib")]
+print(json.dumps({name: sys.modules[name].__file__ for name in names}))
 """
 
 

@@ -92,7 +92,8 @@ class Frame:
         """How much of these particles' mass lies within each radius of the centre."""
         offset = box.offset(position, self.centre)
         shell = np.searchsorted(radius**2, np.einsum("ij,ij->i", offset, offset))
-        return np.cumsum(np.bincount(shell, np.broadcast_to(mass, len(shell)), len(radius) + 1))[:-1]
+        shell_mass = np.bincount(shell, np.broadcast_to(mass, len(shell)), len(radius) + 1)
+        return np.cumsum(shell_mass, dtype=np.float64)[:-1]
 
 
 def find_frame(stars: Stars, box: Box) -> Frame:
