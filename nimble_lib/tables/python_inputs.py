@@ -12,7 +12,7 @@ import numpy as np
 
 from nimble_lib.core.errors import InputError
 from nimble_lib.core.frames import Sun
-from nimble_lib.tables.aliases import KINDS
+from nimble_lib.tables.aliases import KINDS, PHASE_SPACE
 from nimble_lib.tables.formats.sources import as_astropy_table, parsing
 from nimble_lib.tables.unit_names import library_unit
 
@@ -94,8 +94,7 @@ def _coordinate_columns(coordinates: Any, roles_given: set[str]) -> dict[str, An
             "The SkyCoord has no velocities. Build it with pm_ra_cosdec, pm_dec and radial_velocity."
         )
     if sky.frame.name == "galactocentric":
-        names = ("x", "y", "z", "vx", "vy", "vz")
-        return dict(zip(names, [*sky.cartesian.xyz, *sky.velocity.d_xyz], strict=True))
+        return dict(zip(PHASE_SPACE, [*sky.cartesian.xyz, *sky.velocity.d_xyz], strict=True))
 
     # A transformation fills a missing velocity with zeros, so ask the stored data what was measured.
     stored = type(sky.data.differentials["s"]).__name__

@@ -222,8 +222,9 @@ class Cells:
             unknown = [np.isnan(each) for each in values]
             if any(np.any(np.isfinite(each) & (np.abs(each) >= EXACT)) for each in values):  # a source_id
                 values = [self._whole(node)[0] for node in nodes]
-        matches = (np.asarray(values[0] == each, dtype=bool) for each in values[1:])
-        equal = reduce(np.logical_or, matches, np.False_)
+        equal = np.zeros(1, dtype=bool)
+        for each in values[1:]:
+            equal = equal | np.asarray(values[0] == each, dtype=bool)
         return np.where(reduce(np.logical_or, unknown), np.nan, equal)
 
     def _number(self, node: ast.expr, literal: bool = False) -> Any:
