@@ -92,7 +92,9 @@ class TracerDensity:
 
     def log_density(self, r: Array) -> Array:
         """(R,): ln ρ, up to a constant."""
-        s, knots, values = np.log(r), np.array(self.log_radius), np.array(self.log_value)
+        s = np.log(r)
+        knots = np.array(self.log_radius)
+        values = np.array(self.log_value)
         piece = np.clip(np.searchsorted(knots, s) - 1, 0, len(knots) - 2)
         return values[piece] + (np.diff(values) / np.diff(knots))[piece] * (s - knots[piece])
 

@@ -87,11 +87,13 @@ def _sun_moved(
             numbers[f"{name}_shift"] = shift
     if moves:
         widths = " ".join(f"{width:g}" for width in prior_widths)
+        remedy = "To hold the Sun, give a small --sun-error, such as 1 1 1 for the proper motion of Sgr A*."
+        if max(prior_widths) < min(SUN_ERROR):
+            remedy = "The stars disagree with your Sun, so check it. --sun-error 0 0 0 holds it exactly."
         yield Finding(
             "sun_moved",
             f"The stars move the Sun's {' and its '.join(moves)}, and the fit uses their value. Yours was "
             f"the centre of a prior whose widths are {widths} km/s.",
-            "To hold the Sun, give a smaller --sun-error, such as 1 1 1 for the proper motion of Sgr A*. A "
-            "halo that rotates or drifts can mimic a wrong Sun.",
+            f"{remedy} A halo that rotates or drifts can mimic a wrong Sun.",
             numbers=numbers,
         )

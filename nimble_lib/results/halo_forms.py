@@ -16,7 +16,6 @@ BARYON_FRACTION = 0.157  # Ω_b / Ω_m (Planck Collaboration 2020)
 # A broad prior, (median, σ of the logarithm), for profiles too short to show the halo's turnover.
 CONCENTRATION_PRIOR = (10.0, 0.6)
 ESCAPE_RADIUS = 2.0  # a star has escaped at this multiple of R200, as in Deason et al. (2019)
-GEV_PER_CM3 = 37.97  # in 1 Msun/pc³
 LOWER_BOUNDS = np.log([1e5, 0.3])  # of the search for the halo's M200 and concentration
 UPPER_BOUNDS = np.log([1e17, 300.0])
 MOST_STEPS = 30
@@ -99,12 +98,12 @@ class Galaxies:
         }
 
     def at_the_sun(self, solar_radius: float | None, r200: Array) -> dict[str, Array]:
-        """The escape speed and the dark matter's density. They are NaN without a Sun, or without R200."""
+        """The escape speed, and the dark matter's density in Msun/pc³. Without a Sun or R200, NaN."""
         if solar_radius is None or np.isnan(r200).all():
             return dict.fromkeys(("escape_speed_sun", "dark_density_sun"), np.full_like(r200, np.nan))
         return {
             "escape_speed_sun": self._escape_speed(solar_radius, ESCAPE_RADIUS * r200),
-            "dark_density_sun": self._dark_density(solar_radius) * GEV_PER_CM3,
+            "dark_density_sun": self._dark_density(solar_radius),
         }
 
     def _baryonic_mass(self, radius: Array) -> Array:

@@ -87,9 +87,14 @@ def _agama_potential(radius: Array, mass: Array, discs: tuple[Disc, ...]) -> Any
     length = float(np.asarray(units.get("length", 1.0)))
     speed = float(np.asarray(units.get("velocity", 1.0)))
     table = _potential_table(radius, mass)
+
+    def potential(position: Array) -> Array:
+        distance = np.maximum(np.linalg.norm(position, axis=1) * length, radius[0])  # Agama asks at r = 0
+        return table(np.log(distance)) / speed**2
+
     sphere = agama.Potential(
         type="Multipole",
-        potential=lambda position: table(np.log(np.linalg.norm(position, axis=1) * length)) / speed**2,
+        potential=potential,
         symmetry="spherical",
         rmin=2 * radius[0] / length,
         rmax=radius[-1] / 2 / length,

@@ -10,26 +10,7 @@ from nimble_lib.core.data import MassProfile, band, half_band
 from nimble_lib.core.host import HALO_FORMS, Host
 from nimble_lib.core.mass_models import radius_200
 from nimble_lib.core.units import Array, G
-from nimble_lib.results.halo_forms import (
-    CONCENTRATION_PRIOR,
-    ESCAPE_RADIUS,
-    FORM_WORDS,
-    GEV_PER_CM3,
-    DarkHalos,
-    Galaxies,
-    HaloFitter,
-)
-
-__all__ = [
-    "CONCENTRATION_PRIOR",
-    "ESCAPE_RADIUS",
-    "GEV_PER_CM3",
-    "QUANTITIES",
-    "HaloFit",
-    "fit_halo",
-    "profile_m200",
-    "quote",
-]
+from nimble_lib.results.halo_forms import ESCAPE_RADIUS, FORM_WORDS, DarkHalos, Galaxies, HaloFitter
 
 INNERMOST = 5.0  # kpc: further in, the mass tells of the bar and the disc, not of the halo
 FITTED_RADII = 8
@@ -37,6 +18,8 @@ FITTED_RADII = 8
 MODEL_ERROR = 0.02
 POOR_FIT = 0.1  # a model that misses the profile by more than this is called poor
 FAILED_FIT = 0.3  # and by more than this, its numbers are withheld
+GEV_PER_CM3 = 37.97  # in 1 Msun/pc³
+FARTHEST_REACH = 30.0  # R200 may be at most this many times the last fitted radius
 CONCENTRATIONS = (2.0, 60.0)  # beyond these, the fit has run off to a shape that is no halo's
 QUANTITIES = {
     "m200": "solMass",  # of halo and baryons, within r200
@@ -175,7 +158,8 @@ class HaloFit:
     @property
     def _unit(self) -> tuple[float, int]:
         """The power of ten in which M200 is printed, and its exponent."""
-        mass = np.median(self.draws["m200"])
+        masses = [np.median(self.draws[name]) for name in self.quoted if name.startswith("m200")]
+        mass = masses[0] if masses else (self.own_m200 or [1e12])[0]
         power = int(np.log10(mass)) if mass < 1e11 else 12
         return 10.0**power, power
 
@@ -273,14 +257,16 @@ def fit_halo(profile: MassProfile, host: Host, solar_radius: float | None, modes
             fits[form] = fit_form(form, chosen.galaxies.halos)
 
     values = chosen.virial | chosen.galaxies.at_the_sun(solar_radius, chosen.virial["r200"])
+    values["dark_density_sun"] = values["dark_density_sun"] * GEV_PER_CM3
     values["vcirc_sun"] = _vcirc_sun(trials, baryons, solar_radius)
     values |= {f"m200_{form}": fits[_form_in_effect(form, baryons)].virial["m200"] for form in HALO_FORMS}
     spread = dict.fromkeys(QUANTITIES, 0.0)
     others = [fit for fit in fits.values() if fit is not chosen and not fit.failure]
     if others:
         at_median = [fit.quantities_of(trials.draws, solar_radius) for fit in others]
+        reference = chosen.quantities_of(trials.draws, solar_radius)
         for name in COMMON_TO_FORMS:
-            ratios = [other[name] / values[name][trials.draws] for other in at_median]
+            ratios = [other[name] / reference[name] for other in at_median]
             spread[name] = float(np.sqrt(np.mean(np.log(ratios) ** 2)))
     return HaloFit(
         host,
@@ -346,6 +332,8 @@ def _fit_form(
         failure = f"{poor}, which misses the profile by {misfit:.0%}"
     elif not CONCENTRATIONS[0] < concentration < CONCENTRATIONS[1]:
         failure = f"{poor}, with the concentration of no halo ({concentration:.2g})"
+    elif virial["r200"][trials.draws] > FARTHEST_REACH * fitter.radius[-1]:
+        failure = f"the tracers reach less than 1/{FARTHEST_REACH:g} of the way to R200"
     if failure:
         virial = {name: np.full_like(values, np.nan) for name, values in virial.items()}
     return _FormFit(galaxies, virial, misfit, failure)
@@ -357,6 +345,3 @@ def _vcirc_sun(trials: _Trials, baryons: Baryons, solar_radius: float | None) ->
     flatness = trials.weight * baryons.plane_excess(np.array([solar_radius]))
     squared = G * trials.within_sun / solar_radius + flatness
     return np.sqrt(np.maximum(squared, 1e-6))
-
-
-NFWFit = HaloFit  # until its importers take the new name

@@ -15,7 +15,8 @@ from nimble_lib.estimators.estimate import DRAWS, Estimate, log_grid
 from nimble_lib.estimators.priors import prior_share, speed_prior, with_slope_prior
 
 NAMES = ("sun_v", "distance_scale", "vlos_zero_point")
-PRIOR_MEAN, PRIOR_SIGMA = np.array([245.6, 1, 0]), np.array([8, 0.06, 5])
+PRIOR_MEAN = np.array([245.6, 1, 0])
+PRIOR_SIGMA = np.array([8, 0.06, 5])
 RADII = np.array([10.0, 20, 50, 80])
 
 
@@ -41,9 +42,11 @@ class LinearGalaxy:
         return np.column_stack([radius, value, response])
 
     def fit(self, data, span=(6, 80), method="df", stars=None, shared_mode=0.0):
-        basis, s = SplineBasis(np.linspace(*np.log(span), 6)), log_grid(4.5, 120)[::2]
+        basis = SplineBasis(np.linspace(*np.log(span), 6))
+        s = log_grid(4.5, 120)[::2]
         prior = with_slope_prior(speed_prior(basis, 200, np.log(20)), basis, np.log(20))
-        centre, precision = np.r_[prior.centre, PRIOR_MEAN], np.diag(np.r_[np.zeros(6), PRIOR_SIGMA**-2.0])
+        centre = np.r_[prior.centre, PRIOR_MEAN]
+        precision = np.diag(np.r_[np.zeros(6), PRIOR_SIGMA**-2.0])
         precision[:6, :6] = prior.precision
         design = np.column_stack([basis(np.log(data[:, 0])), data[:, 2:]])
         covariance = np.linalg.inv(design.T @ design + precision)
@@ -79,10 +82,12 @@ class LinearGalaxy:
 
     def catalogue(self, count):
         """Stars of a halo, without errors, on a third of the sky."""
-        rng, ones = self.rng, np.ones(count)
+        rng = self.rng
+        ones = np.ones(count)
         sky = rng.uniform(0, 360, count), np.degrees(np.arcsin(rng.uniform(1 / 3, 1, count)))
         motions = rng.normal(0, 2, (2, count))
-        modulus, velocity = rng.uniform(14, 19, count), rng.normal(0, 130, count)
+        modulus = rng.uniform(14, 19, count)
+        velocity = rng.normal(0, 130, count)
         return Catalogue(
             *sky, modulus, 0.1 * ones, *motions, 0.1 * ones, 0.1 * ones, 0 * ones, velocity, 3 * ones
         )

@@ -52,7 +52,8 @@ def summary(result):
 
 
 def assert_alike(parts, whole):
-    (mass, width, systematic), (whole_mass, whole_width, whole_systematic) = summary(parts), summary(whole)
+    (mass, width, systematic) = summary(parts)
+    (whole_mass, whole_width, whole_systematic) = summary(whole)
     # Each part has its own smoothing and patch scatter, so they agree only within the errors.
     assert np.all(np.abs(mass / whole_mass - 1) < 1.5 * whole_width)
     assert np.all((width / whole_width > 0.7) & (width / whole_width < 1.45))
@@ -103,7 +104,8 @@ def test_the_discs_are_those_of_cautun_et_al():
     discs = [(731e6, 2.63, 0, 0.3), (101e6, 3.8, 0, 0.9), (53e6, 7, 4, 0.12), (2200e6, 1.5, 12, 0.06)]
     radius = np.array([[5], [8.122], [15], [25]])
     (ring, width), (k, step) = (np.linspace(0.01, end, 1500, retstep=True) for end in (70, 10))
-    transform, excess = j0(np.outer(k, ring)), 0
+    transform = j0(np.outer(k, ring))
+    excess = 0
     for ours, (surface, scale, hole, height) in zip(CAUTUN_2020.discs, discs, strict=True):
         mass = 2 * np.pi * ring * width * surface * np.exp(-ring / scale - hole / ring)
         assert ours.mass == pytest.approx(mass.sum(), rel=0.04)
@@ -163,7 +165,8 @@ def test_a_bad_rotation_curve_is_refused(tenths, curve, change, cause):
 
 def test_a_curves_units_and_order_do_not_matter(tenths, curve):
     other = Table(curve, units={"r": "pc", "vcirc_systematic": "%"})[::-1]
-    other["r"], other["vcirc_systematic"][:] = other["r"] * 1000, 2
+    other["r"] = other["r"] * 1000
+    other["vcirc_systematic"][:] = 2
     masses = [summary(combine(tenths[:1], rotation_curve=given)) for given in (curve, other)]
     assert np.allclose(*masses, rtol=1e-6)
 
@@ -176,7 +179,8 @@ def test_the_command(tenths, curve, tmp_path, monkeypatch, capsys):
     command = ["combine", "a", "b", "--out", "joint", "--column", "vcirc=ours"]
     assert main(command) == 2 and "Give --rotation-curve" in capsys.readouterr().err
     assert main([*command, "--rotation-curve", "curve.csv"]) == 0
-    printed, joint = capsys.readouterr().out, nimble_lib.load("joint")
+    printed = capsys.readouterr().out
+    joint = nimble_lib.load("joint")
     assert (
         printed.count("largest tension") == 3
         and "Dark matter at the Sun" in printed

@@ -43,11 +43,10 @@ def test_five_fifths_give_the_whole(galaxy, figures, shared_mode):
 
 def test_the_near_and_the_far_stars_give_the_whole(galaxy, figures):
     data = galaxy.observe(6000)
-    near, far = data[data[:, 0] < 20], data[data[:, 0] >= 20]
-    whole, parts = (
-        figures(galaxy.fit(data)),
-        figures(combine([galaxy.fit(near, (6, 20)), galaxy.fit(far, (20, 80))])),
-    )
+    near = data[data[:, 0] < 20]
+    far = data[data[:, 0] >= 20]
+    whole = figures(galaxy.fit(data))
+    parts = figures(combine([galaxy.fit(near, (6, 20)), galaxy.fit(far, (20, 80))]))
     assert np.all(np.abs(parts[0] / whole[0] - 1) < whole[1] / 2)
     assert parts[1] == approx(whole[1], rel=0.2)
 
@@ -64,7 +63,8 @@ def test_an_input_with_no_information_changes_nothing(galaxy, figures):
 
 
 def test_a_noisy_row_changes_nothing(galaxy, figures):
-    fits, curve = [galaxy.fit(galaxy.observe(3000))], galaxy.curve()
+    fits = [galaxy.fit(galaxy.observe(3000))]
+    curve = galaxy.curve()
     noisy = {name: np.append(curve[name], row) for name, row in zip(curve, (40, 600, 480, 1), strict=True)}
     with_it, without = (figures(combine(fits, rotation_curve=each)) for each in (noisy, curve))
     assert with_it[::2] == approx(without[::2], rel=0.01) and with_it[1] == approx(without[1], rel=0.04)
@@ -72,7 +72,8 @@ def test_a_noisy_row_changes_nothing(galaxy, figures):
 
 def test_a_shared_error_does_not_average_away(galaxy, figures):
     fits = [galaxy.fit(galaxy.observe(3000), method=method) for method in ("df", "df", "direct", "direct")]
-    alone, joint = figures(fits[0]), figures(combine(fits))
+    alone = figures(fits[0])
+    joint = figures(combine(fits))
     assert joint[2] == approx(alone[2], rel=0.02) and np.all(joint[1] < 0.75 * alone[1])
     # Twenty exact rows that share 3% in v_c, which is 6% in mass, and stars that know nearly nothing.
     vague = galaxy.fit(galaxy.observe(30))
@@ -81,7 +82,8 @@ def test_a_shared_error_does_not_average_away(galaxy, figures):
 
 def test_a_curve_narrows_the_errors_only_where_it_has_rows(galaxy, figures):
     alone = galaxy.fit(galaxy.observe(3000))
-    before, after = figures(alone), figures(combine([alone], rotation_curve=galaxy.curve(systematic=0.005)))
+    before = figures(alone)
+    after = figures(combine([alone], rotation_curve=galaxy.curve(systematic=0.005)))
     assert np.all(np.hypot(*after[1:, :2]) < 0.8 * np.hypot(*before[1:, :2]))
     assert after[2, 2:] == approx(before[2, 2:], rel=0.01) and after[1, 3] > 0.7 * before[1, 3]
 
@@ -98,14 +100,16 @@ def test_inputs_that_disagree_widen_the_answer(galaxy, figures):
 
 
 def test_a_curve_that_disagrees_widens_the_answer_too(galaxy, figures):
-    fits, curve = [galaxy.fit(galaxy.observe(20_000))], galaxy.curve()
+    fits = [galaxy.fit(galaxy.observe(20_000))]
+    curve = galaxy.curve()
     right, wrong = (combine(fits, rotation_curve=curve | {"vcirc": k * curve["vcirc"]}) for k in (1, 1.35))
     assert "tension" in codes(wrong) and "tension" not in codes(right)
     assert np.all(figures(wrong)[2, :2] > 0.2) and np.all(figures(right)[2, :2] < 0.06)
 
 
 def test_a_far_disagreement_does_not_loosen_the_curve(galaxy, figures):
-    stars, curve = galaxy.fit(galaxy.observe(20_000)), galaxy.curve(outer=20, systematic=0.01)
+    stars = galaxy.fit(galaxy.observe(20_000))
+    curve = galaxy.curve(outer=20, systematic=0.01)
     fast = galaxy.fit(galaxy.observe(3000, (30, 80), factor=1.5), (30, 80))
     before, after = (figures(combine(given, rotation_curve=curve)) for given in ([stars], [fast, stars]))
     assert after[0, :2] == approx(before[0, :2], rel=0.03) and np.all(after[2, :2] < 1.5 * before[2, :2])
@@ -117,7 +121,8 @@ def test_the_order_does_not_matter(galaxy, figures):
         galaxy.fit(galaxy.observe(count, scale=scale))
         for count, scale in ((1000, 0.95), (4000, 1), (2000, 1.05))
     ]
-    one, other = combine(fits), combine(fits[::-1])
+    one = combine(fits)
+    other = combine(fits[::-1])
     assert figures(one) == approx(figures(other), rel=1e-6)
     scales = [np.median(table["distance_scale"]) for table in one.estimate.calibration]
     assert scales == approx([0.95, 1, 1.05], abs=0.01)
@@ -125,7 +130,8 @@ def test_the_order_does_not_matter(galaxy, figures):
 
 def test_the_sun_is_shared_by_the_tables_and_the_curve(galaxy, figures):
     galaxy.sun_v = 232.0
-    fits, curve = [galaxy.fit(galaxy.observe(3000)) for _ in range(2)], galaxy.curve(systematic=0.005)
+    fits = [galaxy.fit(galaxy.observe(3000)) for _ in range(2)]
+    curve = galaxy.curve(systematic=0.005)
     # Reduced with a Sun that is 13.6 km/s too fast, the curve is too high by as much: 13% in mass.
     joint = combine(fits, rotation_curve=curve | {"vcirc": curve["vcirc"] + 13.6})
     one, other = (table["sun_v"] for table in joint.estimate.calibration)
@@ -142,7 +148,8 @@ def remeasured(stars, rng, scale=1.0, zero_point=0.0):
 
 @pytest.mark.parametrize("shared", [1000, 3000])
 def test_shared_stars_count_once(galaxy, figures, shared):
-    data, stars = galaxy.observe(6000 - shared), galaxy.catalogue(6000 - shared)
+    data = galaxy.observe(6000 - shared)
+    stars = galaxy.catalogue(6000 - shared)
     ends = slice(3000), slice(-3000, None)
     joint = combine([galaxy.fit(data[end], stars=remeasured(stars.select(end), galaxy.rng)) for end in ends])
     assert joint.settings["stars"] == 6000 - shared and ("mostly_shared" in codes(joint)) == (shared == 3000)
@@ -161,15 +168,14 @@ def test_a_shared_inner_half_costs_the_outer_halo_nothing(galaxy, figures):
 
 
 def test_shared_stars_tie_the_calibrations(galaxy):
-    stars, fits = galaxy.catalogue(2000), []
+    stars = galaxy.catalogue(2000)
+    fits = []
     for end, count, scale, zero_point in ((slice(1500), 20, 1.03, -2), (slice(500, None), 100, 0.97, 3)):
         data = galaxy.observe(count, scale=scale, zero_point=zero_point)  # too few to measure either
         fits.append(galaxy.fit(data, stars=remeasured(stars.select(end), galaxy.rng, scale, zero_point)))
     one, other = combine(fits).estimate.calibration
-    ratio, offset = (
-        one["distance_scale"] / other["distance_scale"],
-        other["vlos_zero_point"] - one["vlos_zero_point"],
-    )
+    ratio = one["distance_scale"] / other["distance_scale"]
+    offset = other["vlos_zero_point"] - one["vlos_zero_point"]
     assert ratio.mean() == approx(1.03 / 0.97, abs=0.007) and 0.002 < ratio.std() < 0.004
     assert offset.mean() == approx(5, abs=0.6) and offset.std() < 0.3
 
@@ -186,7 +192,8 @@ def test_precise_near_stars_do_not_decide_the_far_mass(galaxy, figures):
 
 def test_different_methods_share_most_of_their_systematic_error(galaxy, figures, monkeypatch):
     monkeypatch.setattr("nimble_lib.results.joint.shared_correlation", lambda same: 0.75)
-    data, curve = (galaxy.observe(50_000), galaxy.observe(50_000)), galaxy.curve(systematic=0.08)
+    data = (galaxy.observe(50_000), galaxy.observe(50_000))
+    curve = galaxy.curve(systematic=0.08)
     same, different = (
         figures(combine([galaxy.fit(data[0]), galaxy.fit(data[1], method=method)], rotation_curve=curve))
         for method in ("df", "direct")

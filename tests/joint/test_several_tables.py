@@ -18,7 +18,8 @@ from nimble_lib.tables.write import write_catalogue, write_particles
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """Two surveys that share 400 stars and whose distances differ by 5%, a small table, and particles."""
-    folder, rng = tmp_path_factory.mktemp("tables"), np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("tables")
+    rng = np.random.default_rng(0)
     galaxy = smooth_galaxy(rng)
     stars = galaxy.survey(2100, rng, "bhb")
     second = stars.select(slice(800, 2000))
@@ -37,7 +38,8 @@ def folder(tmp_path_factory):
 def test_the_command(folder, capsys):
     tables = [str(folder / name) for name in ("few.csv", "a.csv", "b.csv")]
     assert main(["fit", *tables, "--rotation-curve", "eilers2019", "--out", str(folder / "out")]) == 0
-    printed, joint = capsys.readouterr(), load(folder / "out")
+    printed = capsys.readouterr()
+    joint = load(folder / "out")
     assert "a.csv and b.csv share 400 stars" in printed.out and "straight line" in printed.out
     assert "In few.csv: Too few tracers" in printed.err and "slope marginalised" in printed.err
     assert [each["method"] for each in joint.settings["inputs"].values()] == ["direct", "df", "df"]
@@ -67,11 +69,10 @@ def test_a_toml_list_gives_each_table_its_options_and_the_result_of_combine(fold
         '[[table]]\nsource = "particles.csv"\nname = "one"\nwhere = "random < 0.5"\nknots = [6, 60, 5]\n'
         '[[table]]\nsource = "particles.csv"\nname = "other"\nwhere = ["random >= 0.5"]\n'
     )
-    joint, source = fit(folder / "list.toml", where="r_gc < 60"), folder / "particles.csv"
-    one, other = (
-        fit(source, where=["r_gc < 60", "random < 0.5"], knots=(6, 60, 5)),
-        fit(source, where=["r_gc < 60", "random >= 0.5"]),
-    )
+    joint = fit(folder / "list.toml", where="r_gc < 60")
+    source = folder / "particles.csv"
+    one = fit(source, where=["r_gc < 60", "random < 0.5"], knots=(6, 60, 5))
+    other = fit(source, where=["r_gc < 60", "random >= 0.5"])
     assert list(joint.settings["inputs"]) == ["one", "other"]
     assert joint.profile.mass == pytest.approx(combine([one, other]).profile.mass)
     listed = fit([{"source": source, "where": "random < 0.5", "knots": (6, 60, 5)}], where="r_gc < 60")

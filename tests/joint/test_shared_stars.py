@@ -39,8 +39,10 @@ def test_none_are_found_between_unrelated_tables(galaxy):
 
 
 def test_the_comparison(galaxy):
-    stars, rng = galaxy.catalogue(2000), galaxy.rng
-    one, other = measured(stars, rng), measured(stars, rng)
+    stars = galaxy.catalogue(2000)
+    rng = galaxy.rng
+    one = measured(stars, rng)
+    other = measured(stars, rng)
     found = compare_stars(one, other)
     assert (
         abs(found["trend"]) < 3 * found["trend_error"]

@@ -35,7 +35,8 @@ def test_an_nfw_profile_is_continued_as_itself():
 def test_a_circular_orbit_closes_in_galpy(draw, factor):
     from astropy import units
 
-    potential, speed = to_potential(PROFILE, draw, "galpy"), SPEED * np.sqrt(factor)
+    potential = to_potential(PROFILE, draw, "galpy")
+    speed = SPEED * np.sqrt(factor)
     orbit = import_galpy("galpy.orbit", "This test").Orbit([30 / 8, 0, speed / 220, 0, 0, 0], ro=8, vo=220)
     times = np.linspace(0, 2 * np.pi * 30 / speed * GYR_PER_TIME_UNIT, 50) * units.Gyr
     orbit.integrate(times, potential)
@@ -50,7 +51,9 @@ def test_galas_potential_is_the_closed_form_and_a_circular_orbit_closes(draw, fa
     from astropy import units as u
 
     dynamics = pytest.importorskip("gala.dynamics", reason="gala is not installed")
-    potential, r, scale = to_potential(PROFILE, draw, "gala"), np.array([8.0, 30, 400]), radius_200(1e12) / 10
+    potential = to_potential(PROFILE, draw, "gala")
+    r = np.array([8.0, 30, 400])
+    scale = radius_200(1e12) / 10
     at = np.outer([0.6, 0, 0.8], r) * u.kpc
     assert potential.mass_enclosed(at).to_value(u.Msun) == pytest.approx(factor * HALO(r), rel=1e-3)
     exact = -factor * G * 1e12 / nfw_shape(10) * np.log1p(r / scale) / r

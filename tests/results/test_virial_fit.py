@@ -99,7 +99,8 @@ def test_a_failed_fit_withholds_its_mass(rng, galaxy):
 def test_the_dark_matter_at_the_sun_and_the_baryons_share_of_its_error(rng):
     halo = NFW(1e12, 10)
     profile = profile_of((halo, *MILKY_WAY_BARYONS), rng, error=0.005)
-    fit, shell = fit_nfw(profile), np.array([8.112, 8.132])
+    fit = fit_nfw(profile)
+    shell = np.array([8.112, 8.132])
     density = np.diff(halo(shell))[0] / np.diff(4 / 3 * np.pi * shell**3)[0] / 1e9 * GEV_PER_CM3
     assert np.median(fit.draws["dark_density_sun"]) == pytest.approx(density, rel=0.02)
     refits = []
@@ -155,12 +156,15 @@ def test_what_is_extrapolated_is_marked(rng, inner, beyond):
 
 def test_the_intervals_of_the_escape_speed_and_the_local_density_cover(rng):
     """Halos drawn from the prior, each seen once through the errors that its draws describe."""
-    ends, covered = np.array([8.0, 0]), []
+    ends = np.array([8.0, 0])
+    covered = []
     for _ in range(100):
-        mass, concentration = 1e12 * np.exp(0.3 * rng.normal()), 10 * np.exp(0.4 * rng.normal())
+        mass = 1e12 * np.exp(0.3 * rng.normal())
+        concentration = 10 * np.exp(0.4 * rng.normal())
         seen = profile_of((NFW(mass, concentration),), rng, error=0.1).mass[0]
         draws = fit_nfw(profile_of((lambda _, seen=seen: seen,), rng, error=0.1), "none", 8.0).draws
-        scale, amplitude = radius_200(mass) / concentration, mass / nfw_shape(concentration)
+        scale = radius_200(mass) / concentration
+        amplitude = mass / nfw_shape(concentration)
         ends[1] = 2 * radius_200(mass)
         truth = {
             "escape_speed_sun": np.sqrt(2 * G * amplitude * np.ptp(np.log1p(ends / scale) / ends)),
@@ -249,3 +253,8 @@ def test_total_draws_have_the_quoted_errors_and_their_correlation(rng):
     assert np.asarray(total["beta"][0]) == pytest.approx(np.log([15, 30]) / 10)
     with pytest.raises(InputError, match="no systematic error"):
         result_of(profile).draws(total=True)
+
+
+def test_m200_is_not_taken_from_a_halos_very_centre(rng):
+    profile = profile_of((NFW(1e12, 10),), rng, constrained=(0.5, 4), radius=np.geomspace(0.4, 5, 30))
+    assert "of the way to R200" in fit_nfw(profile, "none").failure
