@@ -170,12 +170,12 @@ def _describe(inputs: Measurements, index: int) -> dict[str, Any]:
     known = np.isfinite(inputs.value[index])
     return {
         "name": inputs.names[index],
-        **inputs.facts[index],
         "radius": inputs.radius[known].tolist(),
         "vcirc": np.exp(inputs.value[index, known]).tolist(),
         "statistical": inputs.statistical[index, known].tolist(),
         "systematic": inputs.systematic[index, known].tolist(),
         "added_error": float(2 * inputs.excess[index].max()),
+        **inputs.facts[index],
     }
 
 

@@ -59,9 +59,15 @@ class Measured:
         return "one enclosed mass" if len(self.radius) == 1 else f"{len(self.radius)} enclosed masses"
 
     def record(self) -> dict[str, Any]:
-        """What fit.h5 keeps of it, besides its values at the radii where the inputs are compared."""
+        """What fit.h5 keeps of it, for the methods and the figure. Masses are kept at their own radii."""
         extent = [float(self.radius.min()), float(self.radius.max())]
-        return {"kind": self.kind, "rows": len(self.radius), "reach": extent, **self.notes}
+        record = {"kind": self.kind, "rows": len(self.radius), "reach": extent, **self.notes}
+        if self.kind == "masses":
+            record["radius"] = self.radius.tolist()
+            record["vcirc"] = np.exp(self.value).tolist()
+            record["statistical"] = self.error.tolist()
+            record["systematic"] = [0.0] * len(self.radius)
+        return record
 
     def distance_from(self, radius: Array) -> Array:
         """How many e-folds each radius lies from the nearest that this constrains. It may be infinite."""
