@@ -1,6 +1,7 @@
 """`combine` on real fits: parts and wholes, refusals and warnings, and its files."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from astropy.table import Table
 from scipy.special import j0, j1
 
 import nimble_lib
-from nimble_lib import InputError, combine, fit
+from nimble_lib import InputError, combine
 from nimble_lib.cli import main
 from nimble_lib.core.baryons import CAUTUN_2020
 from nimble_lib.core.data import Particles, half_band
@@ -20,6 +21,7 @@ from nimble_lib.mocks.spherical import SphericalHalo, survey_mock
 
 RADII = np.array([12.0, 20, 35, 50])
 STORED = Path(__file__).parents[1] / "stored"
+fit = partial(nimble_lib.fit, cross_check=False)  # that check would fit df to every part too
 
 
 @pytest.fixture(scope="module")
