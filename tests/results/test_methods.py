@@ -78,7 +78,7 @@ def catalogue(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(catalogue):
-    return nimble_lib.fit(catalogue, lmc=1e11, **MEASURED)
+    return nimble_lib.fit(catalogue, where="abs(b) > 32", lmc=1e11, **MEASURED)
 
 
 @pytest.fixture(scope="module")
