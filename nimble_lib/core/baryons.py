@@ -50,13 +50,17 @@ class Baryons:
         return bool(self.bulges or self.discs)
 
     @property
+    def components(self) -> tuple[Hernquist | Disc, ...]:
+        return (*self.bulges, *self.discs)
+
+    @property
     def total_mass(self) -> float:
         """In Msun."""
-        return sum(bulge.mass for bulge in self.bulges) + sum(disc.mass for disc in self.discs)
+        return sum(part.mass for part in self.components)
 
     def mass(self, radius: Array) -> Array:
         """The mass within spheres of these radii, in Msun."""
-        return sum((part(radius) for part in (*self.bulges, *self.discs)), np.zeros(np.shape(radius)))
+        return sum((part(radius) for part in self.components), np.zeros(np.shape(radius)))
 
     def plane_excess(self, radius: Array) -> Array:
         """How much v_c² in the plane exceeds G M(<r)/r, in (km/s)², because the discs are flat."""

@@ -96,7 +96,7 @@ def compare_inputs(
     rows = [_sample_at(sample, radius) for sample in samples]
     for measured in evidence:
         shift = sun_speed - sun.assumed_by(measured)
-        rows.append(_evidence_at(measured, radius, shift, float(np.hypot(*sun_errors))))
+        rows.append(_evidence_at(measured, radius, shift, float(np.linalg.norm(sun_errors))))
         names = [
             *names,
             f"{measured.name} (the {measured.kind})" if measured.name in names else measured.name,

@@ -254,7 +254,7 @@ def _mismatches(fits: dict[str, Result], host: Host) -> Iterator[Finding]:
     medians = {name: float(np.median(draws)) for name, draws in lmc.items()}
     if medians:
         ends = min(medians, key=medians.__getitem__), max(medians, key=medians.__getitem__)
-        error = np.hypot(*(half_band(np.asarray(lmc[name])) for name in ends))
+        error = float(np.linalg.norm([half_band(np.asarray(lmc[name])) for name in ends]))
         if medians[ends[1]] - medians[ends[0]] > max(DIFFERENT_LMC, 2 * error):
             listed = ", ".join(f"{mass:.2g} Msun in {name}" for name, mass in medians.items())
             yield Finding(

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import asdict, dataclass, field, is_dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -265,4 +265,4 @@ def _restore_likelihood(stored: dict[str, Any] | None) -> SpeedLikelihood | None
         return None
     names = tuple(stored.get("names", ()))
     with_density = _restore_likelihood(stored.get("with_density"))
-    return SpeedLikelihood(**stored | {"names": names, "with_density": with_density})
+    return replace(SpeedLikelihood(**stored), names=names, with_density=with_density)

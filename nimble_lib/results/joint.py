@@ -54,7 +54,7 @@ class SunPrior:
     """The Sun that a joint fit assumes, and the 1σ of its velocity's components in km/s."""
 
     sun: Sun
-    error: tuple[float, float, float] = SUN_ERROR
+    error: tuple[float, ...] = SUN_ERROR
 
     def speed(self, calibrations: Sequence[dict[str, Array]]) -> tuple[float, float, float]:
         """The Sun's V in the first table that fitted it, and its statistical and systematic errors.

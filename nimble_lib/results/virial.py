@@ -283,7 +283,7 @@ def fit_halo(profile: MassProfile, host: Host, solar_radius: float | None, modes
 
 def _innermost(baryons: Baryons) -> float:
     """The least radius that is fitted: 5 kpc for the Milky Way, and less for smaller baryons."""
-    return min(INNERMOST, 2 * max((part.scale for part in (*baryons.bulges, *baryons.discs)), default=0.0))
+    return min(INNERMOST, 2 * max((part.scale for part in baryons.components), default=0.0))
 
 
 def _form_in_effect(form: str, baryons: Baryons) -> str:

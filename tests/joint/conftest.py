@@ -64,8 +64,9 @@ class LinearGalaxy:
             systematic=np.interp(radius, [10, 100], [0.05, 0.25]) * np.median(mass, axis=0),
             prior_share=prior_share(basis(s), covariance[:6, :6], prior.precision),
         )
+        influence = design @ covariance if stars is None or len(stars) == len(data) else None
         likelihood = SpeedLikelihood.of_posterior(
-            np.exp(basis.knots), mean, covariance, centre, precision, NAMES, design @ covariance
+            np.exp(basis.knots), mean, covariance, centre, precision, NAMES, influence
         )
         likelihood = SpeedLikelihood(**vars(likelihood) | {"slope_errors": np.full((6, 1), shared_mode)})
         estimate = Estimate(

@@ -299,7 +299,7 @@ def test_the_baryons_reach_the_curve_and_come_from_the_fits_unless_given(galaxy)
     curve = galaxy.curve(systematic=0.005)
     bare = combine([alone], rotation_curve=curve, baryons="none")
     gain = bare.mass(10)[1] / combine([alone], rotation_curve=curve).mass(10)[1]
-    assert gain == approx((curve["vcirc"][5] / np.exp(galaxy.log_vcirc(10))) ** 2, rel=0.02)
+    assert gain.value == approx((curve["vcirc"][5] / np.exp(galaxy.log_vcirc(10))) ** 2, rel=0.02)
     assert codes(bare) == ["other_baryons"]
     chosen = replace(alone, settings=alone.settings | {"host": Host.of("none", "einasto").record()})
     assert combine([chosen]).host == chosen.host and combine([chosen], halo="nfw").halo.form == "nfw"
@@ -327,7 +327,11 @@ def test_the_prior_on_the_density_enters_once_whichever_table_has_it(galaxy, fig
 
     large, small = (galaxy.fit(galaxy.observe(count)) for count in (3000, 1000))
     neither = figures(combine([large, small]))[1]
-    assert np.all(figures(combine([large, with_prior(small)]))[1] < 0.6 * neither)
+    tight = with_prior(small).estimate.likelihood.with_density
+    built_in = replace(small, estimate=replace(small.estimate, likelihood=tight))
+    assert figures(combine([large, with_prior(small)]))[1] == approx(
+        figures(combine([large, built_in]))[1], rel=0.08
+    )
     assert figures(combine([with_prior(large), with_prior(small)]))[1] == approx(neither, rel=1e-6)
 
 
