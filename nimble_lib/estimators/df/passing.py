@@ -5,6 +5,7 @@ the model says could have been measured at the star's position, which is summed 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from nimble_lib.estimators.df.velocity_cuts import Inside, VelocityCut
 REPLICAS = 64  # for each star
 LEAST_REPLICAS = 32
 MOST_STARS = 25_000  # a larger table gets fewer replicas
+# The replicas come from a distribution this much hotter than the table, so that many fall beyond an edge.
+# Otherwise the noise of Z favours a deep potential, and the mass comes out several per cent high.
+HOTTER = 1.4
 LEAST_CHANCE = 1 / 128  # of lying inside the edges, since the replicas cannot measure a smaller one
 
 # The kernel's sum over a block, and its gradient, given a record to fill and the draws' shares.
@@ -46,7 +50,8 @@ class Passing:
             return
         self.size = len(cut.values)
         count = max(LEAST_REPLICAS, int(REPLICAS * min(refine, MOST_STARS / len(stars))) // 2 * 2)
-        self._blocks = draw_blocks(stars, axes, np.where(cut.applies(stars), count, 0), replicas=True)
+        hotter = replace(axes, dispersion=HOTTER * axes.dispersion)
+        self._blocks = draw_blocks(stars, hotter, np.where(cut.applies(stars), count, 0), replicas=True)
         self._own = cut.measures(stars, stars.seen.velocity[:, None])
         self._measures = [cut.measures(stars.select(each.members), each.measured) for each in self._blocks]
 
