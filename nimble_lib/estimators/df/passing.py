@@ -65,7 +65,9 @@ class Passing:
         kept = 1 - cut.leak
 
         def sum_replicas(block: Block, measures: list) -> tuple[Array, Array, Array]:
-            return _chance_inside(block, Inside(cut, measures), integrate)
+            # Extreme trial models overflow, and are rejected. A thread does not inherit its caller's setting.
+            with np.errstate(all="ignore"):
+                return _chance_inside(block, Inside(cut, measures), integrate)
 
         chance_by_edges = np.zeros((self._count, self.size - 1))
         gradients = []
