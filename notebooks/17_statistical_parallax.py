@@ -69,7 +69,7 @@ along, across = (-np.sum((seen * ahead)[axes]) / np.sum(ahead[axes] ** 2) for ax
 
 factors = np.linspace(0.85, 1.15, 7)
 figure, axes = plt.subplots(figsize=(5.5, 3.4))
-axes.plot(factors, along + 0 * factors, label="from line-of-sight velocities")
+axes.plot(factors, np.full_like(factors, along), label="from line-of-sight velocities")
 axes.plot(factors, across * factors, label="from proper motions")
 axes.set(xlabel="the distances are multiplied by", ylabel="the halo streams past at [km/s]")
 axes.legend(title="one mock catalogue")
@@ -78,9 +78,9 @@ noise = np.std(seen[0]) / np.linalg.norm(ahead[0]) / across
 print(f"The two agree if the distances are multiplied by {along / across:.2f} +- {noise:.2f}.")
 
 # %% [markdown]
-# Two means are a blunt tool. Chance moves the crossing by several per cent, and so does the slight spin that
-# this halo has. The whole velocity distribution holds far more: one velocity ellipsoid, with its narrow core
-# of radial orbits, must be seen both along the line of sight and across it.
+# These two means measure the scale poorly. Chance moves the crossing by several per cent, and so does the
+# slight spin that this halo has. The whole velocity distribution holds far more: one velocity ellipsoid, with
+# its narrow core of radial orbits, must be seen both along the line of sight and across it.
 #
 # ## Why the mass is so sensitive
 #
@@ -128,7 +128,7 @@ def shift(result, reference):
 
 def draw(results, panels, title):
     for (name, factor), result in results.items():
-        axes = panels[int(name == "fitted")]
+        axes = panels[1] if name == "fitted" else panels[0]
         change = 100 * shift(result, results["fitted", 1.0])
         axes.plot(RADII, change, color=STYLES[factor], label=f"distances × {factor:.2f}")
         axes.set_title(f"{title}, scale {name}")
@@ -148,16 +148,16 @@ for factor in STYLES:
     print(f"distances times {factor:.2f}: the fit multiplies them by {value:.2f} +- {error:.2f}")
 
 # %% [markdown]
-# With the scale held, the mass follows the distances. It would do so several times over, were the Sun's
-# velocity held too (notebook 12), but that takes up most of the error. With the scale fitted, the three
-# tables give one mass.
+# With the scale held, the mass follows the distances. The fitted velocity of the Sun absorbs part of the
+# error, and the shift is larger if that is held too (notebook 12). With the scale fitted, the three tables
+# give one mass.
 #
 # ## DESI and SDSS
 #
 # Both surveys find distances to blue horizontal-branch stars from their colours, by different calibrations.
-# Hundreds of stars are in both, so their ratio is known without any dynamics. Each table's own fit gives a
-# scale without any shared star. If the method works, the two ratios agree. We also stretch each table by a
-# tenth both ways, and give it the older value of the Sun's velocity, 232.24 km/s.
+# Hundreds of stars are in both, so the ratio of the two distances is known without any dynamics. The two
+# fitted scales give that ratio independently, and if the method works the ratios agree. We also stretch each
+# table by a tenth both ways, and give it the older value of the Sun's velocity, 232.24 km/s.
 
 # %% tags=["nbval-ignore-output"]
 from pathlib import Path
@@ -166,7 +166,8 @@ from nimble_lib.paper import what_is_needed
 from nimble_lib.results import match_stars
 from nimble_lib.tables import read_sample
 
-tables, real = {}, {}
+tables = {}
+real = {}
 if needed := what_is_needed(work.catalogues):
     print(needed)
 else:
@@ -176,7 +177,8 @@ else:
     real = {name: fits_of(stars) for name, stars in tables.items()}
     older = {name: fit(stars, sun=(8.122, 11.1, 232.24, 7.25)) for name, stars in tables.items()}
     first, second = match_stars(*tables.values())
-    desi, sdss = tables["DESI"].distance[first], tables["SDSS"].distance[second]
+    desi = tables["DESI"].distance[first]
+    sdss = tables["SDSS"].distance[second]
 
 # %% [markdown]
 # The left panel has the shared stars, and the ratio that the two dynamical scales predict for them. The
@@ -185,7 +187,8 @@ else:
 # %% tags=["nbval-ignore-output"]
 if real:
     scales = [found(each["fitted", 1.0], "distance_scale") for each in real.values()]
-    ratio, shared = scales[0][0] / scales[1][0], np.median(sdss / desi)
+    ratio = scales[0][0] / scales[1][0]
+    shared = np.median(sdss / desi)
     ratio_error = ratio * np.hypot(*(error / value for value, error in scales))
     figure, panels = plt.subplot_mosaic("SAB;SCD", figsize=(12, 6))
     panels["S"].plot(desi, sdss / desi, ".", color="0.5", markersize=3, label=f"{len(desi)} shared stars")
@@ -204,7 +207,8 @@ from IPython.display import Markdown, display
 
 from nimble_lib.paper import markdown_table, write_report
 
-rows, moves = [], []
+rows = []
+moves = []
 for name, results in real.items():
     plain = results["fitted", 1.0]
     others = (results["fitted", 0.9], results["fitted", 1.1], older[name])
@@ -231,7 +235,8 @@ if real:
 
 # %%
 for factor in (1 / stretch, stretch):
-    result, reference = on_mock["fitted", factor], on_mock["fitted", 1.0]
+    result = on_mock["fitted", factor]
+    reference = on_mock["fitted", 1.0]
     assert abs(factor * found(result, "distance_scale")[0] / found(reference, "distance_scale")[0] - 1) < 0.02
     assert np.abs(shift(result, reference)).max() < 0.05, "The mass still depends on the distance scale."
 if real:
@@ -241,7 +246,7 @@ print("The stars calibrate their own distances.")
 
 # %% [markdown]
 # So a catalogue's distances need only be right *relative to one another*. A scale that drifts with magnitude
-# or colour is not fitted: `fit` tests for the first, and warns.
+# or colour is not fitted. `fit` tests for a drift with magnitude, and warns of one.
 #
 # ## Things to try
 #
