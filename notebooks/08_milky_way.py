@@ -27,7 +27,7 @@
 # fetch them into it by checksum.
 #
 # **Reads** those files. **Writes** `fits/milky_way_*/`, the figures `milky_way`, `milky_way_shared`,
-# `milky_way_densities` and `milky_way_choices`, and `milky_way.md`. **Takes** about three minutes.
+# `milky_way_densities` and `milky_way_choices`, and `milky_way.md`. **Takes** about two minutes.
 
 # %% tags=["parameters"]
 out_dir = ""  # where data/ and figures/ go; empty means the project's own folders
@@ -312,8 +312,8 @@ for axes in (apart, together):
 work.figure(figure, "milky_way", origin=ORIGIN)
 
 # %% [markdown]
-# Within 20 kpc the inputs agree. **Further out there is tension**: the two samples of stars give a falling
-# circular velocity, and the satellites and the clusters a higher one. The LMC does not explain that, since
+# From 10 to 20 kpc the inputs agree. **Further out some tension is left**: the stars give a lower circular
+# velocity than the satellites and the clusters do. The LMC does not explain that, since
 # the correction lowers all of them. Either side may be at fault. The stars' mass rests on their density. The
 # satellites fell in lately, and are found more easily near their pericentres, where they move fastest.
 #
@@ -321,7 +321,13 @@ work.figure(figure, "milky_way", origin=ORIGIN)
 #
 # On the left are the published slopes of the stars' density. The points are the slopes that DESI's
 # velocities imply by themselves. They are strongly correlated, so they err together. On the right is the
-# joint fit with each density in turn: a shallower density needs less mass to hold it.
+# joint fit with each density in turn. A shallower outer density needs less mass to hold it.
+#
+# **This choice moves the outer mass by more than our quoted uncertainty**, which supposes that the chosen
+# density is right to within its stated error. The velocities help to choose. The lines under the figure give
+# their worst disagreement with each density, and they reject two: the inner slope of Deason et al. (2011) and
+# the outer slope of Thomas et al. (2018). The first tilts the whole rotation curve upwards, and that tilt
+# runs on beyond 40 kpc, where this density ends.
 
 # %%
 varied = {
@@ -341,7 +347,7 @@ slopes = (implied["velocity_slope"], implied["velocity_slope_error"])
 left.errorbar(implied["radius"], *slopes, fmt="ko", ms=4, lw=0.8, label="from DESI's velocities alone")
 left.set(ylabel=r"$d\ln\rho\,/\,d\ln r$", title="The density of BHB stars")
 right.set(ylabel=r"$M(<r)$ [$10^{11}\,M_\odot$]", title="The joint fit with each density", ylim=(0, None))
-for axes, corner in ((left, "lower left"), (right, "upper left")):
+for axes, corner in ((left, "upper right"), (right, "upper left")):
     log_radius_axis(axes, (4.8, 125))
     axes.legend(loc=corner)
 work.figure(figure, "milky_way_densities", origin=ORIGIN)
@@ -386,7 +392,7 @@ for axes, (title, results) in zip(panels, choices.items(), strict=True):
     axes.fill_between(radius, -edge, edge, color="0.5", alpha=0.2, lw=0, label="total uncertainty")
     log_radius_axis(axes, (4.8, 125))
     axes.set(title=title)
-    axes.legend(loc="lower left")
+    axes.legend(loc="upper left")
 panels[0].set(ylabel="change in $M(<r)$ [%]")
 work.figure(figure, "milky_way_choices", origin=ORIGIN)
 

@@ -296,7 +296,9 @@ recovered.errorbar(
 recovered.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=0.8)
 recovered.set(xlabel=r"true [$10^{11}\,M_\odot$]", ylabel=r"fitted [$10^{11}\,M_\odot$]")
 recovered.set(title="The LMC's mass inside 50 kpc")
-work.figure(figure, "lmc_scores", origin=f"surveys of random galaxies with rigid LMCs: {len(true_inner)}")
+work.figure(
+    figure, "lmc_scores", origin=f"mock surveys of random galaxies with rigid LMCs ({len(true_inner)} in all)"
+)
 
 # %% tags=["nbval-ignore-output"]
 from IPython.display import Markdown
