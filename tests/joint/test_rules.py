@@ -328,9 +328,9 @@ def test_the_prior_on_the_density_enters_once_whichever_table_has_it(galaxy, fig
     large, small = (galaxy.fit(galaxy.observe(count)) for count in (3000, 1000))
     neither = figures(combine([large, small]))[1]
     tight = with_prior(small).estimate.likelihood.with_density
-    built_in = replace(small, estimate=replace(small.estimate, likelihood=tight))
+    built_in = replace(with_prior(small), estimate=replace(small.estimate, likelihood=tight))
     assert figures(combine([large, with_prior(small)]))[1] == approx(
-        figures(combine([large, built_in]))[1], rel=0.08
+        figures(combine([large, built_in]))[1], rel=1e-6
     )
     assert figures(combine([with_prior(large), with_prior(small)]))[1] == approx(neither, rel=1e-6)
 
