@@ -313,9 +313,9 @@ work.figure(figure, "milky_way", origin=ORIGIN)
 
 # %% [markdown]
 # From 10 to 20 kpc the inputs agree. **Further out some tension is left**: the stars give a lower circular
-# velocity than the satellites and the clusters do. The LMC does not explain that, since
-# the correction lowers all of them. Either side may be at fault. The stars' mass rests on their density. The
-# satellites fell in lately, and are found more easily near their pericentres, where they move fastest.
+# velocity than the satellites and the clusters do. The LMC does not explain that, since the correction lowers
+# all of them. Either side may be at fault. The stars' mass rests on their density. The satellites fell in
+# lately, and are found more easily near their pericentres, where they move fastest.
 #
 # ### How the answer follows the density
 #

@@ -33,7 +33,7 @@ def could_be_milky_way(tracers: Tracers) -> bool:
     if profile.radius[0] > TRUSTED / 2 or profile.radius[-1] < TRUSTED:
         return False
     radius = float(np.median(tracers.stars.radius))
-    speed = np.interp(radius, profile.radius, np.median(profile.circular_velocity[:200], axis=0))
+    speed = float(np.interp(radius, profile.radius, np.median(profile.circular_velocity[:200], axis=0)))
     return HALO_RADII[0] < radius < HALO_RADII[1] and HALO_SPEEDS[0] < speed < HALO_SPEEDS[1]
 
 

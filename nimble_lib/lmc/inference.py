@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit, logsumexp, softmax
 
 from nimble_lib.core.calibration import REFLEX_ERROR
@@ -59,7 +60,7 @@ class Draws(NamedTuple):
     reflex: Array  # (S, 3)
     heating: Array  # the mass of the reference model's LMC that would heat the halo as much
 
-    def select(self, index: Array) -> "Draws":
+    def select(self, index: NDArray[np.integer]) -> "Draws":
         return Draws(*(column[index] for column in self))
 
 

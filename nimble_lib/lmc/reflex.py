@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nimble_lib.core.calibration import TABLE_PRIORS, reflex_share
 from nimble_lib.core.frames import GALACTIC_FROM_ICRS
@@ -50,7 +51,7 @@ class Regression:
         """(N, P), for velocities (N, 3) in the stars' bases."""
         return np.einsum("ni,nip->np", velocity, self._weighted)
 
-    def excess_variance(self, velocity: Array, patch: Array) -> float:
+    def excess_variance(self, velocity: Array, patch: NDArray[np.intp]) -> float:
         """How many times more the patches of sky disagree about the reflex than independent stars would."""
         covariance = np.linalg.inv(self.information + np.eye(len(self.information)))
         best = covariance @ self.scores(velocity).sum(axis=0)

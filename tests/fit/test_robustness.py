@@ -56,7 +56,8 @@ def test_a_distance_error_in_one_hemisphere_is_named(result, table):
 
 
 def test_the_halves_make_up_the_whole(result, table, stars):
-    sample, first = prepare(stars, FitOptions()), replace(result, clumps=None)
+    sample = prepare(stars, FitOptions())
+    first = replace(result, clumps=None)
     for by in ("latitude", "radius", "random"):
         halves = [Variation(first, part=(by, upper)).apply(sample, Settings())[0] for upper in (False, True)]
         assert sorted([*halves[0].rows, *halves[1].rows]) == [*range(len(stars))]
@@ -82,7 +83,8 @@ def test_a_users_variation_adds_to_the_cuts_and_gives_the_shift_of_a_fit_by_hand
 
 def test_a_raised_prior_shifts_the_mass_by_the_closed_form(result, rng):
     """With M ∝ s³, a prior of 6% on s and a posterior of 3%, the prior has a quarter of the say."""
-    scale, profile = np.exp(rng.normal(0, 0.03, len(result.profile.mass))), result.profile
+    scale = np.exp(rng.normal(0, 0.03, len(result.profile.mass)))
+    profile = result.profile
     profile = replace(profile, mass=np.outer(scale**3, profile.radius), formal_error=None)
     estimate = replace(result.estimate, profile=profile, calibration=({"distance_scale": scale},))
     (moved,) = _moved_priors(replace(result, estimate=estimate))
@@ -93,7 +95,8 @@ def test_a_random_half_is_judged_by_the_difference_of_the_variances(result, tabl
     write_catalogue(stars, tmp_path / "stars.csv")
     half = Variation(result, part=("random", False))
     fits = result, run_steps(tmp_path / "stars.csv", FitOptions(where="abs(z_gc) > 0.5"), half.select_stars)
-    row, at = rows(table, "random half 1"), np.searchsorted(result.profile.radius, 10)
+    row = rows(table, "random half 1")
+    at = np.searchsorted(result.profile.radius, 10)
     whole, part = (
         np.interp(10, one.profile.radius, one.profile.formal_error / np.median(one.profile.mass, axis=0))
         for one in fits
