@@ -25,6 +25,7 @@ class Row:
     # The numbers of earlier notebooks whose products it reads; what they come after is implied. A case
     # waits only for the cases that agree with it on the parameters that they share, other than `batch`.
     after: str = ""
+    brings: str = ""  # the numbers of notebooks whose figures `--only` rebuilds with this one's
     external: Sequence[Path] = ()  # files or folders from outside the run. A change in them reruns it.
     committed: str = ""  # the flags that its committed figures need. A run without them leaves those alone.
     skip: str = ""  # why it cannot run. It and all that comes after it are reported as skipped.
@@ -92,6 +93,13 @@ def leading_to(targets: Iterable[Job], jobs: list[Job]) -> list[Job]:
     """The targets and all that they wait for, in the order of the jobs."""
     wanted = {name for job in targets for name in (job.name, *job.after)}
     return [job for job in jobs if job.name in wanted]
+
+
+def jobs_of(notebooks: Iterable[str], jobs: list[Job]) -> list[Job]:
+    """The jobs of these notebooks and of those that they bring, with all that they wait for."""
+    numbers = {notebook[:2] for notebook in notebooks}
+    numbers |= {number for job in jobs if job.notebook[:2] in numbers for number in job.row.brings.split()}
+    return leading_to([job for job in jobs if job.notebook[:2] in numbers], jobs)
 
 
 def missing_flags(row: Row, run: Settings) -> list[str]:

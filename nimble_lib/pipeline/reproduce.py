@@ -21,7 +21,7 @@ from nimble_lib.mocks.cosmological.folder import LATTE_GALAXIES, missing_m12b_fi
 from nimble_lib.mocks.engines import choose_engine
 from nimble_lib.pipeline.build import Outcome, folder_lock
 from nimble_lib.pipeline.ledger import Ledger, package_version
-from nimble_lib.pipeline.plan import Job, leading_to, missing_flags, plan
+from nimble_lib.pipeline.plan import Job, jobs_of, missing_flags, plan
 from nimble_lib.pipeline.settings import INPUT_FOLDERS, Settings, checkout
 from nimble_lib.pipeline.table import rows
 
@@ -50,7 +50,7 @@ def exit_status(command: Callable[[], int]) -> int:
 def reproduce(work: Settings, args: argparse.Namespace) -> int:
     jobs = plan(rows(work), work)
     chosen = matching(sorted({job.notebook for job in jobs}), args.only)
-    jobs = leading_to([job for job in jobs if job.notebook in chosen], jobs)
+    jobs = jobs_of(chosen, jobs)
     galaxies = "the Latte snapshots" if work.galaxies == LATTE_GALAXIES else "stand-ins"
     if work.m12b:
         galaxies += ", and Latte's m12b"

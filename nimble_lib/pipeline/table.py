@@ -31,7 +31,7 @@ def rows(run: Settings) -> list[Row]:
         Row("03_error_free_fits", cases(name=[*MODELS, *galaxies]), after="01 02"),
         Row("04_observational_mocks", cases(galaxy=galaxies, sun=suns), after="02"),
         Row("05_deconvolution", surveys, after="04"),
-        Row("06_jeans_masses", after="03 05"),
+        Row("06_jeans_masses", after="03 05", brings="01 02 03 04 05"),
         Row("07_your_catalogue"),
         Row("08_milky_way", batches=2, external=tables, skip=what_is_needed(run.catalogues)),
         Row("09_direct_method"),

@@ -13,7 +13,7 @@ from nimble_lib.pipeline import cluster, notebooks, options, reproduce
 from nimble_lib.pipeline.build import likely_makers
 from nimble_lib.pipeline.ledger import outside_content, package_version
 from nimble_lib.pipeline.notebooks import read_notebook
-from nimble_lib.pipeline.plan import Row, leading_to, plan
+from nimble_lib.pipeline.plan import Row, jobs_of, leading_to, plan
 from nimble_lib.pipeline.settings import checkout
 from nimble_lib.pipeline.table import cases, rows
 from nimble_lib.pipeline.workspace import Workspace
@@ -182,3 +182,14 @@ def test_faults_of_a_pair(tmp_path, change, fault):
     cell["metadata"] = {"tags": ["parameters"]}
     source.with_suffix(".ipynb").write_text(json.dumps({"cells": [cell | change]}))
     assert [fault in found for found in checks.faults(source)] == ([True] if fault else [])
+
+
+def test_notebook_06_alone_draws_every_figure_of_the_paper():
+    run = Settings("", False)
+    jobs = plan(rows(run), run)
+
+    def drawn(notebook):
+        return [job.notebook[:2] for job in jobs_of([notebook], jobs) if job.part == "gather"]
+
+    assert drawn("06_jeans_masses") == ["01", "02", "03", "04", "05", "06"]
+    assert drawn("03_error_free_fits") == ["03"]
