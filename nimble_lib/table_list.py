@@ -111,7 +111,9 @@ def _own_options(name: str, entry: dict[str, Any], common: FitOptions) -> FitOpt
     columns = {role: text for role, text in (common.columns or {}).items() if role not in EVIDENCE_ROLES}
     columns |= own_columns
     own = {key: value for key, value in entry.items() if key not in ("source", "name")}
-    return replace(common, **own | {"columns": columns, "where": all_cuts(common.where, entry.get("where"))})
+    own["columns"] = columns
+    own["where"] = all_cuts(common.where, entry.get("where"))
+    return replace(common, **own)
 
 
 def all_cuts(*given: Any) -> list[Any]:

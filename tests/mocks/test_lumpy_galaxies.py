@@ -1,6 +1,5 @@
 """Satellites, streams, shells and the LMC do what their names say."""
 
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp

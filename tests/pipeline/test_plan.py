@@ -14,7 +14,7 @@ from nimble_lib.pipeline.build import likely_makers
 from nimble_lib.pipeline.ledger import outside_content, package_version
 from nimble_lib.pipeline.notebooks import read_notebook
 from nimble_lib.pipeline.plan import Row, jobs_of, leading_to, plan
-from nimble_lib.pipeline.settings import checkout
+from nimble_lib.pipeline.settings import Settings, checkout
 from nimble_lib.pipeline.table import cases, rows
 from nimble_lib.pipeline.workspace import Workspace
 

@@ -46,7 +46,8 @@ def counted_slopes(
     modulus = table.frames.modulus
     shift = np.log(distance_scale) / PER_MAGNITUDE
     # The counts end at the last stars, so a table that was cut short of its survey's limits does no harm.
-    bins = np.linspace(*np.quantile(modulus, [0.0005, 0.9995]), BINS + 1)
+    nearest, farthest = np.quantile(modulus, [0.0005, 0.9995])
+    bins = np.linspace(nearest, farthest, BINS + 1)
     detection = selection.detection(np.linspace(bins[:-1], bins[1:], 11)[1:-1]).mean(axis=0)
     cell, direction = _lines_of_sight(table)
     cells = np.arange(len(direction) + 1)
@@ -80,7 +81,7 @@ def counted_slopes(
     return DensitySlopes(edges, rows @ best[:-2], covariance)
 
 
-def _lines_of_sight(table: Stars) -> tuple[Array, Array]:
+def _lines_of_sight(table: Stars) -> tuple[np.ndarray, Array]:
     """Each star's cell of the sky, and each cell's mean direction (cells, 3).
 
     The model is symmetric about the plane and about the Sun's meridian, so the sky is folded in four.

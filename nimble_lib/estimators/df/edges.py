@@ -103,7 +103,7 @@ def _histograms(values: Array, shell: NDArray[np.intp], weights: Array) -> Array
     """(SHELLS, bins): the summed weights of the values (..., N) in each shell."""
     bins = len(BORDERS) - 1
     cell = shell * bins + np.clip((values - BORDERS[0]) / BIN, 0, bins - 1).astype(np.intp)
-    return np.bincount(cell.ravel(), weights.ravel(), SHELLS * bins).reshape(SHELLS, bins)
+    return np.bincount(cell.ravel(), weights.ravel(), SHELLS * bins).reshape(SHELLS, bins).astype(float)
 
 
 @cache

@@ -66,7 +66,7 @@ class Measure:
 
     def applies(self, stars: Stars) -> NDArray[np.bool_]:
         """Which stars have the velocities that it needs. No cut on it can have removed the others."""
-        return stars.frames.known[:, self.axes].all(axis=1)
+        return np.asarray(stars.frames.known[:, self.axes].all(axis=1))
 
     def values(self, stars: Stars, measured: Array) -> Array:
         """Its values (J, N), had `stars` these values (3, J, N) of `seen.velocity`."""
@@ -178,7 +178,7 @@ class VelocityCut:
     @classmethod
     def of(cls, *edges: Edge) -> "VelocityCut":
         """The cut as it was found, from which a search starts."""
-        values = []
+        values: list[float] = []
         for edge in edges:
             start = {name: mean for name, (mean, _) in EDGE_PRIORS.items()}
             if edge.width > 2 * LEAST_WIDTH:  # shared between two blurs, for a tangential speed of 200 km/s
