@@ -146,7 +146,7 @@ def jeans_mass(particles, knots, radius):
         return np.trace(np.linalg.solve(hessian, B.T @ B)) - totals @ a + expected.sum(), a
 
     def cross_validated(fit, *data):  # each fit returns its cost and its coefficients
-        return min((fit(penalty, *data) for penalty in np.geomspace(1e-2, 1e6, 41)), key=lambda f: f[0])[1]
+        return min((fit(penalty, *data) for penalty in np.geomspace(1e-2, 1e6, 161)), key=lambda f: f[0])[1]
 
     s = np.log(particles.radius)
     counted = basis(s[(s >= grid[0]) & (s <= grid[-1])])

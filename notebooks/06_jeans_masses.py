@@ -336,7 +336,11 @@ for name, mock in mocks.items():
     largest = [f"{100 * fit.worst(limits):.1f}" for fit in (error_free[name], alternative)]
     rows.append((names[name].replace("$", ""), f"{limits[0]} to {limits[1]} kpc", *largest))
 header = ("Mock", "Radii", "Regression", "Kinetic energy")
-table = show("The two fits of perfect data", "The largest error.", header, rows)
+caption = (
+    "The largest error. The splines of kinetic energy may curve at their end knots, so substructure near the "
+    "last knot can move their mass a long way."
+)
+table = show("The two fits of perfect data", caption, header, rows)
 title = "What the departures from the paper do"
 write_report(work.figures / "departures.md", title, "\n\n".join(departures), "06", quick)
 table

@@ -25,7 +25,7 @@ from nimble_lib.paper.trials import Limits, Trial, Trials, shell_profiles
 
 def headline_claims(trials: Trials) -> Iterator[Claim]:
     fits = [trials.error_free[galaxy] for galaxy in trials.galaxies]
-    paper = "With perfect data, a cosmological galaxy is weighed to 15% from 5 to 100 kpc."
+    paper = "With perfect data, the mass of a Latte galaxy is right to 15% from 5 to 100 kpc."
     yield within("4.2, 5", paper, fits, (5, 100), 0.15)
     # Section 4.3 excepts the radii within 20 kpc and beyond 85 kpc, and one galaxy of its three.
     for release in ("dr5", "dr3"):
@@ -33,7 +33,7 @@ def headline_claims(trials: Trials) -> Iterator[Claim]:
         good = np.count_nonzero(worst <= GOOD)
         yield Claim(
             "abstract, 4.3",
-            f"With DESI's selection and the errors of Gaia {release.upper()}, it is weighed to 20%.",
+            f"With DESI's selection and the errors of Gaia {release.upper()}, the mass is right to 20%.",
             "Over half of the fits are within 20% at every radius from 20 to 85 kpc.",
             f"{good} of {len(worst)} fits are within 20% from 20 to 85 kpc; largest error {worst.max():.1%}",
             good > MOST * len(worst),
@@ -148,7 +148,7 @@ def _profiles(trials: Trials) -> Iterator[Claim]:
     ):
         errors = np.array([profile_error(fit, name, limits) for fit in fits])
         criterion = f"Every shell from {limits[0]} to {limits[1]} kpc is within {GOOD:.0%}."
-        yield Claim("4.3", paper, criterion, f"largest error {percent(errors, '.0%')}", errors.max() <= GOOD)
+        yield Claim("4.3", paper, criterion, f"largest error {percent(errors)}", errors.max() <= GOOD)
 
 
 def _masses(trials: Trials) -> Iterator[Claim]:

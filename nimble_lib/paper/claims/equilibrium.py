@@ -24,8 +24,10 @@ SHOWN = (1.0, 0.8, 0.6)  # the axis ratios of Figure 3
 def headline_claims(trials: Trials) -> Iterator[Claim]:
     halos = [trials.error_free[name] for name in HALOS.values()]
     discs = [trials.error_free[name] for name in DISC_MODELS]
-    yield within("4.1", "A flattened halo is weighed to 4% beyond 5 kpc.", halos, (5, 70), 0.04)
-    yield within("4.1", "With a disc and a bulge, it is weighed to 10% beyond 10 kpc.", discs, (10, 80), 0.1)
+    paper = "The mass of a flattened halo is right to 4% beyond 5 kpc."
+    yield within("4.1", paper, halos, (5, 70), 0.04)
+    paper = "The mass of a galaxy with a disc and a bulge is right to 10% beyond 10 kpc."
+    yield within("4.1", paper, discs, (10, 80), 0.1)
 
 
 def halo_claims(trials: Trials) -> Iterator[Claim]:

@@ -28,6 +28,10 @@ models are other random samples than the authors', so a claim near its limit can
 
 This page leaves out the paper's inputs, which notebooks 01, 02 and 04 adopt, and the numbers that it quotes \
 from other work. Notebook 10 measures the run time. No mock can test its forecast of 25% for real data."""
+FIGURE_4 = (
+    "The paper's section 4.1 limits its 10% for Figure 4 to the radii beyond 10 kpc. Its caption and its "
+    "summary give no such limit, so we judge those statements from 5 kpc."
+)
 NOT_JUDGED = (
     "The paper also says how m12f, m12i and m12m differ: for example, that m12m streams most, and that its "
     "mass oscillates. Those claims are not judged here, because this run did not have those galaxies. "
@@ -69,8 +73,10 @@ def claims_report(trials: Trials, improved: object = None, controls: object = No
         _tally(models, general),
         *_notes(trials, groups),
         "## The equilibrium models",
-        f"We rebuilt the paper's eight models with {engine}.",
+        f"We rebuilt the paper's eight models with {engine}. Our estimator is [tested against the Agama "
+        "routines](../docs/departures.md) that the paper used.",
         _table(models),
+        FIGURE_4,
         "## Latte galaxies in general",
         _side_by_side(general),
         "## The errors of each galaxy",
@@ -122,11 +128,10 @@ def _tally(models: Sequence[Claim], general: Mapping[str, Sequence[Claim]]) -> s
     def count(claims: Sequence[Claim]) -> str:
         return f"{len([claim for claim in claims if claim.holds])} of the {len(claims)}"
 
-    tested = [f"{count(claims)} that we can test hold on {label}" for label, claims in general.items()]
-    return (
-        f"We reproduce {count(models)} claims that the paper makes of its equilibrium models. "
-        f"Of its claims about Latte galaxies in general, {', and '.join(tested)}."
-    )
+    sentences = [f"We reproduce {count(models)} claims that the paper makes of its equilibrium models."]
+    for label, claims in general.items():
+        sentences.append(f"On {label}, {count(claims)} testable claims about Latte galaxies in general hold.")
+    return " ".join(sentences)
 
 
 def _notes(trials: Trials, groups: Mapping[str, Trials]) -> Iterator[str]:
