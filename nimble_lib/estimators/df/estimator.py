@@ -143,8 +143,11 @@ class DFFit:
         return self.best[self.likelihood.slices[name]]
 
     def _search(self, start: float | Mapping, bar: Any) -> bool:
-        """A rough fit finds the calibration and the halo's stars. The draws are then made again, until the
-        calibration has settled. Returns whether the last search converged."""
+        """Search in passes, and return whether the last one converged.
+
+        A rough pass finds the calibration and the halo's stars. Each later pass makes the draws again, until
+        the calibration has settled.
+        """
         anchor, spread = calibration_prior(self.table, self.settings)
         if isinstance(start, Mapping):
             anchor = np.where(spread > HELD, start["calibration"], anchor)
@@ -264,9 +267,10 @@ class DFFit:
                 "to see the shape of their velocity distribution"
             )
         if moving < LEAST_STARS - 0.5:
+            how_many = f"Only {moving:.0f}" if moving else "No"
             raise self._refusal(
-                f"{f'Only {moving:.0f}' if moving else 'No'} stars have proper motions. Line-of-sight "
-                "velocities alone do not tell a star's energy"
+                f"{how_many} stars have proper motions. Line-of-sight velocities alone do not tell a "
+                "star's energy"
             )
 
     def _require_halo(self) -> None:
@@ -309,14 +313,15 @@ class DFFit:
             )
 
     def _constrained(self) -> tuple[float, float]:
-        """The radii among the halo's stars, around the best known one, where they and not the prior speak."""
+        """The range of radii, around the best measured one, in which the data outweigh the priors."""
         span = rules.constrained_range(
             self.likelihood.stars.radius[self.each.membership[0] > 0.5], self.settings.knots
         )
         s = np.log(np.geomspace(*span, 200))
         error = np.diff(np.log(self.mass(np.exp(s))), axis=0)[0]
         share = self.prior_share(s)
-        if error[best := error.argmin()] > WORST_ERROR:
+        best = error.argmin()
+        if error[best] > WORST_ERROR:
             raise self._refusal(f"The mass is uncertain by {error[best]:.0%} at best")
         edges = np.flatnonzero((error > WORST_ERROR) | (share > max(MOST_PRIOR, share[best])))
         first = edges[edges < best].max(initial=-1) + 1

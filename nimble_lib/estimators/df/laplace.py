@@ -68,8 +68,7 @@ class Laplace:
 
 
 def _probed_directions(posterior: DFPosterior, hessian: Array) -> Array:
-    """(PROBES, P): independent steps of one standard deviation, in the shapes of v_c that owe least to
-    its prior."""
+    """(PROBES, P): independent steps of 1σ, in the shapes of v_c that owe least to its prior."""
     speed = posterior.speed
     covariance = np.linalg.inv(hessian)
     marginal = np.linalg.inv(covariance[speed, speed])

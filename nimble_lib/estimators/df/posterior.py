@@ -67,7 +67,9 @@ class DFPosterior:
         self.speed = likelihood.slices["speed"]
         self._slopes = basis.slope(np.linspace(basis.knots[0], basis.knots[-1], 20))
         roughness = roughness_of_f(axes)
-        spin = np.where([*["rotation" in settings.fixed] * 3, False], HELD, SPIN_SPREAD)
+        spin = SPIN_SPREAD.copy()
+        if "rotation" in settings.fixed:
+            spin[:3] = HELD  # the last term is even in L_z, so it is no rotation
         self.priors = {
             "speed": self._speed_prior(settings),
             "log_f": Prior("log_f", np.zeros(np.prod(axes.shape)), 100.0, roughness, 1.0),
@@ -126,7 +128,7 @@ class DFPosterior:
         return np.minimum(1 + 2 * self._slopes @ parameters[self.speed], 0) / FALL_SPREAD
 
     def outer_hessian(self, parameters: Array, scores: Array | None = None) -> Array:
-        """The prior's Hessian, and the stars' scores multiplied out: a right model's information."""
+        """The priors' Hessian, plus the outer product of the stars' scores, which estimates theirs."""
         scores = self.likelihood.evaluate(parameters).scores if scores is None else scores
         rows = self.density_residuals(parameters)[1]
         hessian = self.precision + scores.T @ scores + rows.T @ rows
