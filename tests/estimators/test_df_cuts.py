@@ -13,10 +13,12 @@ from scipy.special import ndtr
 from nimble_lib import fit
 from nimble_lib.core.frames import Sun, sky_basis, to_galactocentric
 from nimble_lib.diagnostics.cut_checks import check_cuts, check_scatter, faults_that_direct_ignores
+from nimble_lib.estimators.df import kernel
 from nimble_lib.estimators.df.calibration import Calibration, calibration_prior
 from nimble_lib.estimators.df.edges import HOLES, TAILS, EdgeSearch
 from nimble_lib.estimators.df.estimator import DFFit
 from nimble_lib.estimators.df.likelihood import DFLikelihood
+from nimble_lib.estimators.df.posterior import DFPosterior
 from nimble_lib.estimators.df.screening import OTHER_GAINS
 from nimble_lib.estimators.df.stars import Stars
 from nimble_lib.estimators.df.velocity_cuts import LEAST_WIDTH, TOP_SPEED, Edge, VelocityCut
@@ -155,3 +157,17 @@ def test_unstated_scatter_is_fitted_and_named(stars, plain, rng):
     assert finding.numbers["value"] == pytest.approx(70, rel=0.3)  # it runs low, as docs/cuts.md says
     assert_unmoved(pulsating.mass(RADII), plain)
     assert codes(faults_that_direct_ignores(pulsating)) == ["vlos_scatter"]
+
+
+def test_replicas_beyond_the_top_speed_cannot_make_the_chance_of_passing_vanish(stars):
+    """With an f that rises with energy, longer distances would carry all the weight out of ρ's reach."""
+    table = Stars.of(stars.select(slice(200)), Sun())
+    calibration = Calibration(table, calibration_prior(table, Settings("df"))[0], -3.0)
+    likelihood = DFLikelihood(calibration, Settings("df"), VelocityCut.of(Edge(TOP_SPEED, 300.0)))
+    point = DFPosterior(likelihood, Settings("df")).start()
+    point[likelihood.slices["log_f"]] *= -0.3
+    point[likelihood.slices["calibration"].start] += 0.3
+    model = likelihood.model(point)
+    for _, block in likelihood.passing.sides(point[likelihood.slices["cut"]]):
+        record = likelihood.record(block, model)
+        assert np.max(record[kernel.RADIAL] + record[kernel.ACROSS]) <= 1.001 * likelihood.axes.top_speed**2

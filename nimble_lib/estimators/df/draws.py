@@ -34,7 +34,7 @@ class Block:
     band: int
     draws: Singles  # (N, J, 8)
     deviates: Array  # (J,)
-    stars: Array  # (N, 17)
+    stars: Array  # (N, 18)
 
     @property
     def measured(self) -> Array:
@@ -87,7 +87,11 @@ def draw_blocks(stars: Stars, axes: Axes, counts: NDArray[np.intp], replicas: bo
 
 
 def _columns(stars: Stars, axes: Axes, replicas: bool) -> Array:
-    """The kernel's columns for each star. A replica follows its measurement wholly, so that stays fixed."""
+    """The kernel's columns for each star. A replica follows its measurement wholly, so that stays fixed.
+
+    It must not follow it beyond the top speed. ρ does not count f there, so a search could raise f without
+    limit, and make every star's chance of passing a cut vanish.
+    """
     known = stars.frames.known
     variance = stars.seen.variance.T
     lag = 0.0 if replicas else variance / (variance + (DETAIL * axes.dispersion) ** 2)
@@ -99,6 +103,7 @@ def _columns(stars: Stars, axes: Axes, replicas: bool) -> Array:
         np.where(known, lag, 1.0),
         np.where(known, 1 / variance, 0.0),
         np.where(known[:, 1], 1.0, 0.0),
+        np.full(len(stars), axes.top_speed**2 if replicas else np.inf),
     )
     return np.ascontiguousarray(np.column_stack(columns))
 

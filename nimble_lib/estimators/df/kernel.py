@@ -33,6 +33,7 @@ OBSERVER = 7  # the velocity of a star that is seen to stand still
 LAG = 10  # the share of a change in the measurement that the draws do not follow
 PRECISION = 13  # 1 / error²
 MOVING = 16  # 1 if it has a proper motion
+FASTEST = 17  # a draw that the calibration has moved beyond this v² does not count
 
 # How a star's calibration has changed since its draws were made.
 SCALE = 0  # in ln distance
@@ -453,6 +454,8 @@ def sum_draws(
             # 3. Its orbit, and the potential and the density at its radius.
             position = (sun[0] + old_distance * lever, sun[1], sun[2])
             orbit = _orbit(position, (los.velocity, east.velocity, north.velocity), pole)
+            if orbit.speed_squared > star[FASTEST]:
+                continue
             in_radius = _splines((math.log(orbit.radius_squared) / 2 - first_knot) * per_step, knots)
             potentials = _four(curves[0], in_radius.first)
             log_densities = _four(curves[1], in_radius.first)
@@ -530,7 +533,7 @@ def integrate_draws(
     draws : ndarray, (N, J, 8)
     deviates : ndarray, (J,)
         The normal deviates of the draws' distances.
-    stars, changes : ndarray, (N, 17) and (N, CHANGES)
+    stars, changes : ndarray, (N, 18) and (N, CHANGES)
     band : tuple
         The first knot of `curves` in ln r, the step between their knots, and the latitude term.
     curves : ndarray, (2, M)
