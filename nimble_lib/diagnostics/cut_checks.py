@@ -23,6 +23,14 @@ AGREES_SIGMAS = 3.0
 SHARP = 8.0  # km/s: a wider edge is called blurred
 TIGHT = 0.02  # a larger leak is mentioned
 UNCUT = "If you can, fit the table without that cut: disc stars and outliers are allowed for too."
+SCATTER_FITTED = (
+    "The fit allows for it, but tends to find too little, which leaves the mass high. For pulsating stars, "
+    "use systemic velocities. Otherwise add the known scatter to the errors in quadrature."
+)
+SCATTER_IGNORED = (
+    "This method takes the scatter for the stars' own, which raises the mass. For pulsating stars, use "
+    "systemic velocities. Otherwise add it to the errors in quadrature, or use --method df."
+)
 
 
 def check_cuts(fit: DFFit) -> Iterator[Finding]:
@@ -45,14 +53,18 @@ def check_cuts(fit: DFFit) -> Iterator[Finding]:
         yield Finding(CODES[edge["kind"]], message, remedy, "cause", _numbers(fit, edge))
 
 
-def check_scatter(fit: DFFit) -> Iterator[Finding]:
-    if fit.table.scattered:
-        message, numbers = _scatter(fit)
-        remedy = (
-            "The fit allows for it, but tends to find too little, which leaves the mass high. For pulsating "
-            "stars, use systemic velocities. Otherwise add the known scatter to the errors in quadrature."
-        )
-        yield Finding("vlos_scatter", message, remedy, "cause", numbers)
+def check_scatter(fit: DFFit, remedy: str = SCATTER_FITTED) -> Iterator[Finding]:
+    """A scatter of the line-of-sight velocities that their errors leave out, if the fit found one."""
+    if not fit.table.scattered:
+        return
+    index = fit.likelihood.slices["calibration"].start + SCATTER
+    value = abs(float(fit.best[index]))
+    error = float(np.sqrt(fit.covariance[index, index]))
+    message = (
+        f"the line-of-sight velocities scatter by {value:.0f} +- {error:.0f} km/s more than their errors "
+        "say, as those of pulsating stars do when they are measured once."
+    )
+    yield Finding("vlos_scatter", message, remedy, "cause", {"value": value, "error": error})
 
 
 def faults_that_direct_ignores(fit: DFFit) -> Iterator[Finding]:
@@ -61,13 +73,7 @@ def faults_that_direct_ignores(fit: DFFit) -> Iterator[Finding]:
         message = f"{_describe(edge)} The Jeans equation needs all the velocities, so this mass is biased."
         remedy = "Use --method df, which allows for the cut, or fit the table without it."
         yield Finding(CODES[edge["kind"]], message, remedy, "cause", _numbers(fit, edge))
-    if fit.table.scattered:
-        message, numbers = _scatter(fit)
-        remedy = (
-            "This method takes the scatter for the stars' own, which raises the mass. For pulsating stars, "
-            "use systemic velocities. Otherwise add it to the errors in quadrature, or use --method df."
-        )
-        yield Finding("vlos_scatter", message, remedy, "cause", numbers)
+    yield from check_scatter(fit, SCATTER_IGNORED)
 
 
 def _edges(fit: DFFit, cut: VelocityCut) -> list[dict[str, Any]]:
@@ -113,14 +119,3 @@ def _contradiction(fit: DFFit, declared: float, edge: dict[str, Any] | None) -> 
     else:
         return
     yield Finding("speed_limit_contradicted", message, remedy, "cause", numbers)
-
-
-def _scatter(fit: DFFit) -> tuple[str, dict[str, float]]:
-    index = fit.likelihood.slices["calibration"].start + SCATTER
-    value = abs(float(fit.best[index]))
-    error = float(np.sqrt(fit.covariance[index, index]))
-    message = (
-        f"the line-of-sight velocities scatter by {value:.0f} +- {error:.0f} km/s more than their errors "
-        "say, as those of pulsating stars do when they are measured once."
-    )
-    return message, {"value": value, "error": error}
