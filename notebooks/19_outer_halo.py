@@ -217,7 +217,7 @@ print(f"The truth is {example.lmc_mass(50.0) / 1e11:.1f}e11 Msun.")
 #
 # The weights (left) are near 1 in the inner halo, whose stars orbit fast enough to follow the tide. They
 # spread further out, which costs a part of the stars' effective number. They leave the reflex in place,
-# because subtracting a velocity costs nothing. The weighted dispersion (middle) is the undisturbed one again.
+# because subtracting a velocity costs nothing. The weights remove most of the excess dispersion (middle).
 #
 # `fit` does all of this by default for a sky table, and with `lmc="auto"` for particles. On the right we
 # compare it with fitting the reflex alone, which removes the drift but not the heating.
@@ -267,7 +267,8 @@ work.figure(figure, "lmc_undone", origin=ORIGIN)
 #
 # The figure shows the surveys of Part 1. The first two panels have the error at 70 kpc against the LMC's
 # mass, before and after the correction. The third has the LMC's own mass inside 50 kpc. The reflex measures
-# that better than the whole mass, much of which lies too far out to pull the disc away from the halo.
+# that better than the whole mass, much of which lies too far out to pull the disc away from the halo. A light
+# LMC is sometimes missed, and its fitted mass is then zero.
 
 # %%
 scores = Scores.load([work.product(f"evidence/outer_halo_{each}.ecsv") for each in range(batches)])
