@@ -64,8 +64,8 @@ def draw_edge_on(axes, particles, reach):
 # If $f$ depends only on quantities that are constant along every orbit, stars move but $f$ does not change.
 # That is the *Jeans theorem*, and it is all that we need for a steady state.
 #
-# The handiest constants are the **actions**. $J_r$ measures how far an orbit swings in and out, $J_z$ how far
-# it rises from the plane, and $J_\phi = R v_\phi$ is its angular momentum about the axis. The halo-alone
+# The handiest constants are the **actions**. $J_r$ measures an orbit's radial excursion, $J_z$ measures its
+# vertical excursion, and $J_\phi = R v_\phi$ is its angular momentum about the symmetry axis. The halo-alone
 # models use the double power law of Posti et al. (2015):
 #
 # $$
@@ -79,10 +79,10 @@ def draw_edge_on(axes, particles, reach):
 # rare, and so flattens the halo; a small one on $J_r$ favours radial orbits. The paper does not print its
 # coefficients. We use the authors' own, from their repository, nabeelre/NIMBLE.
 #
-# The other three models start from the density that each part should have. The halo and the bulge take the
-# $f$ that gives a sphere that density (Eddington's formula, or Cuddeford's for radial orbits), and the disc
-# takes one that falls exponentially with $J_r$ and $J_z$. All are then written in actions. Their halo is
-# cut off at 200 kpc, a value that also comes from the authors' repository.
+# The other three models start from the density that each part should have. For the halo and the bulge, $f$ is
+# the distribution function of a spherical system with that density, from Eddington's formula or, for radial
+# orbits, Cuddeford's. For the disc, $f$ falls exponentially with $J_r$ and $J_z$. All are then written in
+# actions. Their halo is cut off at 200 kpc, a value that also comes from the authors' repository.
 #
 # ### Self-consistency
 #
@@ -215,8 +215,8 @@ print(f"At the half-mass radius, q = {structure['axis_ratio'][1]:.2f} and β = {
 #
 # This also tells us what to expect of the *spherical* Jeans equation, which puts $G M / r$ in place of
 # $r \, \partial \Phi / \partial r$. The two agree on average over a sphere, but a flattened halo's tracers
-# crowd towards the plane, where gravity is not the average one. The ratio of the two sums is a bias that no
-# spherical estimator escapes, however many stars it has.
+# crowd towards the plane, where gravity is not the average one. The ratio of the sums computed with these two
+# expressions gives a bias that affects every spherical estimator, however many stars it uses.
 
 # %%
 import matplotlib.pyplot as plt
@@ -281,9 +281,9 @@ plt.show()
 # %% [markdown]
 # ### The check
 #
-# Each halo-alone model must be nearer to its own $q$ than to its neighbour's, allowing for counting noise.
-# No point of the bottom row may lie more than 4.5 standard errors from zero. There are 72 points, so that
-# would happen by chance in fewer than one run in a thousand.
+# The measured axis ratio of each halo-alone model must be closer to its nominal $q$ than to that of the next
+# model, allowing for Poisson noise. No point of the bottom row may lie more than 4.5 standard errors from
+# zero. There are 72 points, so that would happen by chance in fewer than one run in a thousand.
 
 # %%
 print(f"{'model':18}  {'tracers':>7}  half-mass radius  axis ratio")

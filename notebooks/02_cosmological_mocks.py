@@ -105,8 +105,8 @@ plt.show()
 #
 # A stand-in repeats this for over a hundred early dwarfs, whose orbits are chosen so that together they
 # follow the broken power law of the Milky Way's RR Lyrae stars. They make the smooth inner halo. A few late
-# arrivals give each galaxy its character, and a thin and a thick disc are added. All of these choices were
-# made before any mass was fitted.
+# arrivals give each galaxy its character, and a thin and a thick disc are added. None of these choices is
+# tuned to a fitted mass.
 #
 # A Latte snapshot is instead converted to physical units, centred, and turned so that its disc lies in the
 # $x$-$y$ plane. Its true mass is the sum over gas, stars and dark matter. The files of m12b give no masses,
@@ -182,8 +182,8 @@ right.set(xlim=(0, 200), ylim=(-500, 500), xlabel="$r$ [kpc]", ylabel="$v_r$ [km
 plt.show()
 
 # %% [markdown]
-# The file keeps the tracers, the true mass, three solar positions for notebook 04, and enough of the other
-# old stars for notebook 03 to move the cut in metallicity.
+# The file stores the tracers, the true mass and three solar positions for notebook 04. It also stores enough
+# of the other old stars for notebook 03 to vary the metallicity cut.
 
 # %%
 mock.save(work.product(f"mocks/{name}.h5"))
@@ -261,9 +261,9 @@ if work.m12b:
 # \sum_i v_i^2 = \sum_i \frac{G M(\lt r_i)}{r_i} .
 # $$
 #
-# The left side knows only the velocities, and the right only the positions and the true mass, so a wrong
-# unit, centre or force would break it. We allow 20%, for the flattening and for debris that is still falling
-# in.
+# The left side depends only on the velocities, and the right side only on the positions and the true mass. A
+# wrong unit, centre or force would therefore break the equality. We allow 20%, for the flattening and for
+# debris that is still falling in.
 
 # %%
 print("galaxy   tracers   M(<100 kpc)   mean v_phi, 50-100 kpc   virial ratio")
@@ -276,12 +276,13 @@ for each in mocks.values():
     assert abs(ratio - 1) < 0.2, f"The tracers of {each.name} do not orbit in its true mass."
 
 # %% [markdown]
-# Each halo is in balance as a whole, yet Figure 1 shows that it is not so locally. Notebook 03
-# measures what that costs a Jeans mass when the data are perfect.
+# Each halo is in virial equilibrium as a whole, but Figure 1 shows local departures from equilibrium.
+# Notebook 03 measures the error that they cause in a Jeans mass when the data are perfect.
 #
 # ## Things to try
 #
 # - Set `galaxy = "quiet"` or `"lumpy"`. Count the shells in the plot of $v_r$ against $r$.
-# - Set `max_metallicity = -1.0`. Heavy dwarfs are richer in metals, so the stream gains on the smooth halo.
+# - Set `max_metallicity = -1.0`. Massive dwarfs are more metal-rich, so the stream gains more tracers than
+#   the smooth halo does.
 # - Set `min_age = 0.0`, and look for the disc in the histogram of $v_\phi$. Which cut does the work?
 # - After `--download`, set `m12b = "../data/m12b"`. Does a real simulation show arcs like the stand-ins'?

@@ -53,7 +53,7 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte, m12b=m12b)
 #
 # Here $\rho$ is the tracers' number density, and $\rho \overline{v_r^2}$ their radial pressure. The
 # anisotropy $\beta$ is 0 for random orbits and 1 for purely radial ones. All of this can be measured. The
-# difficulty is the derivative, which turns small noise into large, so we need smooth curves.
+# difficulty is that the derivative amplifies noise, so we need smooth curves.
 #
 # ### The knots
 #
@@ -108,8 +108,8 @@ print(f"{knots[2]} knots from {knots[0]} to {knots[1]} kpc; {beyond:.0%} of the 
 # maximum, which Newton's method finds.
 #
 # Each $\lambda$ is chosen by cross-validation: it is the value that best predicts each particle from all the
-# others. That needs no refitting, because a trace of two matrices tells how much the particles gain by being
-# fitted themselves.
+# others. This needs no refitting, because the trace of a product of two matrices estimates how much better
+# the particles are predicted when they are included in the fit.
 
 # %% [markdown] tags=["illustration"]
 # Here is the whole estimator. Its last lines are the Jeans equation, with the pressure's slope written out.
@@ -168,7 +168,7 @@ def jeans_mass(particles, knots, radius):
 # Hessian of what we optimised, and $V$ is the covariance of its gradient, summed over the particles. We draw
 # coefficients from that Gaussian, and put each draw through the Jeans equation.
 #
-# This **formal** interval holds the noise of sampling, and knows nothing of flattening or of streams.
+# This **formal** interval includes the sampling noise, but not the errors due to flattening or streams.
 # `nimble_lib.fit` widens it by a spatial jackknife, but every interval in this notebook is the formal one. A
 # `Trial` is a fit together with the mock that it came from.
 
@@ -246,10 +246,10 @@ if engine == "agama":
 # %% [markdown]
 # ### The alternative, and the paper's variants
 #
-# The paper names an "equally valid alternative", which its appendix describes. It counts the particles three
-# times, with the weights $1$, $v_r^2$ and $v_\theta^2 + v_\phi^2$, and so fits the densities of their number
-# and of their kinetic energy. The ratios of those are the mean squared velocities. `ErrorFreeFit` has made
-# that fit too, from the particles between the end knots.
+# The paper names an "equally valid alternative", which its appendix describes. It fits the density of the
+# particles three times, with the weights $1$, $v_r^2$ and $v_\theta^2 + v_\phi^2$. This gives the number
+# density and the densities of radial and tangential kinetic energy. The ratios of those are the mean squared
+# velocities. `ErrorFreeFit` has made that fit too, from the particles between the end knots.
 #
 # A cosmological mock gets three more fits, which the paper describes only in words. One reaches 200 kpc, and
 # two use other cuts in metallicity. Notebook 06 judges them.
@@ -282,10 +282,10 @@ left.legend(title="dashed: the truth")
 plt.show()
 
 # %% [markdown] tags=["illustration"]
-# The two agree in the middle, and part towards the ends. A slope is least certain at an end knot, where only
-# the particles on one side steady it. The regression's natural splines are stiffer there, which lowers the
-# noise, but biases the mass if the true profiles still bend. Nothing makes either mass rise with radius, or
-# even be positive.
+# The two estimates agree at intermediate radii, and diverge towards the end knots. A slope is least certain
+# at an end knot, where only the particles on one side steady it. The regression's natural splines are stiffer
+# there, which lowers the noise, but biases the mass if the true profiles still bend. Nothing makes either
+# mass rise with radius, or even be positive.
 
 # %% [markdown] tags=["gather"]
 # ## Part 2: all the mocks
@@ -326,7 +326,7 @@ def plot_masses(names, limits, claimed, bound, truth_colour=None):
 # ### Figure 3: flattened halos
 #
 # These halos are in equilibrium, but only the first is round. Within a few kpc there are few particles, and
-# the errors are large. To hold them, the lower axis is logarithmic beyond ±10%.
+# the errors are large. To show these errors in full, the axis of the lower panels is logarithmic beyond ±10%.
 
 # %%
 figure = plot_masses([f"halo_q{q}" for q in (1.0, 0.8, 0.6)], limits=(1, 70), claimed=(5, 70), bound=4)

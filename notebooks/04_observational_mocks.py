@@ -116,9 +116,9 @@ plt.show()
 # \frac{\sigma_\mathrm{pm}(G)}{\mathrm{mas/yr}},
 # $$
 #
-# with Gaia's proper-motion error $\sigma_\mathrm{pm}$ from PyGaia. Distance counts twice, since a far star is
-# also a faint one. Where a curve rises above the dashed line, the errors exceed the motions that we want to
-# measure.
+# with Gaia's proper-motion error $\sigma_\mathrm{pm}$ from PyGaia. The distance enters twice: once
+# explicitly, and once because a distant star is faint and has a larger proper-motion error. Where a curve
+# rises above the dashed line, the errors exceed the motions that we want to measure.
 
 # %% tags=["illustration"]
 figure, axes = plt.subplots()
@@ -207,8 +207,8 @@ plt.show()
 # %% [markdown]
 # ### A check: are the errors to blame?
 #
-# If they are, the share of stars that seem unbound must fall with each Gaia release, for every galaxy and
-# every solar position.
+# If the measurement errors are to blame, the fraction of stars that seem unbound must fall with each Gaia
+# release, for every galaxy and every solar position.
 
 # %%
 print("galaxy  Sun    stars   seem unbound in", ", ".join(work.releases).upper())

@@ -9,8 +9,8 @@
 # %% [markdown]
 # # 05 Deconvolution
 #
-# A survey's stars are a biased sample with blurred velocities. Can we recover the density and the velocity
-# dispersions that they had before the survey got to them?
+# A survey's stars are a biased sample with blurred velocities. Can we recover the intrinsic density and
+# velocity dispersions of the halo from them?
 #
 # This follows the paper's sections 2.2 and 4.3. We do not correct the stars. We propose a halo, work out what
 # the survey would see of it, and ask how likely that makes the catalogue.
@@ -82,8 +82,8 @@ print(f"At face value, M(<100 kpc) is {1 + naive.error(100):.0f} times the truth
 # $$
 #
 # $\ln \rho$, $\ln \sigma_r$ and $\ln \sigma_t$ are splines in $s = \ln r$, and the parameters are their
-# values at the knots. The scale of $\rho$ does not matter, which saves one. There is no mass in this model:
-# that comes afterwards, in notebook 06.
+# values at the knots. The normalisation of $\rho$ does not matter, so there is one parameter fewer. There is
+# no mass in this model: that comes afterwards, in notebook 06.
 #
 # ### The selection
 #
@@ -212,10 +212,10 @@ axes.legend()
 plt.show()
 
 # %% [markdown] tags=["illustration"]
-# The star is probably nearer than it looks, because that makes it slower. The paper averages over twenty
-# random distances. But the integrand is a Gaussian times a smooth curve, so five fixed ones, the
-# Gauss-Hermite nodes, do the same work. This extreme star is their hardest case. For a typical star they are
-# almost exact.
+# The star is probably nearer than its measured distance, because its proper motion then implies a lower, more
+# likely velocity. The paper averages over twenty random distances. But the integrand is a Gaussian times a
+# smooth function, so Gauss-Hermite quadrature with five fixed distances does the same job. This extreme star
+# is the hardest case for the quadrature, which is almost exact for a typical star.
 
 # %% [markdown]
 # ### Sampling
@@ -226,8 +226,8 @@ plt.show()
 # between the two. Successive points are then almost independent.
 #
 # A chain of $n$ points with autocorrelation time $\tau$ is worth $n / \tau$ independent ones. The sampler
-# goes on until every parameter has 1,000 of these **effective samples**. We also record the
-# **drift**: the most that a parameter's mean moves between the chain's halves, in standard deviations.
+# goes on until every parameter has 1,000 of these **effective samples**. We also record the **drift**, which
+# is the largest change in any parameter's mean between the two halves of the chain, in standard deviations.
 #
 # The spread of the chain is the **formal** credible interval, as in the paper. `nimble_lib.fit` widens it by
 # a spatial jackknife, but every interval here and in notebook 06 is the formal one.
@@ -285,9 +285,9 @@ if compare_recipes:
 # When a fit misses the truth, is the fault the fit's or the galaxy's? To tell, we **shuffle** the galaxy:
 # each tracer is turned about the centre by a random rotation of its own. That keeps every true profile, and
 # erases the streams, the flattening and the mean motions, which the model does not have. The same survey then
-# observes it. We do this for the catalogues of Figure 6, and for their counterparts with DR5's errors. The
-# former get a second control, with twice as many knots. For speed, a control's draws come from the Gaussian
-# at its maximum, not from a chain.
+# observes it. We do this for the catalogues of Figure 6, which have DR3's errors, and for their counterparts
+# with DR5's errors. The DR3 catalogues also get a second control fit, with twice as many knots. For speed, a
+# control's draws come from the Gaussian at its maximum, not from a chain.
 
 # %%
 from scipy.spatial.transform import Rotation
@@ -318,7 +318,8 @@ if name in work.galaxies and sun == 0 and release != "dr4":
 # %% [markdown]
 # The last control is for the check at the end. It is 20,000 stars of a smooth, round halo with Gaussian
 # velocities, seen with DR3's errors. We fit it once correctly, and twice with the errors of the proper
-# motions misstated. We keep the draws of $\sigma_t^2$ over its true value, from 50 to 100 kpc.
+# motions misstated. For each posterior draw, we keep the ratio of $\sigma_t^2$ to its true value from 50 to
+# 100 kpc.
 
 # %%
 if compare_recipes:
@@ -341,8 +342,8 @@ if compare_recipes:
 #
 # Now we may look at the truth, which is every tracer of the galaxy, counted in shells. The figure is for Gaia
 # DR3 and the first solar position. The deconvolved density is not scaled to the truth: its level follows from
-# the number of stars seen and from $K$. The error panels are logarithmic in the ratio to the truth, so that
-# half looks as bad as double.
+# the number of stars seen and from $K$. The error panels show the ratio to the truth on a logarithmic scale,
+# so that estimates of half and of twice the truth lie equally far from it.
 
 # %%
 import matplotlib.pyplot as plt
@@ -403,8 +404,8 @@ plt.show()
 # ### The posterior
 #
 # A corner plot shows each pair of quantities. The contours are close to ellipses, which is why the sampler's
-# proposals work. The last row shows what the mass depends on most. The posterior holds only the noise, so
-# the true mass can lie far outside it.
+# proposals work. The last row shows what the mass depends on most. The width of the posterior reflects only
+# the statistical noise, so the true mass can lie far outside it.
 
 # %%
 import corner
@@ -428,7 +429,7 @@ ranges[-1] = [min(ranges[-1, 0], true_mass), max(ranges[-1, 1], true_mass)]
 ranges += 0.1 * np.diff(ranges) * [-1, 1]
 
 # %% [markdown]
-# The last range is stretched to hold the true mass, so that the axis cannot hide a miss.
+# The mass axis is extended to include the true mass, so that any discrepancy is visible.
 
 # %%
 figure = plt.figure(figsize=(8, 8), layout="none")
@@ -489,20 +490,21 @@ print(f"{sum(converged)} of {len(converged)} chains have converged")
 # %% [markdown]
 # ### Why $\sigma_t^2$ is wrong far out
 #
-# The table gives $\sigma_t^2$ over its true value in the last shell, at 100 kpc, with its formal interval.
-# Read it downwards. (Its digits depend on the path of a chain, so the notebook's tests do not compare them.)
+# The table gives the ratio of $\sigma_t^2$ to its true value in the last shell, at 100 kpc, with its formal
+# interval. Read it downwards. (Its digits depend on the path of a chain, so the notebook's tests do not
+# compare them.)
 #
 # 1. **The data say almost nothing there.** With DR3 the variance of the errors is tens of times that of the
 #    motions. When the spline has enough knots to bend freely, its interval widens severalfold.
-# 2. **So five knots extrapolate.** Their last piece starts at 40 kpc, and the well-measured stars near
-#    that radius set the whole curve, with far too narrow an interval. Where the true profile turns down
-#    further out, even the fit of the shuffled galaxy is wrong.
+# 2. **A spline with five knots therefore extrapolates.** Its last segment starts at 40 kpc. The well-measured
+#    stars near that radius determine the whole segment, and its credible interval is far too narrow. Where
+#    the true profile turns down further out, even the fit of the shuffled galaxy is wrong.
 # 3. **Substructure bends that extrapolation.** A stream in the footprint moves $\sigma_t^2$ a little at
 #    middle radii, and the spline carries the bend outwards. Shuffling removes this part, and another solar
 #    position changes it.
 #
-# The likelihood and the search are not at fault, for they recover the smooth halo. The limit is the paper's
-# model, and smaller errors ease it.
+# The likelihood and the optimiser are not at fault, since they recover the smooth halo. The limitation lies
+# in the paper's model, and it matters less when the measurement errors are smaller.
 
 # %%
 import json
@@ -554,12 +556,13 @@ Markdown(report)
 # We take the ratio of the deconvolved $\sigma_t^2$ to the true one, averaged beyond 50 kpc. Its logarithm
 # must be small, so that removing too much fails as surely as removing too little.
 #
-# On the smooth halo the model is right, and the noise in that ratio is about 10%. It must be within a factor
-# of 1.5 of one. The two fits with misstated errors must fall outside that, one on each side. Every chain must
+# On the smooth halo the model is right, and the noise in that ratio is about 10%. The ratio must lie between
+# 1/1.5 and 1.5. The two fits with misstated errors must fall outside that, one on each side. Every chain must
 # have converged, too.
 #
-# For the galaxies we ask only that the logarithm fall to a third of the observed one. A galaxy that fails
-# this tells us about the paper's model, as we saw above. So the result is printed, and does not stop the run.
+# For the galaxies, we ask only that deconvolution reduce the logarithm of this ratio to a third of its value
+# in the observed catalogue. A galaxy that fails this tells us about the paper's model, as we saw above. So
+# the result is printed, and does not stop the run.
 
 # %% tags=["nbval-ignore-output"]
 print("sigma_t^2 over the truth, beyond 50 kpc")

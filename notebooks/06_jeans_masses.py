@@ -121,9 +121,10 @@ plt.show()
 # ## Figure 7: the masses
 #
 # Each solid line is one solar position, within its formal 68% credible interval, which holds only the noise.
-# Where the lines of one galaxy differ by more than that, the cause is the galaxy: each Sun sees other streams
-# and shells. The survey sees few stars within 20 kpc, and the paper makes no claim there. A triangle marks
-# each place where a curve leaves the axis, and a label gives how far it goes.
+# Where the lines of one galaxy differ by more than this interval, the cause is substructure: an observer at
+# each solar position sees different streams and shells. The survey sees few stars within 20 kpc, and the
+# paper makes no claim there. A triangle marks each place where a curve leaves the axis, and a label gives how
+# far it goes.
 
 # %%
 from nimble_lib.mocks import describe_origin
@@ -226,8 +227,9 @@ if work.m12b:
 # %% [markdown]
 # ## Was deconvolution needed?
 #
-# Notebook 05 also fitted each catalogue at face value. Here are both masses at 100 kpc, over the true one,
-# for every release. Better proper motions help, but they do not move the survey's faint limit.
+# Notebook 05 also fitted each catalogue at face value. Here are the face-value and the deconvolved masses at
+# 100 kpc, each divided by the true mass, for every Gaia release. Better proper motions help, but they do not
+# move the survey's faint limit.
 
 # %%
 figure, axes = plt.subplots(figsize=(6, 3.5))
@@ -276,7 +278,7 @@ names = {key: f"{mock.name} ({mock.origin})" for key, mock in mocks.items()}
 #
 # The paper's equation 4 leaves out the volume factor $D^3$, keeps only the diagonal of each star's
 # covariance, and averages over twenty random distances. Notebook 05 made each of those choices in turn on one
-# catalogue. A change matters if it is not small beside the 20% that the paper claims.
+# catalogue. A change matters if it is a significant fraction of the 20% accuracy that the paper claims.
 
 # %% tags=["nbval-ignore-output"]
 import json
@@ -292,9 +294,9 @@ show("The likelihood", caption, *by_radius(found["likelihood"], radii))
 # %% [markdown]
 # ### The optimiser and the sampler
 #
-# These should change the cost and nothing else, since the posterior is the same. Two chains never agree
-# exactly, so the last three rows are yardsticks: the difference that chance allows, and the width of each
-# chain's credible interval.
+# The choice of optimiser and sampler should change only the computing time, since the posterior is the same.
+# Two chains never agree exactly, so the last three rows are yardsticks: the difference that chance allows,
+# and the width of each chain's credible interval.
 
 # %% tags=["nbval-ignore-output"]
 ours, our_cost = found["chains"]["ours"]
@@ -309,8 +311,9 @@ show("The optimiser and the sampler", caption, *by_radius(found["sampler"], radi
 # ### The potential
 #
 # The paper writes $|\Phi| = GM/r$, which holds only outside all the mass. In general $d\Phi/dr = GM/r^2$. No
-# fitted mass changes, since the Jeans equation gives $M$ without $\Phi$. But an orbit in $-GM/r$ would feel
-# only $(1 - d \ln M / d \ln r)$ of the mass, and the escape speed would miss all that lies further out.
+# fitted mass changes, since the Jeans equation gives $M$ without $\Phi$. But a star orbiting in the potential
+# $-GM/r$ would feel only a fraction $(1 - d \ln M / d \ln r)$ of the enclosed mass, and the escape speed
+# would omit all the mass at larger radii.
 
 # %% tags=["nbval-ignore-output"]
 host = mocks[first]
@@ -351,10 +354,10 @@ table
 # Each quantitative statement of the paper becomes a criterion, which is taken from its words. The claims are
 # of three kinds.
 #
-# - Those about the **equilibrium models** are reproduced or not, since we rebuilt those models.
-# - Those about **Latte galaxies in general** are tried on every cosmological galaxy of the run. On m12b or a
-#   stand-in a claim holds or does not, which shows how general it is, and cannot refute the paper.
-# - Those about **m12f, m12i or m12m by name** are judged only if the run has those galaxies.
+# - Claims about the **equilibrium models** can be tested directly, since we use the same models.
+# - Claims about **Latte galaxies in general** are tested on every cosmological galaxy of the run. The result
+#   for m12b or a stand-in shows how general a claim is, but it cannot refute the paper.
+# - Claims about **m12f, m12i or m12m by name** are judged only if the run has those galaxies.
 #
 # A full run's page is `figures/claims.md`. A quick run says nothing about the paper, and leaves out the
 # claims that need DR4 or several solar positions.
@@ -386,7 +389,7 @@ print("Both checks pass.")
 
 # %% [markdown]
 # The paper's method works, within limits that Figure 7 makes plain: it differentiates two fitted curves, so
-# its mass wiggles, and its credible intervals know nothing of substructure. Notebook 09 asks whether we can
+# its mass wiggles, and its credible intervals do not allow for substructure. Notebook 09 asks whether we can
 # do better.
 #
 # ## Things to try

@@ -85,19 +85,19 @@ if mock:
 # %% [markdown]
 # ## 2. The fit
 #
-# Few catalogues say which stars could have been in them. So the default method, `df`, asks only how the stars
-# move *given where they are*. In equilibrium their distribution function depends on the energy
+# Few catalogues come with a selection function. So the default method, `df`, asks only how the stars move
+# *given where they are*. In equilibrium their distribution function depends on the energy
 # $E = \Phi(r) + v^2/2$ and the angular momentum $L$, and each star contributes
 #
 # $$
 # p(\mathbf v \mid \mathbf x) = \frac{f(E, L)}{\int f(E, L)\, d^3v},
 # $$
 #
-# averaged over its measurement errors. Any selection on position cancels from this ratio. The potential
-# $\Phi$, and so the mass, is the one with which a single $f$ suits the velocities at every radius
+# averaged over its measurement errors. Any selection on position cancels from this ratio. The fit finds the
+# potential $\Phi$, and hence the mass, for which a single $f$ describes the velocities at every radius
 # (notebook 14). A selection on velocity does not cancel, so the fit looks for the edge that such a cut
-# leaves, and allows for any that it finds. If you know that the table was cut at a top speed, give that as
-# `speed_limit` in `more`.
+# leaves, and allows for any that it finds. If you know that the table was cut at a maximum speed, give it as
+# `speed_limit` in the parameter `more`.
 #
 # Distances turn proper motions into velocities, so a wrong distance scale would give a wrong mass. The fit
 # therefore measures that scale, the Sun's motion and the other calibrations, each under a prior. It also
@@ -132,8 +132,8 @@ result.save(work.product("your_catalogue/fit.h5").parent)
 
 # %% [markdown] tags=["gather"]
 # Read the report before anything else. It says what each column was taken to be. Where a unit is marked
-# *assumed*, the file stated none; if that is wrong, set it in `columns`. In a message,
-# `--column pmra=NAME:UNIT` stands for `{"pmra": "NAME:UNIT"}` in `columns`.
+# *assumed*, the file stated none; if that is wrong, set it in `columns`. If a message suggests the
+# command-line option `--column pmra=NAME:UNIT`, put `{"pmra": "NAME:UNIT"}` in `columns`.
 
 # %%
 result = nimble_lib.load(work.data / "your_catalogue")
@@ -148,10 +148,10 @@ print(*result.report, sep="\n")
 # marginalised. The **systematic** one is what a galaxy's shape and disequilibrium add, as measured on
 # simulated galaxies in notebook 15. For a real galaxy, add them in quadrature.
 #
-# Quote the mass only where the stars constrain it. In the grey ends of the figure it comes from the priors.
-# $M_{200}$ and the escape speed extend a model of the halo far beyond the last star, so they are marked as
-# extrapolated, and $M_{200}$ is given for three forms of that halo. The published values are the Milky Way's,
-# so a mock need not agree with them.
+# Quote the mass only where the stars constrain it. In the grey regions at either end of the figure, the mass
+# comes from the priors. $M_{200}$ and the escape speed extend a model of the halo far beyond the last star,
+# so they are marked as extrapolated, and $M_{200}$ is given for three forms of that halo. The published
+# values are the Milky Way's, so a mock need not agree with them.
 
 # %%
 print(result)
@@ -175,7 +175,7 @@ for name in ("corner", "anisotropy"):
 # them with those observed. Each failure is a warning that says what to try, and
 # [docs/warnings.md](../docs/warnings.md) explains them. They are saved in every table's header.
 #
-# The sky shows what was removed as substructure. `tables["clumps"]` lists those rows, and
+# The sky map shows which stars were removed as substructure. `tables["clumps"]` lists those rows, and
 # `tables["membership"]` gives each other row's chance of being a halo star.
 
 # %%
@@ -201,8 +201,8 @@ if "robustness" in figures:
     display(figures["robustness"])
 
 # %% [markdown]
-# Different tracers feel one potential, so another sample is the best test of all. `combine` joins saved fits,
-# the disc's rotation curve and masses from other work, and warns if they disagree (notebook 16).
+# All tracers orbit in the same potential, so another sample is the best test of all. `combine` joins saved
+# fits, the disc's rotation curve and masses from other work, and warns if they disagree (notebook 16).
 
 # %%
 if others or rotation_curve or masses:

@@ -9,10 +9,11 @@
 # %% [markdown]
 # # 08 The Milky Way
 #
-# The paper stops at mocks. What do four real samples and the disc say of the Galaxy's mass out to 100 kpc,
-# once the LMC is allowed for? Do they agree, and how much of the answer comes from our choices?
+# The paper analyses only mocks. What do four real samples and the disc's rotation curve imply for the
+# Galaxy's mass out to 100 kpc, once we allow for the Large Magellanic Cloud (LMC)? Do they agree, and how
+# much of the answer comes from our choices?
 #
-# We use public tables exactly as their keepers saved them. Two are of blue horizontal-branch (BHB) stars,
+# We use the public tables exactly as they are distributed. Two are of blue horizontal-branch (BHB) stars,
 # which are standard candles.
 #
 # | file | what it holds | from the GitHub repository |
@@ -62,9 +63,9 @@ curve = rotation_curve or Path(work.catalogues) / "rotation_curve_eilers2019.txt
 # %% [markdown]
 # ## The choices
 #
-# **The stars.** Nobody can say which BHB stars would have been given a spectrum, so their counts say nothing
-# of their density. We fit them with `df` (notebook 14), which needs no selection function. Their velocities
-# alone fix the mass near 20 kpc, but further out the answer rests on their density (notebook 19).
+# **The stars.** The spectroscopic selection function of the BHB stars is unknown, so their counts do not
+# measure their density. We fit them with `df` (notebook 14), which needs no selection function. Their
+# velocities alone fix the mass near 20 kpc, but further out the answer rests on their density (notebook 19).
 #
 # Photometric surveys have measured the density of these same tracers, and they disagree. Below, each is a
 # broken power law that holds only between the radii where it was measured. The main fit uses that of Amarante
@@ -91,8 +92,9 @@ def with_density(name):
 # list is complete, so we give each a rough one and marginalise over its slope. The clusters rotate, so we fit
 # their rotation too.
 #
-# **The LMC** needs no choice. `fit` leaves out the Clouds and the satellites that arrived with them. It finds
-# one LMC from the reflex of all four tables, and then weights each tracer to undo that LMC's tide.
+# **The LMC** needs no choice. `fit` leaves out the Clouds and the satellites that arrived with them. It fits
+# a single LMC model to the reflex motion in all four tables, and then weights each tracer to correct for the
+# LMC's tidal field.
 
 # %%
 TABLES = {
@@ -116,9 +118,10 @@ def table_of(name, /, **changes):
 # one potential.
 #
 # That split needs care. DESI's [Fe/H] piles up at −4, the edge of its grid of spectra, for 606 stars. Nearly
-# all are hotter than 10,000 K, where metal lines vanish, so the value means "unknown". Left in, they would
-# make the metal-poor half the hot half too, and hot BHB stars have their own error of distance. We leave out
-# both the pile and the temperatures at which it forms.
+# all are hotter than 10,000 K, where metal lines vanish, so the value means "unknown". If we kept these
+# stars, the metal-poor half of the sample would also be the hotter half, and hot BHB stars have a distance
+# error of their own. We therefore exclude both the stars at −4 and the range of temperature in which they
+# pile up.
 
 # %%
 PRIOR = "the default prior"
@@ -147,7 +150,8 @@ LMC_CHOICES = {"joint": "auto", "no_lmc": "none", "heavy_lmc": HEAVY_LMC}
 #
 # One call fits all four tables and the disc's rotation curve to one potential. None of the tables is tidy:
 # they have blank cells, a header in a comment and two-sided errors. The reader needs no help with them. We
-# make that call three times: with the LMC that the stars show, with none, and with one of a given mass.
+# make that call three times: with the LMC's mass fitted to the data, with no LMC, and with the LMC's mass
+# fixed.
 #
 # We then refit single tables under each variation, with the LMC held at the mass that the joint fit found.
 # `combine` can join those with the other tables' fits, by the same arithmetic and in a moment.
@@ -171,10 +175,11 @@ if batch == 0:
 #
 # ### What the joint fit says of itself
 #
-# Each input's *tension* is its distance from the mean of the others, in units of the error that they do not
-# share. The warnings follow. The clusters that lack an error of distance are faint ones, and most lack a
-# velocity too. Their density is given and not counted, so losing them biases nothing. The satellites are few,
-# which is why we do not quote them alone.
+# An input's *tension* is its difference from the mean of the other inputs, divided by the part of the
+# uncertainty that they do not have in common. The warnings follow. The clusters that lack an error of
+# distance are faint ones, and most lack a velocity too. The clusters' density profile is given, not derived
+# from their counts, so dropping these clusters causes no bias. The satellites are few, which is why we do not
+# quote them alone.
 
 # %%
 joint, no_lmc, heavy_lmc = (nimble_lib.load(work.data / f"fits/milky_way_{folder}") for folder in LMC_CHOICES)
@@ -214,9 +219,9 @@ print(*lmc_lines, sep="\n")
 # %% [markdown]
 # ### The stars that DESI and SDSS share
 #
-# A sixth of SDSS's stars are DESI's too. Their positions do not show it, because SDSS's table has its sky
-# turned by 0.2°, but their motions do. The joint fit counts each once, and learns from the pairs. The figure
-# shows the pairs that remain after substructure is removed.
+# A sixth of SDSS's stars are DESI's too. Their coordinates do not match, because those in SDSS's table are
+# rotated by 0.2°, but their motions identify them as the same stars. The joint fit counts each once, and
+# learns from the pairs. The figure shows the pairs that remain after substructure is removed.
 #
 # Their distances (left) put the two tables on one scale. Each table also measures its own scale, by
 # statistical parallax, without the other. The ratio of those two is the shaded strip, and is an independent
@@ -252,8 +257,9 @@ work.figure(figure, "milky_way_shared", origin="DESI and SDSS stars (ReflexMotio
 # On the left is each input with its total uncertainty. A disc accelerates stars more in its plane than a
 # sphere of the same mass would, so its curve is converted to $\sqrt{G M(\lt r)/r}$. We use the table of
 # Eilers et al. (2019). The straight line that they fitted to it lies 3.5 to 5.5% higher near 20 kpc, where
-# the curve meets the halo stars. A curve also rises and falls with the Sun's speed that was assumed for it.
-# The halo stars prefer a slower Sun than theirs, so the curve is lowered by the amount printed above.
+# the curve meets the halo stars. A rotation curve also depends on the solar velocity that was assumed in
+# deriving it. The halo stars favour a lower solar velocity than Eilers et al. assumed, so the curve is
+# lowered by the amount printed above.
 #
 # On the right is the joint fit. Nothing was chosen to match the published masses. They are not independent
 # of ours, since they use some of the same stars, clusters and satellites.
@@ -319,15 +325,16 @@ work.figure(figure, "milky_way", origin=ORIGIN)
 #
 # ### How the answer follows the density
 #
-# On the left are the published slopes of the stars' density. The points are the slopes that DESI's
-# velocities imply by themselves. They are strongly correlated, so they err together. On the right is the
-# joint fit with each density in turn. A shallower outer density needs less mass to hold it.
+# On the left are the published slopes of the stars' density. The points are the slopes that DESI's velocities
+# imply by themselves. The errors of these points are strongly correlated. On the right is the joint fit with
+# each density in turn. A shallower outer density profile implies a lower mass.
 #
 # **This choice moves the outer mass by more than our quoted uncertainty**, which supposes that the chosen
 # density is right to within its stated error. The velocities help to choose. The lines under the figure give
-# their worst disagreement with each density, and they reject two: the inner slope of Deason et al. (2011) and
-# the outer slope of Thomas et al. (2018). The first tilts the whole rotation curve upwards, and that tilt
-# runs on beyond 40 kpc, where this density ends.
+# the largest disagreement between the velocities and each density profile. The velocities reject two
+# profiles: the inner slope of Deason et al. (2011) and the outer slope of Thomas et al. (2018). The first
+# raises the slope of the whole rotation curve, and the effect continues beyond 40 kpc, where that density
+# profile ends.
 
 # %%
 varied = {
@@ -364,8 +371,8 @@ print(*density_lines, sep="\n")
 # %% [markdown]
 # ### What the other choices cost
 #
-# Each curve repeats the joint fit with one thing changed, or one input left out. Half of the stars differ
-# from all of them by chance too, by about the statistical error.
+# Each curve repeats the joint fit with one thing changed, or one input left out. A fit to half of the stars
+# also differs from the full fit by chance, by about the statistical error.
 
 # %%
 star_cuts = [label for label in VARIATIONS if label not in OTHER_DENSITIES and "satellites" not in label]
@@ -401,9 +408,9 @@ work.figure(figure, "milky_way_choices", origin=ORIGIN)
 #
 # The last lines compare our mass inside 100 kpc with each published one. Three of those allow a close
 # comparison. Vasiliev et al. (2021) fitted the Sagittarius stream together with an LMC of
-# $(1.3 \pm 0.3) \times 10^{11}\,M_\odot$. Correa Magnus & Vasiliev (2022) rewound the clusters and the
-# satellites, and found that ignoring the LMC raises their mass by 15%. Medina et al. (2025) used DESI's BHB
-# stars beyond 50 kpc.
+# $(1.3 \pm 0.3) \times 10^{11}\,M_\odot$. Correa Magnus & Vasiliev (2022) integrated the orbits of the
+# clusters and the satellites backwards, and found that ignoring the LMC raises their mass by 15%. Medina et
+# al. (2025) used DESI's BHB stars beyond 50 kpc.
 
 # %%
 from nimble_lib.paper import markdown_table

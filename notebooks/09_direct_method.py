@@ -87,7 +87,7 @@ print("true [km/s]    ", *(f"{value:5.0f}" for value in true_vcirc))
 # %% [markdown]
 # `fit` does the same with up to a dozen overlapping B-spline windows. It finds the spline $\ln v_c(s)$ that
 # balances all the sums at once, weighted by their covariance: the generalised method of moments. There are
-# more sums than the spline can absorb, so what is left over gives a $\chi^2$, which tests equilibrium.
+# more sums than the spline has free parameters, so the residuals give a $\chi^2$ that tests equilibrium.
 
 # %%
 result = fit(stars)
@@ -112,10 +112,10 @@ print("χ² = {chi_squared:.0f} for {degrees_of_freedom:.0f} degrees of freedom"
 # \sigma_r^2(s) = \frac{1}{F(s)} \int_s^\infty F v_c^2 ds', \qquad F = \rho \exp \int 2 \beta ds .
 # $$
 #
-# The pressure at one radius bears the weight of all the tracers above it. Below, we add a bump to $v_c$ and
-# see where the dispersion feels it: only at and *inside* the bump. Read backwards, the dispersion of the
-# farthest stars depends on radii where there are no stars at all, which is why the credible intervals flare
-# at the edge of a survey.
+# The pressure at each radius supports the weight of all the tracers at larger radii. Below, we add a bump to
+# $v_c$ and see where the dispersion feels it: only at and *inside* the bump. Conversely, the dispersion of
+# the farthest stars depends on $v_c$ at radii where there are no stars at all. That is why the credible
+# intervals widen at the edge of a survey.
 
 # %%
 from scipy.integrate import cumulative_trapezoid
@@ -138,11 +138,11 @@ plt.show()
 
 # %% [markdown]
 # Three priors complete the model. The slope of $\ln M$ is kept positive, so every draw of the mass rises. The
-# slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. And each spline $y$
-# pays for bending, by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior. Few knots would
-# smooth too, but would claim a certainty that the data lack. So the knots are generous, and $\tau$, the bend
-# that is allowed, is raised if the data favour more, as judged by the Bayesian evidence. Here are both
-# methods on one mock survey.
+# slope of $\ln v_c$ at 25 kpc has a wide prior, from published models of the Milky Way. The curvature of each
+# spline $y$ is penalised by a term like $-\frac{1}{2} \int (y'' / \tau)^2 ds$ in the log posterior. Using few
+# knots would also smooth the curves, but it would understate the uncertainty. We therefore use many knots,
+# and raise the allowed curvature $\tau$ if the Bayesian evidence favours it. Here are both methods on one
+# mock survey.
 
 # %%
 catalogue = survey_mock(halo, 2_500 if quick else 25_000, work.rng("one survey"))
@@ -160,8 +160,9 @@ panels[0].legend()
 plt.show()
 
 # %% [markdown]
-# A prior must not pass for a measurement. So each fit says what share of its variance at each radius is the
-# prior's, and calls a radius constrained only where the stars reach it and that share is under a half.
+# A prior must not pass for a measurement. So each fit reports the fraction of its variance at each radius
+# that comes from the prior. A radius counts as constrained only if the stars reach it and that fraction is
+# below one half.
 
 # %%
 direct = profiles["direct"]
@@ -175,10 +176,11 @@ plt.show()
 # %% [markdown]
 # ## The check
 #
-# The windows must recover the circular velocity; 8% allows for their width and for the few stars in the last.
-# In the survey, the truth must lie within four standard errors of the direct mass, and that error must be
-# smaller than the paper's method gives. It is the formal one: a wrong model makes patches of sky disagree,
-# and would hide behind the interval that they widen.
+# The windows must recover the circular velocity to 8%. This tolerance allows for their width, and for the
+# small number of stars in the outermost window. In the survey, the truth must lie within four standard errors
+# of the direct mass, and that error must be smaller than the paper's method gives. We use the formal error
+# here. A wrong model makes patches of sky disagree, so the spatial jackknife would widen the interval and
+# hide the fault.
 
 # %%
 assert np.allclose(vcirc, true_vcirc, rtol=0.08), "The windows should recover the circular velocity."

@@ -53,8 +53,8 @@ work = Workspace(out_dir, quick)
 # *kernel*, our compiled loop over the stars, gains in four ways.
 #
 # 1. Five Gauss-Hermite nodes replace the 20 random distances.
-# 2. The profiles are tabulated on a grid, and the stars are sorted by cell. A run of stars then shares one
-#    cubic, and no spline is searched.
+# 2. The profiles are tabulated on a grid, and the stars are sorted by cell. Consecutive stars then share one
+#    cubic polynomial, so no search for the spline's interval is needed.
 # 3. One loop does the work without temporary arrays, on eight single-precision numbers at a time. Sums are
 #    kept in double precision.
 # 4. Many models are tried on each block of stars while it is in the processor's cache.
@@ -115,13 +115,13 @@ disagreement = np.ptp(problem.likelihood(models) - slow)
 # %% [markdown]
 # ### The price of one effective sample
 #
-# A cheap likelihood is half of the gain. The other half is to need fewer of them. The paper finds its best
-# fit by Nelder-Mead, and samples with emcee's default move, whose steps are strongly correlated. Ours
-# proposes from the posterior's own Gaussian, so that nearly every other model is an independent sample.
+# A faster likelihood is only part of the gain. The rest comes from evaluating it fewer times. The paper finds
+# its best fit by Nelder-Mead, and samples with emcee's default move, whose steps are strongly correlated.
+# Ours proposes from the posterior's own Gaussian, so that nearly every other model is an independent sample.
 #
 # The paper states no length of chain and no running time, so its row is an **estimate of our own**. We run
-# its sampler on the fast kernel, count the models that it tries, and charge each at the NumPy price. The cost
-# of one effective sample hardly depends on the length that we choose.
+# its sampler on the fast kernel, count the likelihood evaluations, and multiply by the time that one
+# evaluation takes in NumPy. The cost of one effective sample hardly depends on the length that we choose.
 
 # %%
 from nimble_lib.estimators import effective_samples
@@ -197,7 +197,7 @@ first, second = (saved(name, galaxy.observe(count, rng)) for name in ("first", "
 _ = fit(first), fit(stars.select(slice(500)), survey=DESI)
 
 # %% [markdown]
-# Each option is set against the plain command on the same table. To price the tables and the figures for a
+# Each option is set against the plain command on the same table. To time the tables and the figures for a
 # paper, we also run a fit that writes nothing but its overview. A joint fit is set against the sum of its two
 # separate fits. One timing can be a fifth off, so a full run keeps the shortest of three.
 
@@ -226,9 +226,9 @@ runs = {name: min((each[name] for each in rounds), key=lambda run: run["seconds"
 # ### More stars
 #
 # A likelihood's cost grows in step with the stars, but two other costs stop growing at 100,000. The search
-# for substructure looks at no more than that, and every other star goes with its nearest neighbour in phase
-# space. And the posterior of `direct` is by then so nearly Gaussian that it needs no chain. The large table
-# of `df` is from the galaxy with an LMC, which is its costliest case.
+# for substructure examines at most 100,000 stars, and each remaining star takes the label of its nearest
+# searched neighbour in phase space. And the posterior of `direct` is by then so nearly Gaussian that it needs
+# no chain. The large table of `df` is from the galaxy with an LMC, which is its costliest case.
 
 # %%
 scaling = {method: [runs[method] | {"stars": count}] for method in ("df", "direct")}
@@ -253,9 +253,10 @@ print("The timings are saved.")
 # %% [markdown] tags=["gather"]
 # ## Part 2: the results
 #
-# On the left is the price of one likelihood. A single model also pays alone for its splines and for Python's
-# overhead, which is why a sampler hands the kernel many at once. The other panels follow whole commands. For
-# a few thousand stars, much of their time is that of starting Python and drawing.
+# The left panel shows the time for one likelihood evaluation. A call with a single model bears the whole
+# overhead of the splines and of Python, which is why the sampler passes many models to the kernel at once.
+# The other panels follow whole commands. For a few thousand stars, much of their time is that of starting
+# Python and drawing.
 
 # %%
 import matplotlib.pyplot as plt
@@ -337,8 +338,9 @@ Markdown(report)
 # %% [markdown]
 # ### The check
 #
-# The fast likelihood must be the slow one. A difference of 0.01 in $\ln L$ is a fiftieth of what one standard
-# deviation makes, so no fit could show it. No check depends on a time, because a busy machine would fail it.
+# The compiled likelihood must agree with the NumPy one. A difference of 0.01 in $\ln L$ is a fiftieth of the
+# change caused by moving a parameter by one standard deviation, so it could not affect a fit. No check
+# depends on a time, because a busy machine would fail it.
 
 # %%
 assert measured["disagreement"] < 0.01, "The Jeans kernel and its NumPy formula disagree."

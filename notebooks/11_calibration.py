@@ -10,7 +10,8 @@
 # # 11 Calibration
 #
 # A 68% credible interval should hold the truth in 68% of surveys, and the paper never tests its own. How
-# accurate are the direct method of notebook 09 and the paper's on smooth halos, and what do they cover?
+# accurate are the direct method of notebook 09 and the paper's on smooth halos, and how often do their
+# intervals contain the truth?
 #
 # One fit cannot show that an interval is too narrow, since any one miss may be bad luck. So we fit many halos
 # of known mass and count the misses. These halos are spherical and in equilibrium, as the methods assume. A
@@ -78,10 +79,10 @@ print(f"batch {batch}: {len(rows)} fits")
 # %% [markdown] tags=["gather"]
 # ## Part 2: accuracy and coverage
 #
-# The top row shows every mock's error, and how it falls with the number of stars. Below are the mean error
-# (the bias), the root mean square (RMS) error beside the one that the fits claim, and the **coverage**: the
-# share of intervals that hold the truth. A calibrated method has its solid and dotted curves together, and
-# its coverage on the dashed lines.
+# The top row shows every mock's error, and how it falls with the number of stars. The lower panels show the
+# mean error (the bias), the root mean square (RMS) error together with the quoted uncertainty, and the
+# **coverage**. The coverage is the fraction of intervals that contain the truth. If a method is well
+# calibrated, its solid and dotted curves coincide, and its coverage lies on the dashed lines.
 #
 # The interval is the statistical one, `mass_p16` to `mass_p84`. The systematic error is for real galaxies,
 # which are neither round nor steady, and is not added here.
@@ -142,9 +143,10 @@ plt.show()
 # %% [markdown]
 # ### Averaged over radius
 #
-# Neighbouring radii of one fit err together, so the uncertainty of a coverage comes from the scatter between
-# mocks. These halos are smooth, and satisfy the assumptions, though a third are not Gaussian. So a star
-# removed as substructure is a false alarm, and so is a warning, unless it reports a falling mass.
+# The errors of one fit are correlated between neighbouring radii, so the uncertainty of a coverage comes from
+# the scatter between mocks. These halos are smooth, and satisfy the assumptions, though a third are not
+# Gaussian. So a star removed as substructure is a false alarm, and so is a warning, unless it reports a
+# falling mass.
 
 # %% tags=["nbval-ignore-output"]
 from IPython.display import Markdown
@@ -227,9 +229,10 @@ write_report(work.figures / "calibration.md", "Calibration on smooth halos", rep
 # %% [markdown]
 # ### The check
 #
-# These must hold at any size. No mock is five standard errors from its truth, the direct method beats the
-# paper's, and the search for substructure leaves a smooth halo all but whole. The error here is the formal
-# one: a wrong model makes patches of sky disagree, and would hide behind the spatial jackknife.
+# Three conditions must hold in a run of any size. No fitted mass may be five standard errors from the truth.
+# The direct method must be more accurate than the paper's. The search for substructure must remove almost no
+# stars from a smooth halo. We use the formal error here. A wrong model makes patches of sky disagree, so the
+# spatial jackknife would widen the interval and hide the fault.
 
 # %%
 direct = scores.where(method="direct")

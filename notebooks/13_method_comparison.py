@@ -9,8 +9,8 @@
 # %% [markdown]
 # # 13 Four methods on galaxies with substructure
 #
-# On smooth halos the direct method beats the paper's (notebook 11). Does it still on halos made of streams
-# and shells, and does either beat the simple estimators that came before?
+# On smooth halos the direct method beats the paper's (notebook 11). Is it still the better method on halos
+# made of streams and shells, and is either method better than the simple estimators that preceded them?
 #
 # With tens of thousands of stars, noise matters little, and a method is only as good as its assumptions. All
 # four methods here assume equilibrium, so we should expect the galaxy's debris to set the error of each. We
@@ -53,8 +53,8 @@ work = Workspace(out_dir, quick, engine=engine, latte=latte)
 # We give it the Milky Way's $\alpha$, and measure $\gamma$ and $\beta$ between $R/2$ and $R$. Both baselines
 # are corrected for the selection and the velocity errors, and take distances at face value.
 #
-# Each method is used as it comes. So the direct one first removes the satellites and streams that it finds,
-# and the other three keep every star. The paper's method has the paper's own knots.
+# Each method is run with its default settings. So the direct one first removes the satellites and streams
+# that it finds, and the other three keep every star. The paper's method has the paper's own knots.
 
 # %%
 from nimble_lib import fit
@@ -222,9 +222,10 @@ plt.show()
 # ### Errors and coverage
 #
 # A formal interval assumes that stars are independent. The stars of a stream are not: a thousand of them may
-# tell no more than one orbit does. So `fit` also runs a spatial jackknife, which asks how far the mass moves
-# when whole patches of sky are resampled, and widens its interval to that where it is the larger. The table
-# gives the coverage before and after. The baselines resample single stars, so theirs is a formal interval.
+# tell no more than one orbit does. So `fit` also runs a spatial jackknife, which measures how much the mass
+# changes when whole patches of sky are resampled. Wherever this error exceeds the formal one, the interval is
+# widened to match it. The table gives the coverage before and after. The baselines resample single stars, so
+# theirs is a formal interval.
 #
 # Patches cannot reveal what they all share, such as a shell around the whole galaxy, or a footprint that
 # misses the plane. That is the systematic error of notebook 15, which is not added here.
@@ -253,8 +254,9 @@ Markdown(by_method)
 # %% [markdown]
 # ### The share of each kind of star that is found
 #
-# Satellites are dense, and hardly escape. Shells are found only near their apocentres. Smooth stars go when
-# they lie beside a stream and share its velocity, which is likelier the less is known of that velocity.
+# Satellites are dense, so the search rarely misses them. Shells are found only near their apocentres. Stars
+# of the smooth halo are removed by mistake when they lie beside a stream and share its velocity. This happens
+# more often when their velocities are poorly known.
 
 # %% tags=["nbval-ignore-output"]
 counts = Scores.load([work.data / f"evidence/removal_{each}.ecsv" for each in range(batches)])
@@ -331,8 +333,9 @@ write_report(work.figures / "method_comparison.md", "Four methods compared", rep
 # Along one orbit, the fast passage at pericentre balances the slow one at apocentre: that is the virial
 # theorem. But debris is found where it is dense, which is near apocentre. Removing only what was found would
 # leave the fast stars, and raise the mass. So without errors `fit` removes stars by their energy and angular
-# momentum, which takes every phase of an orbit alike. A survey sees only part of each orbit, so there it
-# removes satellites whole and streams by half. [docs/clumps.md](../docs/clumps.md) has the rules.
+# momentum, which takes every phase of an orbit alike. A survey sees only part of each orbit, so for a survey
+# `fit` removes all the stars of a satellite and half the stars of a stream.
+# [docs/clumps.md](../docs/clumps.md) has the rules.
 #
 # ### The check
 #
@@ -341,7 +344,8 @@ write_report(work.figures / "method_comparison.md", "Four methods compared", rep
 # it removes: on the stand-ins, its mean error must be under 4%, and at full size it must beat binned Jeans.
 #
 # In a survey we cannot ask that it always wins. Both methods are misled by the same debris, and which comes
-# out ahead changes from one galaxy to the next. So there it must not lose by over two standard errors.
+# out ahead changes from one galaxy to the next. So in a survey the direct method must be no worse than binned
+# Jeans by more than two standard errors.
 
 # %%
 exact = scores.where(data="error-free").between(10, 100)

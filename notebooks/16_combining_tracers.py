@@ -40,9 +40,9 @@ SLOPE_RADII = np.array([15.0, 30.0])  # kpc: the slope of v_c is measured betwee
 # %% [markdown] tags=["compute"]
 # ## Part 1: mock galaxies
 #
-# A fit ends in a nearly Gaussian likelihood for $\mathbf{a}$: the values of $\ln v_c$ at some knots, the
-# Sun's velocity, the reflex and the table's own calibration. Independent likelihoods multiply, and the prior
-# applies once:
+# Each fit yields a nearly Gaussian likelihood for a parameter vector $\mathbf{a}$. This vector contains the
+# values of $\ln v_c$ at some knots, the Sun's velocity, the reflex motion and the table's own calibration.
+# Independent likelihoods multiply, and the prior applies once:
 #
 # $$
 # p(\mathbf{a}) \propto \pi(\mathbf{a}) \prod_j L_j(\mathbf{a} + \boldsymbol{\delta}_j).
@@ -54,10 +54,11 @@ SLOPE_RADII = np.array([15.0, 30.0])  # kpc: the slope of v_c is measured betwee
 #
 # ### Two surveys that overlap
 #
-# We draw one catalogue through a hidden selection, with a real one's faults: its distance scale, its zero
-# points, its proper-motion errors and the Sun's velocity are all wrong. Two surveys then take its eastern and
-# its western stars, and some are in both. Each adds errors of its own. The second has another distance scale
-# and velocity zero point, and rounds its coordinates, so the shared stars are not trivial to match.
+# We draw one catalogue with a selection function that the fit does not know. Like a real catalogue, it has
+# errors in its distance scale, its zero points, its quoted proper-motion uncertainties and the assumed solar
+# velocity. Two surveys then take its eastern and its western stars, and some are in both. Each adds errors of
+# its own. The second has another distance scale and velocity zero point, and rounds its coordinates, so the
+# shared stars are not trivial to match.
 
 # %%
 from dataclasses import replace
@@ -88,9 +89,10 @@ def two_surveys(galaxy, rng):
 # %% [markdown]
 # ### A rotation curve
 #
-# It runs from 5 to 25 kpc in the plane, with an error of 1% in each row and one that all rows share. Its
-# authors took the Sun's speed to be the usual 245.6 km/s. If the Sun is in truth faster, their curve is too
-# low by as much. The halo stars measure the Sun's speed, so the joint fit can correct the curve.
+# The mock rotation curve runs from 5 to 25 kpc in the plane. Each point has an independent error of 1%, and
+# there is also an error common to all the points. Its authors took the Sun's speed to be the usual 245.6
+# km/s. If the Sun is in truth faster, their curve is too low by as much. The halo stars measure the Sun's
+# speed, so the joint fit can correct the curve.
 
 
 # %%
@@ -146,9 +148,10 @@ def joint_fits(first, second, curve):
 
 
 # %% [markdown]
-# One galaxy of each batch also tests the arithmetic. Its first survey is cut into four parts (two in a quick
-# run), which together should give back the whole. The whole is also combined with nothing, with a worthless
-# curve, and with a copy of itself that was measured again. None of these should change it.
+# One galaxy of each batch also tests the arithmetic. Its first survey is split into four parts (two in a
+# quick run), and combining their fits should reproduce the fit of the whole survey. The whole survey is also
+# passed to `combine` on its own, with an uninformative rotation curve, and with a second measurement of the
+# same stars. None of these should change it.
 
 # %%
 WORTHLESS = {"r": [8, 15, 22], "vcirc": [230, 220, 210], "vcirc_error": [100, 100, 100]}
@@ -168,8 +171,8 @@ def rearranged_fits(stars, rng):
 
 # %% [markdown]
 # Half of the galaxies are smooth. The other half are triaxial, full of substructure, and disturbed by the LMC
-# (notebook 15). Their circular velocities may rise or fall, and their halos spin. Nothing in the library was
-# chosen on these seeds.
+# (notebook 15). Their circular velocities may rise or fall, and their halos spin. No setting of the library
+# is tuned on these galaxies.
 
 # %%
 MAKERS = {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}
@@ -198,8 +201,8 @@ Scores(rows).save(work.product(f"evidence/combining_{batch}.ecsv"))
 # in two ways. In the first way, both tables get all the inner stars. In the second, no star is in both.
 #
 # We try `df` with no prior on the density, since that prior would hide any loss. We also try `direct` on
-# particles. That needs a fair sample, so the outer particles weigh double in a table that has only half of
-# them.
+# particles. That method needs an unbiased sample, so a table that contains only half of the outer particles
+# gives each of them twice the weight.
 
 # %%
 from nimble_lib.core import Sun, to_galactocentric
@@ -287,8 +290,8 @@ print(masses)
 # ### And those of a slope?
 #
 # An error that scaled the whole profile would leave the slope unchanged, and one that was independent at each
-# radius would make it very uncertain. The truth lies between. The statistical draws leave this error out, so
-# in a lumpy galaxy they should cover too seldom.
+# radius would make it very uncertain. The truth lies between. The statistical draws omit the systematic
+# error, so in a galaxy with substructure their intervals should contain the truth too rarely.
 
 
 # %%
@@ -335,9 +338,9 @@ print(rules)
 # %% [markdown]
 # ### What do shared stars cost?
 #
-# The table gives the statistical error when the tables share their inner half, over that of the same stars
-# without any overlap. It should be near 1 at every radius. Counting the shared stars twice would lower it in
-# the inner halo. Discounting a whole table for them would raise it in the outer halo.
+# The table gives the statistical error when the two tables share their inner half, divided by the error for
+# the same stars with no overlap. It should be near 1 at every radius. Counting the shared stars twice would
+# lower it in the inner halo. Discounting a whole table for them would raise it in the outer halo.
 
 # %%
 dealt = Scores.load([work.data / f"evidence/combining_overlap_{number}.ecsv" for number in range(batches)])
@@ -362,7 +365,8 @@ print(sharing)
 # measure it much better than the stars' motions do.
 #
 # The Sun's speed matters because the curve moves with it. Halos drift and spin in ways that the model lacks,
-# so the true error of that speed is larger than the fit's own. The joint fit allows 3.5 km/s more.
+# so the true error of that speed is larger than the fit's own. The joint fit therefore includes an additional
+# uncertainty of 3.5 km/s.
 
 # %%
 joint = scores.where(result=JOINT)
@@ -401,9 +405,10 @@ work.report("combining.md", "\n\n".join(report))
 # ### A check
 #
 # The joint fit must beat each survey alone, and must find the ratio of their distance scales. Cutting up a
-# sample or copying it must gain nothing. Four independent parts would halve the systematic error, and a copy
-# that counted would narrow the interval by 29%. Shared inner stars must leave the error beyond 25 kpc as it
-# was. Last, a wrong curve must be noticed, and a right one must seldom be blamed.
+# sample or copying it must gain nothing. If the four parts were treated as independent, the systematic error
+# would halve. If the copy were counted as new data, the interval would narrow by 29%. Shared inner stars must
+# leave the error beyond 25 kpc as it was. Finally, the fit must flag a wrong rotation curve, and must seldom
+# flag a correct one.
 
 # %%
 assert all(rms(joint) < rms(scores.where(result=survey)) for survey in NAMES[:2])

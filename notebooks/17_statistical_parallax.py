@@ -45,15 +45,16 @@ def stretched(stars, factor):
 # %% [markdown] tags=["gather"]
 # ## One solar motion, measured twice
 #
-# The halo hardly rotates, so from the Sun it seems to stream past at about 245 km/s. We see that stream in
-# two ways. Along the line of sight it is a Doppler shift, which needs no distance. Across it, it is a proper
-# motion $\mu$, which becomes a velocity only through the distance $D$:
+# The halo hardly rotates, so from the Sun it seems to stream past at about 245 km/s. We see this apparent
+# motion in two ways. Along the line of sight it is a Doppler shift, which needs no distance. Across it, it is
+# a proper motion $\mu$, which becomes a velocity only through the distance $D$:
 #
 # $$ v_t = 4.74 \, \frac{D}{\mathrm{kpc}} \, \frac{\mu}{\mathrm{mas/yr}} \ \mathrm{km/s}. $$
 #
 # If every distance is too long by a factor $s$, the second measure is too large by $s$, and the first is
-# unchanged. The two must agree, so they fix $s$. That is **statistical parallax**. Below, each is a least
-# squares fit of one velocity along the Sun's path, to a mock catalogue whose true scale is 1.
+# unchanged. The two must agree, so they fix $s$. That is **statistical parallax**. Below, we make each
+# measurement by a least-squares fit of a single velocity in the direction of the Sun's motion. The mock
+# catalogue has a true distance scale of 1.
 
 # %%
 from nimble_lib.mocks import smooth_galaxy
@@ -78,16 +79,18 @@ noise = np.std(seen[0]) / np.linalg.norm(ahead[0]) / across
 print(f"The two agree if the distances are multiplied by {along / across:.2f} +- {noise:.2f}.")
 
 # %% [markdown]
-# These two means measure the scale poorly. Chance moves the crossing by several per cent, and so does the
-# slight spin that this halo has. The whole velocity distribution holds far more: one velocity ellipsoid, with
-# its narrow core of radial orbits, must be seen both along the line of sight and across it.
+# These two means measure the scale poorly. Sampling noise moves the point where they agree by several per
+# cent, and so does the slight spin that this halo has. The whole velocity distribution holds far more: one
+# velocity ellipsoid, with its narrow core of radial orbits, must be seen both along the line of sight and
+# across it.
 #
 # ## Why the mass is so sensitive
 #
-# A fit subtracts the Sun's 245 km/s from every star. With distances 4% too long, the proper motions give back
-# 10 km/s too much. Half the halo is on nearly radial orbits, whose tangential velocities are only a few times
-# that, so they gain an angular momentum that they do not have. Their density must then fall more steeply
-# than it does, and the fit answers with mass.
+# A fit subtracts the Sun's 245 km/s from every star. If the distances are 4% too long, the proper motions
+# overestimate the reflex of that motion by 10 km/s. Half the halo is on nearly radial orbits, whose
+# tangential velocities are only a few times that, so they gain an angular momentum that they do not have. The
+# model then needs their density to fall more steeply than it really does, and the fit compensates by changing
+# the mass.
 #
 # ## The cure
 #
@@ -97,8 +100,9 @@ print(f"The two agree if the distances are multiplied by {along / across:.2f} +-
 # $$ \ln L = \sum_i \ln p(\mathbf{v}_i(s) \mid \mathbf{x}_i(s)) + 2 N \ln s. $$
 #
 # Without the last term, the fit would shrink every distance to make the halo cold. A spin of the halo, or a
-# wrong velocity of the Sun, also moves the stream, so they are fitted too. We now stretch the mock's
-# distances, and fit each table twice: with the scale held at 1, and with it free, which is the default.
+# wrong velocity of the Sun, also changes the halo's apparent motion, so both are fitted too. We now stretch
+# the mock's distances, and fit each table twice: with the scale held at 1, and with it free, which is the
+# default.
 
 # %%
 RADII = np.geomspace(10, 50, 9)
@@ -230,8 +234,9 @@ if real:
 # %% [markdown]
 # ## The check
 #
-# The fit must undo each stretch to 2%, and its mass must then move by under 5%. On the real stars the same
-# must hold, and the two ratios must agree to within three times the dynamical one's error.
+# The fit must undo each stretch to 2%, and its mass must then move by under 5%. The same must hold for the
+# real stars. In addition, the distance ratio from the shared stars must agree with the ratio of the fitted
+# scales, to within three times the error of the latter.
 
 # %%
 for factor in (1 / stretch, stretch):

@@ -112,9 +112,9 @@ for label, catalogue in surveys.items():
     print(f"{label:20} {round(len(catalogue), -1):6,} stars")
 
 # %% [markdown] tags=["illustration"]
-# Depth adds few stars, because the halo thins so fast, but it adds them where there were none. These stars
-# have the worst velocities. A far star is faint, so its proper motion is poor, and the same error in proper
-# motion is a larger error in velocity at a greater distance.
+# A deeper survey gains few stars, because the halo's density falls steeply, but they lie at radii that were
+# not sampled before. These stars have the worst velocities. A far star is faint, so its proper motion is
+# poor, and the same error in proper motion is a larger error in velocity at a greater distance.
 
 # %% tags=["illustration"]
 import matplotlib.pyplot as plt
@@ -223,8 +223,8 @@ plt.show()
 # %% [markdown]
 # ### What helps most
 #
-# If the error came only from the number of stars, twice the stars would divide it by $\sqrt{2}$. They do less
-# where the priors or the calibration set the error.
+# If the error came only from the number of stars, twice the stars would divide it by $\sqrt{2}$. The gain is
+# smaller where the priors or the calibration set the error.
 #
 # Depth helps only near the survey's edge. Better proper motions help only where their errors approach the
 # stars' own motions, so a shallow survey gains little from waiting for Gaia.
@@ -254,9 +254,10 @@ Markdown(report)
 # %% [markdown]
 # ### A check: do real fits scatter as forecast?
 #
-# Averaged over the radii, the scatter must be within 25% of its forecast. We add twice the uncertainty of a
-# scatter that is measured from so few fits, so a quick run catches only a gross fault. Also, twice the stars
-# must narrow the interval, but not by much more than a factor of $\sqrt{2}$.
+# Averaged over the radii, the scatter must be within 25% of its forecast. A scatter measured from so few fits
+# is itself uncertain, so we widen the tolerance by twice that uncertainty. A quick run therefore catches only
+# a gross fault. Also, twice the stars must narrow the interval, but not by much more than a factor of
+# $\sqrt{2}$.
 
 # %%
 ratio = np.nanmean(np.log(scatter / expected))

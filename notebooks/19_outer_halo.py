@@ -43,8 +43,9 @@ WITH_DENSITY = "with the density"
 # This part does the slow work, and Part 2 explains the method that it scores.
 #
 # Each galaxy has a disc, a flattened halo and the debris of one merger. In each batch of six, one has no LMC,
-# and the others have one of up to $2.5 \times 10^{11}\,M_\odot$. The mock's LMC has another density profile
-# than the one that the fit assumes. Its orbit and its concentration are drawn from their published errors.
+# and the others have one of up to $2.5 \times 10^{11}\,M_\odot$. The mock's LMC has a different density
+# profile from the one that the fit assumes. Its orbit and its concentration are drawn from their published
+# errors.
 #
 # A survey of giants sees each galaxy through a selection that the fit is not told. Its distance scale, its
 # zero points and the Sun's velocity are all a little wrong, as a real catalogue's are, and those errors mimic
@@ -102,7 +103,8 @@ today = halo_stars(example.disturbed)
 
 # %% [markdown]
 # Every mass estimator assumes that the halo is in equilibrium about the Galactic centre. In that centre's
-# frame, a star feels the LMC's *tide*, which is its acceleration by the LMC less that of the centre:
+# frame, a star feels the LMC's *tide*, which is the star's acceleration due to the LMC, minus the
+# acceleration of the Galactic centre:
 #
 # $$
 # \mathbf{a}_\mathrm{tide}(\mathbf{x}, t)
@@ -215,9 +217,10 @@ print(f"The truth is {example.lmc_mass(50.0) / 1e11:.1f}e11 Msun.")
 # %% [markdown]
 # ### Undoing it
 #
-# The weights (left) are near 1 in the inner halo, whose stars orbit fast enough to follow the tide. They
-# spread further out, which costs a part of the stars' effective number. They leave the reflex in place,
-# because subtracting a velocity costs nothing. The weights remove most of the excess dispersion (middle).
+# The weights (left) are near 1 in the inner halo, whose stars orbit fast enough to follow the tide. Their
+# scatter grows with radius, which reduces the effective number of stars. They do not remove the reflex
+# motion, because it can be subtracted from the velocities without any such loss. The weights remove most of
+# the excess dispersion (middle).
 #
 # `fit` does all of this by default for a sky table, and with `lmc="auto"` for particles. On the right we
 # compare it with fitting the reflex alone, which removes the drift but not the heating.
@@ -259,16 +262,16 @@ work.figure(figure, "lmc_undone", origin=ORIGIN)
 # %% [markdown]
 # ### What the density adds
 #
-# Those particles were complete, so their own counts gave their density. A spectroscopic survey does not give
-# it. Its velocities fix the mass near 20 kpc, but hardly fix how fast the mass rises beyond, because a
-# steeper density in a deeper potential has the same dispersion. So far out, `df` leans on its broad prior for
-# the density, and that uncertainty is as large as the LMC's bias. An accurate outer mass needs both the
+# Those particles were a complete sample, so their own counts gave their density. A spectroscopic survey does
+# not give it. Its velocities fix the mass near 20 kpc, but hardly fix how fast the mass rises beyond, because
+# a steeper density in a deeper potential has the same dispersion. So far out, `df` leans on its broad prior
+# for the density, and that uncertainty is as large as the LMC's bias. An accurate outer mass needs both the
 # correction and a measured density.
 #
 # The figure shows the surveys of Part 1. The first two panels have the error at 70 kpc against the LMC's
-# mass, before and after the correction. The third has the LMC's own mass inside 50 kpc. The reflex measures
-# that better than the whole mass, much of which lies too far out to pull the disc away from the halo. A light
-# LMC is sometimes missed, and its fitted mass is then zero.
+# mass, before and after the correction. The third has the LMC's own mass inside 50 kpc. The reflex constrains
+# this enclosed mass better than the LMC's total mass, much of which lies too far out to accelerate the disc
+# relative to the halo. A light LMC is sometimes missed, and its fitted mass is then zero.
 
 # %%
 scores = Scores.load([work.product(f"evidence/outer_halo_{each}.ecsv") for each in range(batches)])
@@ -342,8 +345,8 @@ Markdown(body)
 # ### A check
 #
 # In the worked example, the LMC must raise the mass from 50 to 100 kpc by more than 5%, and the weights must
-# remove at least half of that. Fitting the reflex alone must do worse. The random galaxies' errors must be
-# within three of their quoted ones, in the root mean square.
+# remove at least half of that. Fitting the reflex alone must do worse. For the random galaxies, the root mean
+# square of the errors, in units of their quoted uncertainties, must be below three.
 #
 # These mocks are rigid, as the fit's model is, so they test the method but not that assumption. Real galaxies
 # deform each other. [docs/lmc.md](../docs/lmc.md) describes the test on N-body models, in which they do.
