@@ -345,7 +345,7 @@ write_report(work.figures / "method_comparison.md", "Four methods compared", rep
 #
 # In a survey we cannot ask that it always wins. Both methods are misled by the same debris, and which comes
 # out ahead changes from one galaxy to the next. So in a survey the direct method must be no worse than binned
-# Jeans by more than two standard errors.
+# Jeans by more than two standard errors. This test runs only on the stand-ins, at full size.
 
 # %%
 exact = scores.where(data="error-free").between(10, 100)

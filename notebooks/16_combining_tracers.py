@@ -90,9 +90,9 @@ def two_surveys(galaxy, rng):
 # ### A rotation curve
 #
 # The mock rotation curve runs from 5 to 25 kpc in the plane. Each point has an independent error of 1%, and
-# there is also an error common to all the points. Its authors took the Sun's speed to be the usual 245.6
-# km/s. If the Sun is in truth faster, their curve is too low by as much. The halo stars measure the Sun's
-# speed, so the joint fit can correct the curve.
+# there is also an error common to all the points. The curve assumes the usual solar velocity of 245.6 km/s.
+# If the Sun is in truth faster, the curve is too low by as much. The halo stars measure the Sun's speed, so
+# the joint fit can correct the curve.
 
 
 # %%

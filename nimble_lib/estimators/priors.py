@@ -11,17 +11,17 @@ from nimble_lib.core.splines import SplineBasis
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import HALO_RADII
 
-# The least τ of the direct method's splines for ln ρ, ln v_c and ln(σ_t/σ_r). They were chosen on
-# random halos like those of notebook 09, and on none of those that it scores.
+# The minimum τ of the direct method's splines for ln ρ, ln v_c and ln(σ_t/σ_r). These values are tuned on
+# random halos like those of notebook 09, but not on the halos that are used to score the method.
 LEAST_TAU = {"density": 2.0, "speed": 0.08, "ratio": 0.2}
 # The usual d² ln v_c/ds². It is −0.1 to −0.2 across an NFW halo, less with baryons, and 0 for a flat curve.
-# A prior centred on 0 would carry the mass too high beyond the last stars.
+# A prior centred on 0 would overestimate the mass beyond the outermost stars.
 SPEED_BEND = -0.08
 # d ln v_c / d ln r at SLOPE_RADIUS, and its 1σ. Published models of the Milky Way run from about 0 to the
 # Keplerian −0.5; docs/method.md lists them.
 SLOPE_RADIUS = 25.0
 SLOPE_PRIOR = (-0.15, 0.2)
-LOOSENINGS = 2 ** np.arange(0, 6.1, 0.25)  # the multiples of its least τ that a spline may take
+LOOSENINGS = 2 ** np.arange(0, 6.1, 0.25)  # the allowed values of a spline's τ, as multiples of its minimum
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Prior:
 
 
 def speed_prior(basis: SplineBasis, speed: float, middle: float) -> Prior:
-    """The prior on ln v_c, about a gently concave curve that peaks near `speed` at s = `middle`."""
+    """The prior on ln v_c, centred on a gently concave curve that peaks at v_c = `speed`, s = `middle`."""
     centre = np.log(speed) + SPEED_BEND / 2 * (basis.knots - middle) ** 2
     return Prior("speed", centre, 2.0, basis.roughness(), LEAST_TAU["speed"], adaptive=True)
 
@@ -51,7 +51,11 @@ def speed_prior(basis: SplineBasis, speed: float, middle: float) -> Prior:
 def with_slope_prior(
     prior: Prior, basis: SplineBasis, middle: float, slope_prior: tuple[float, float] | None = None
 ) -> Prior:
-    """`speed_prior` with its slope held too: at SLOPE_RADIUS in a halo, and loosely in any other system."""
+    """Add a prior on the slope to `speed_prior`.
+
+    For a halo, it applies at SLOPE_RADIUS. For any other system, it applies at s = `middle`, and is broad by
+    default.
+    """
     halo = HALO_RADII[0] < np.exp(middle) < HALO_RADII[1]
     mean, sigma = slope_prior or (SLOPE_PRIOR if halo else (0.0, 0.5))
     slope = basis.slope(np.array(np.log(SLOPE_RADIUS) if halo else middle))
@@ -60,9 +64,10 @@ def with_slope_prior(
 
 
 def prior_share(design: Array, covariance: Array, precision: Array) -> Array:
-    """The part, from 0 to 1, of the posterior variance of each row of `design` that comes from the prior.
+    """The fraction of the posterior variance of each row of `design` that comes from the prior.
 
-    `covariance` is the posterior's, and `precision` the prior's, of the coefficients of ln v_c.
+    `covariance` is the posterior covariance of the coefficients of ln v_c, and `precision` is their prior
+    precision.
     """
     response = design @ covariance
     return np.clip((response @ precision * response).sum(axis=1) / (response * design).sum(axis=1), 0, 1)
@@ -74,10 +79,11 @@ def joint(priors: Sequence[Prior]) -> tuple[Array, Array]:
 
 
 def loosen(priors: Sequence[Prior], point: Array, gradient: Array, information: Array) -> list[Prior]:
-    """Raise each adaptive τ to the mean of its logarithm, weighted by the evidence.
+    """Choose each adaptive τ by empirical Bayes: set ln τ to its mean, weighted by the evidence.
 
-    The likelihood is taken as the Gaussian that has this gradient and information matrix at `point`. No τ
-    is lowered: data that cannot see a bend are no proof of a straight line, and the errors must allow one.
+    The likelihood is approximated by the Gaussian that has this gradient and information matrix at `point`.
+    τ is never lowered. Data that cannot detect curvature do not show that there is none, so the uncertainty
+    must still allow for it.
     """
 
     def log_evidence(trial: Sequence[Prior]) -> float:

@@ -1,9 +1,9 @@
-"""From scores of many galaxies to the table of systematic errors, and whether that table is still true.
+"""Builds the table of systematic errors from the scores of many galaxies, and checks that it is up to date.
 
-Scores are those of `calibration.score`, with the labels "galaxy", "sample", "method" and "kind", and with
-NaN wherever the stars did not constrain the mass. Their "correlation", (R, R), is that of a fit's own draws,
-and "other", if they have it, is the part of its systematic error that does not come from the table. F is the
-number of fits, and R that of radii.
+The scores come from `calibration.score`, with the labels "galaxy", "sample", "method" and "kind". They are
+NaN wherever the stars did not constrain the mass. The column "correlation", (R, R), is the correlation of a
+fit's own draws between radii. The optional column "other" is the part of a fit's systematic error that does
+not come from the table. F is the number of fits, and R is the number of radii.
 """
 
 from itertools import combinations
@@ -24,23 +24,25 @@ COVERAGE = 0.68
 LEAST = 0.03  # a smaller systematic error would hide inside the ensemble's scatter, so none is claimed
 FLOORS = ("floor", "particle_floor")  # for sky tables, and for error-free particles
 PIVOT = 20.0  # kpc
-# A weak prior on the parabola in ln(r / PIVOT) that ln f follows: its constant, linear and square terms.
+# The logarithm of the fractional systematic error f is a parabola in ln(r / PIVOT). This is a weak prior on
+# its constant, linear and quadratic coefficients.
 PRIOR_MEAN = np.array([np.log(0.1), 0, 0])
 PRIOR_WIDTH = np.array([1.0, 0.5, 0.25])
-RADII_PER_TRIAL = 3  # neighbouring radii err together, so about this many count as one
+RADII_PER_TRIAL = 3  # errors at neighbouring radii are correlated, so about this many radii count as one
 SOFTNESS = 0.1  # in ln f: the scale over which a score passes from missed to covered
 RESAMPLES = 200
-CLIP = 3.0  # errors of more than this many σ count as this many in a correlation
-# A table is stale if a value moves by more than both of these: roughly its uncertainty from 30 galaxies.
+CLIP = 3.0  # errors are clipped at this many σ when a correlation is measured
+# A table is stale if a value changes by more than both of these limits, which are roughly its uncertainty
+# when it is measured from 30 galaxies.
 LEAST_MOVE = 0.02
 LEAST_RELATIVE_MOVE = 0.2
-PROBE_MOVE = 0.25  # or if a probe's percentiles move by this share of its statistical error
+PROBE_MOVE = 0.25  # it is also stale if a probe's percentiles move by this fraction of its statistical error
 
 
 def measure_systematics(
     scores: Scores, rng: np.random.Generator, outside: Scores | None = None
 ) -> dict[str, Any]:
-    """The table that `systematic_fraction` reads, less its probes.
+    """Measure the table that `systematic_fraction` reads, apart from its "probes" entry.
 
     Parameters
     ----------
@@ -56,15 +58,17 @@ def measure_systematics(
     dict
         "radius" (R,) in kpc; "fraction", by method and kind, (R,); "correlation_length" in ln r; "shared",
         by the kind of pair; "uncertainty", the 1σ errors of those correlations; and "galaxies", their number.
-        With `outside`, each of FLOORS by method, and "floor_without": the same, by the galaxy left out.
+        If `outside` is given, there is also an entry for each name in FLOORS, which gives the floor by
+        method. "floor_without" then gives the same floors with each galaxy left out in turn.
     """
     radius = scores.array("radius")[0]
     galaxies = scores.distinct("galaxy")
     fraction: dict[str, dict[str, list[float]]] = {}
     for method in sorted(scores.distinct("method")):
         for kind in sorted(scores.where(method=method).distinct("kind"), key=lambda k: k != "particles"):
-            # Wide intervals can hide an error that a sharper fit reveals: the direct method's, which solves
-            # the paper's equation, or the same method's fit of error-free particles.
+            # Wide intervals can hide a systematic error that a more precise fit reveals, so that fit sets a
+            # minimum. For the paper's method it is the direct fit, which solves the same equation. For the
+            # other methods it is their own fit of error-free particles.
             sharper = ("direct", kind) if method == "paper" else (method, "particles")
             least = fraction.get(sharper[0], {}).get(sharper[1], LEAST)
             needed = scores.where(method=method, kind=kind).needed_systematic()
@@ -107,10 +111,11 @@ def _floors(outside: Scores, radius: Array, fraction: dict) -> dict[str, Any]:
 
 
 def _floor(fits: Scores, radius: Array, fraction: dict[str, list[float]]) -> dict[str, float]:
-    """The least error that, where the ensemble's is smaller, gives COVERAGE of these fits.
+    """The smallest floor on the systematic error with which a fraction COVERAGE of these fits hold the truth.
 
-    It is given for each galaxy that could be left out, and under "" for all of them. Each galaxy counts once,
-    and so does each of its samples within it.
+    The floor applies only where the ensemble's error is smaller. The key "" gives the floor from all the
+    galaxies, and a galaxy's name gives the floor without that galaxy. The galaxies have equal weights, as do
+    the samples within each galaxy.
     """
     if not len(fits):
         return {"": 0.0}
@@ -128,7 +133,7 @@ def _floor(fits: Scores, radius: Array, fraction: dict[str, list[float]]) -> dic
 
 
 def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
-    """(R,): a smooth curve, nowhere below `least`, that suffices for COVERAGE of the scores.
+    """(R,): a smooth systematic error, nowhere below `least`, that covers a fraction COVERAGE of the scores.
 
     This is quantile regression, so an outlying fit counts for no more than any other miss.
     """
@@ -154,9 +159,9 @@ def _covering_curve(needed: Array, radius: Array, least: Array) -> Array:
 def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> Array:
     """For each resample, the length that best explains how the errors correlate between radii.
 
-    `errors` (3, F, R) holds each error of ln M, the sample's own and the table's part of it, and `weights`
-    (resamples, F) how often each fit is drawn. What the draws' own correlation explains is not systematic. A
-    bias is, so no mean is taken out.
+    `errors` (3, F, R) holds the actual error of ln M, the sample's own uncertainty, and the table's
+    systematic error. `weights` (resamples, F) gives how often each fit is drawn. The correlation that a fit's
+    own draws explain is not systematic, so it is subtracted. A bias is systematic, so the mean error is not.
     """
     residual, own, systematic = np.nan_to_num(errors / np.hypot(errors[1], errors[2]))
     residual = np.clip(residual, -CLIP, CLIP)
@@ -180,10 +185,11 @@ def _correlation_lengths(fits: Scores, errors: Array, weights: NDArray[np.int64]
 
 
 def _shared(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> dict[str, Array]:
-    """For each resample, the correlation with which two samples of a galaxy agree COVERAGE of the time.
+    """For each resample, the correlation ρ between the systematic errors of two samples of one galaxy.
 
-    Their difference has the variance σ₁² + σ₂² + f₁² + f₂² − 2 ρ f₁ f₂, by which `combine` judges it. Both
-    see the same substructure, which is in both intervals. So ρ can pass 1, and is cut there.
+    `combine` takes the variance of their difference to be σ₁² + σ₂² + f₁² + f₂² − 2 ρ f₁ f₂. ρ is chosen so
+    that a fraction COVERAGE of the differences lie within one standard deviation. Both samples see the same
+    substructure, and both intervals include it, so ρ can exceed 1. It is clipped to the range from 0 to 1.
     """
     error, own, systematic = errors
     found: dict[str, list[tuple[float, int]]] = {}
@@ -206,12 +212,13 @@ def _shared(fits: Scores, errors: Array, weights: NDArray[np.int64]) -> dict[str
 
 
 def probe_fits() -> dict[str, list[list[float]]]:
-    """A few quick fits of one fixed galaxy. If they change, so has the ensemble or an estimator.
+    """Run a few quick fits of one fixed galaxy, which reveal any change in the mocks or in an estimator.
 
     Returns
     -------
     dict
-        For each fit, the 16th, 50th and 84th percentiles of the mass at 15 and 40 kpc over the truth, (3, 2).
+        For each fit, an array (3, 2): the 16th, 50th and 84th percentiles of the ratio of the fitted mass to
+        the true mass, at 15 and 40 kpc.
     """
     rng = np.random.default_rng(15)
     radius = np.array([15.0, 40.0])
@@ -231,14 +238,14 @@ def probe_fits() -> dict[str, list[list[float]]]:
 
 
 def stale_entries(stored: dict[str, Any], measured: dict[str, Any]) -> list[str]:
-    """What a stored table has wrong.
+    """List the entries of a stored table that are out of date.
 
     Parameters
     ----------
     stored : dict
         The library's table.
     measured : dict
-        Today's "probes", from `probe_fits`, and perhaps all that `measure_systematics` returns.
+        The current "probes", from `probe_fits`, and optionally all that `measure_systematics` returns.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""The errors that a fit's likelihood does not know of: substructure, and what all patches of sky share."""
+"""The errors that a fit's likelihood omits: those from substructure, and those common to the whole sky."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,16 +18,17 @@ PUBLISHED_DENSITIES = {
     "blue horizontal branch (Deason et al. 2011)": (-2.3, -4.6, 27.0),
     "K giants (Xue et al. 2015)": (-2.1, -3.8, 18.0),
 }
-MOST_LOG_SCATTER = 2.0  # a factor of 7 either way, which says that the mass is unknown
+MOST_LOG_SCATTER = 2.0  # the cap on the scatter of ln M; a factor of 7 either way means that M is unknown
 BREAK_WIDTH = 0.25  # in ln r: the smoothing of ln v_c spreads a break over about this much
 
 
 def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping[str, Any] = {}) -> Estimate:
-    """An estimator's answer as it is reported: with its total uncertainty, its summary and these `notes`.
+    """Prepare an estimate for reporting, by adding its total uncertainty, its summary and these `notes`.
 
-    Wherever the spatial jackknife exceeds the formal error, the draws are stretched about their median, so
-    that v_c, M200 and the potentials inherit it. The systematic error is the one that was calibrated for
-    this method and kind of input, with the spread of a given density.
+    Wherever the spatial jackknife error exceeds the formal error, the draws are stretched about their median,
+    so that v_c, M200 and the potentials inherit the larger error. The systematic error is the one calibrated
+    for this method and kind of input. If a Jeans fit was given a density, the scatter in mass among the
+    published densities is added in quadrature.
     """
     profile = estimate.profile
     median = np.median(profile.mass, axis=0)
@@ -57,7 +58,7 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
 
 
 def _rising(log_mass: Array) -> Array:
-    """Level any dip that uneven stretching made, as much from above as from below."""
+    """Remove dips in ln M from uneven stretching, by averaging its upper and lower rising envelopes."""
     ramp = 1e-9 * np.arange(log_mass.shape[1])
     level = log_mass - ramp
     above = np.maximum.accumulate(level, axis=1)
@@ -66,7 +67,7 @@ def _rising(log_mass: Array) -> Array:
 
 
 def density_spread(profile: MassProfile) -> Array:
-    """(R,): the 1σ scatter of ln M among the published densities, had each been given in turn.
+    """(R,): the 1σ scatter of ln M that would result from assuming each published density in turn.
 
     The stars fix the dispersions, so by the Jeans equation a change δγ of the slope changes v_c² by σ_r² δγ.
 

@@ -1,7 +1,7 @@
 """The systematic error of a mass: what substructure and a triaxial halo add to the statistical one.
 
-One galaxy cannot reveal it, so notebook 15 measures it on an ensemble of mocks, lets other people's
-simulations set its floor, and writes the table beside this file.
+This error cannot be measured from a single galaxy. Notebook 15 measures it on an ensemble of mocks, sets its
+floor from independent simulations, and writes the table that is stored beside this file.
 """
 
 import json
@@ -39,11 +39,12 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     ----------
     method : {"direct", "paper", "df"}
     kind : {"particles", "survey", "density", "sky"}
-        The input: error-free particles; a sky table whose selection is known or absent; one with a given
-        density, taken to be right; or one with neither. Only "df" takes the last.
+        The kind of input. "particles" are error-free. "survey" is a sky table that is complete or has a known
+        selection function. "density" is a sky table with a given density, which is assumed to be correct.
+        "sky" is a sky table with neither a selection function nor a density, and only "df" accepts it.
     radius : array_like, shape (R,)
-        In kpc. Beyond the calibrated radii the nearest value is kept. So a dwarf galaxy gets that of a
-        halo's innermost radius, which is a guide and not a calibration.
+        In kpc. Outside the calibrated radii, the nearest calibrated value is used. A dwarf galaxy therefore
+        gets the value at a halo's innermost radius, which is only a rough guide.
 
     Returns
     -------

@@ -16,31 +16,32 @@ from nimble_lib.substructure.space import phase_spaces, positions, split_vectors
 __getattr__ = attach(__name__, submod_attrs={})[0]
 
 LEAST_SAMPLE = 100  # fewer stars cannot show what the smooth halo is like
-MOST_SEARCHED = 100_000  # what so many stars do not show is too slight to move a mass
+MOST_SEARCHED = 100_000  # substructure that this many stars do not reveal is too weak to bias a mass
 SAME_STAR = np.radians(2 / 3600)
 LEAST_MEMBERS = 5
-NEAREST = 16  # a star lies in a group if it is one of so many nearest neighbours of several members
-AMONG = 4  # and this is how many members that takes
-INSIDE = 8  # the neighbours that measure the density of what is left of a group
-OUTSIDE = 32  # and those that measure the density of its surroundings
-CONTRAST = 4.0  # what is left of a group may be so much denser than its surroundings
+NEAREST = 16  # a star lies inside a group if it is among this many nearest neighbours of several members
+AMONG = 4  # the number of members that must have the star as such a neighbour
+INSIDE = 8  # the number of neighbours used to measure the density of a group's remnant
+OUTSIDE = 32  # the number of neighbours used to measure the density of its surroundings
+CONTRAST = 4.0  # a group's remnant may be denser than its surroundings by this factor
 POINT = 1.5  # degrees: a group is a satellite if half of it lies within this angle
 COMPACT = 5.0  # degrees: a round group is a satellite if half of it lies within this angle
-HALF_LIGHT = 2.0  # kpc: or within this length
-DENSE = 100.0  # a star of a compact group is in a satellite if it is this much denser than its shell's mean
-BOUND = 1000.0  # and a star of any group is, if it is this much denser
-# The share of the debris that a Jeans fit keeps. Were it 0, the few stars that the search misses would rule.
+HALF_LIGHT = 2.0  # kpc: in a catalogue, a round group is also a satellite if half lies within this length
+DENSE = 100.0  # a star of a compact group is in a satellite above this density, relative to its shell
+BOUND = 1000.0  # the same threshold for a star of any other group
+# The fraction of the debris that a Jeans fit keeps. If it were 0, the few debris stars that the search misses
+# would dominate.
 SPARED = 0.15  # of error-free particles
 SPARED_IN_SURVEY = 0.5
-LIKE_ORBITS = 100  # the neighbours, in energy and angular momentum, that judge an orbit; few share its phase
+LIKE_ORBITS = 100  # an orbit is judged by this many neighbours in (E, L), few of which share its phase
 
 
 def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool = False) -> NDArray[np.intp]:
     """Find the stars of bound satellites and cold streams.
 
-    There, more stars share a velocity than do at the same radius and latitude elsewhere. No selection
-    function is needed. As many stars stay as the smooth halo would have put there, so that removing the rest
-    leaves no hole. The result does not depend on the order of the rows.
+    In such a group, more stars share a velocity than do elsewhere at the same radius and latitude. No
+    selection function is needed. The search keeps as many stars as the smooth halo would have put there, so
+    that removing the rest leaves no hole. The result does not depend on the order of the rows.
 
     Parameters
     ----------
@@ -49,13 +50,14 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
     sun : Sun
         The observer of a catalogue.
     for_jeans : bool
-        Debris is found where it is slow and dense, and what is left of it breaks the Jeans equation. So of
-        particles remove whole orbits, and of a survey, which sees only parts of them, half of each stream.
+        Whether the sample is for a Jeans fit. Debris is found where it is slow and dense, and the part that
+        is missed violates the Jeans equation. So for particles, whole orbits are removed. A survey sees only
+        part of each orbit, so for a survey half of each stream is removed.
 
     Returns
     -------
     ndarray of int, shape (N,)
-        0 for a star that stays, or else its group, counted from 1 with the largest first.
+        0 for a star that is kept, or else the number of its group. Groups are numbered from 1, largest first.
     """
     if len(sample) < LEAST_SAMPLE:
         return np.zeros(len(sample), np.intp)
@@ -82,7 +84,7 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
             spared = SPARED
         debris = np.where(rng.random(len(label)) > spared, debris, 0)
         label = np.where(_bound(label, stars, sun), label, debris)
-    phase = np.hstack([position, velocity])  # a star that was not searched goes with the nearest that was
+    phase = np.hstack([position, velocity])  # an unsearched star takes the label of the nearest searched one
     group = label[_tree(phase[searched]).query(phase)[1]]
     sizes = np.bincount(group)[1:]
     return np.r_[0, 1 + np.argsort(np.argsort(-sizes, kind="stable"))][group]
@@ -93,7 +95,7 @@ def _tree(points: Array) -> KDTree:
 
 
 def _distinct_stars(position: Array, velocity: Array) -> NDArray[np.intp]:
-    """The rows to search, with each star once. Their values set their order, which keeps near ones near."""
+    """The rows to search, without duplicate stars, in an order set by their values that groups neighbours."""
     rows = np.argsort(position[:, 0])
     if np.any(np.diff(position[rows, 0]) == 0):
         rows = np.lexsort([*velocity.T, *position.T[::-1]])
@@ -104,9 +106,10 @@ def _distinct_stars(position: Array, velocity: Array) -> NDArray[np.intp]:
 
 
 def _whole_orbits(label: NDArray[np.intp], stars: Particles, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Thin the stars by their integrals of motion, in a flat rotation curve. That keeps an equilibrium.
+    """Thin the stars by their integrals of motion, which preserves an equilibrium.
 
-    A star stays if three draws from the stars on like orbits all miss the members.
+    The integrals assume a flat rotation curve. A star is kept if none of three random stars on similar orbits
+    belongs to a group.
     """
     square = (stars.velocity**2).sum(axis=1)
     vcirc = np.sqrt(1.27 * np.median(square))  # the virial theorem, for Gaussian velocities
@@ -119,9 +122,10 @@ def _whole_orbits(label: NDArray[np.intp], stars: Particles, rng: np.random.Gene
 
 
 def _bound(label: NDArray[np.intp], stars: Catalogue | Particles, sun: Sun) -> NDArray[np.bool_]:
-    """The members of satellites: those that are dense and compact, and all of a group of which a quarter are.
+    """Select the members of satellites: stars in dense, compact regions.
 
-    Density alone would also take the pile of slow stars at a stream's apocentre, and so raise the mass.
+    If over a quarter of a group's stars qualify, the whole group does. A cut on density alone would also
+    remove the slow stars that pile up at a stream's apocentre, and so raise the mass.
     """
     position = positions(stars)
     reach = _tree(position).query(position, [INSIDE + 1])[0][:, 0]
@@ -135,7 +139,7 @@ def _bound(label: NDArray[np.intp], stars: Catalogue | Particles, sun: Sun) -> N
 
 
 def _matched(found: NDArray[np.intp], known: NDArray[np.intp], highest: int) -> NDArray[np.intp]:
-    """Label each group found as the known group with most stars in common, or else with an unused label."""
+    """Give each new group the label of the known group that it overlaps most, or else an unused label."""
     name = np.r_[0, highest + 1 + np.arange(found.max())]
     pairs, shared = np.unique(np.c_[found, known][(found > 0) & (known > 0)], axis=0, return_counts=True)
     for new, old in pairs[np.argsort(shared, kind="stable")]:
@@ -144,10 +148,10 @@ def _matched(found: NDArray[np.intp], known: NDArray[np.intp], highest: int) -> 
 
 
 def _with_remnants(label: NDArray[np.intp], position: Array, rng: np.random.Generator) -> NDArray[np.intp]:
-    """Thin what is left inside each group to the density of its surroundings.
+    """Thin the stars left inside each group to at most CONTRAST times the density of its surroundings.
 
-    Velocities miss many members of a far satellite, whose proper motions say little. Thinning by position
-    alone biases no velocity.
+    The search in velocity misses many members of a distant satellite, because their proper motions are poor.
+    Thinning by position alone does not bias the velocities.
     """
     members = np.flatnonzero(label)
     near = _tree(position).query(position[members], NEAREST + 1)[1]
@@ -176,9 +180,9 @@ def describe_groups(sample: Catalogue | Particles, sun: Sun, group: NDArray[np.i
     Returns
     -------
     list of dict
-        For each group in turn: `group`; `stars`; `l` and `b` of its middle, in degrees; the median
-        `distance`, in kpc; `size`, the angle in degrees that holds half of it; and `kind`, "satellite" or
-        "stream".
+        One for each group, with the keys `group`, its label; `stars`, its number of members; `l` and `b` of
+        its centre, in degrees; `distance`, the median in kpc; `size`, the angular radius in degrees that
+        contains half of its members; and `kind`, which is "satellite" or "stream".
     """
     members = sample.select(group > 0)
     if isinstance(members, Particles):

@@ -1,4 +1,4 @@
-"""The compiled loops of the search for substructure: a star's velocity against those of a pool of stars.
+"""The compiled loops of the search for substructure, which compare a star's velocity with those of a pool.
 
 Neighbouring stars share a pool, which is laid out in single precision so that the loop over it vectorises.
 """
@@ -46,14 +46,15 @@ def count_in_windows(
 ) -> tuple[NDArray[np.int32], Indices]:
     """Count the stars of each star's pool whose velocities lie in its windows.
 
-    stars, pool_of: (S,), the stars and their rows of `pools` (P, K); quickest when sorted by pool.
-    carried: turn the velocities to the position of the pool's first star before comparing them.
+    stars, pool_of: (S,), the stars and their rows of `pools` (P, K). The loop is fastest if they are sorted
+        by pool.
+    carried: whether to rotate the velocities to the position of the pool's first star before comparing them.
     axes (N, 3, 3), inverse_squares (N, W, 3): the directions and 1/length² of the windows' semi-axes.
     pole, limits: only other stars with limits[0] < outward · pole < limits[1] are eligible.
     rank: (N,), or empty if no friends are wanted.
 
-    Returns the counts (S, W + 1), of which the last is of all eligible stars, and the friends (S, W): the
-    star of the highest positive rank in each window, or -1.
+    Returns the counts (S, W + 1) and the friends (S, W). The last column of the counts is the number of
+    eligible stars. A friend is the star with the highest positive rank in a window, or -1 if there is none.
     """
     size = pools.shape[1]
     windows = inverse_squares.shape[1]

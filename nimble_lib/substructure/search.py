@@ -1,8 +1,8 @@
 """The search for stars whose neighbours move with them more often than a smooth halo's would.
 
-Of a star's K neighbours in space, n have velocities in a window round its own. Of M control stars, at the
-same radius and latitude but elsewhere round the galaxy, m do. In a smooth halo n/K and m/M estimate the same
-chance, whichever positions were observed. docs/clumps.md describes the whole method.
+Of a star's K neighbours in space, n have velocities in a window around its own. Of M control stars, at the
+same radius and latitude but elsewhere in the galaxy, m have velocities in that window. In a smooth halo, n/K
+and m/M estimate the same probability, whichever positions were observed. docs/clumps.md describes the method.
 """
 
 from functools import cached_property
@@ -22,22 +22,22 @@ Mask = NDArray[np.bool_]
 
 # (K, the greatest angle from the star's orbital plane in radians). The narrow ones follow streams.
 NEIGHBOURHOODS = ((16, 2.0), (64, 2.0), (256, 2.0), (256, 0.08), (1024, 0.08))
-# The radii of the windows, in dispersions of the halo. The first TRIED are searched, and the rest serve to
-# estimate a chance that is too small for the controls to measure.
+# The radii of the windows, in units of the halo's velocity dispersion. The first TRIED are searched. The rest
+# are used to estimate a probability that is too small for the controls to measure in a narrow window.
 WINDOWS = np.array([0.15, 0.3, 0.6, 1.2, 2.4])
 TRIED = 3
-ERROR_REACH = 5.0  # a window's squared semi-axes grow by so many of the star's variances
+ERROR_REACH = 5.0  # a window's squared semi-axes grow by this multiple of the star's error variances
 CONTROLS = 1024  # for each star
 ENOUGH_CONTROLS = 8  # in one window
 CONTROL_ANGLE = np.radians(20)  # nearer stars may belong to the same group
 MATCHES = 4  # matched controls for each star
-MATCH_CHOICE = 24  # they are drawn from so many stars that are most like it
+MATCH_CHOICE = 24  # a star's matches are drawn from this many of the stars that are most like it
 MATCH_POOL = 512  # a large neighbourhood needs fewer matches of each star
-SHARING = 6  # a pool of K stars serves K / SHARING
-SLACK = 1.5  # a smooth halo's chance may vary by this factor at one radius and latitude
-FALSE_ALARM = 0.01  # the chance that a smooth sample loses anything
-LEAST_CERTAIN = 2  # stars above the threshold, without which nothing is removed
-FEW = 5000  # a smaller sample has coarse controls, so its threshold is no lower than this one's
+SHARING = 6  # a pool of K stars is shared by K / SHARING stars
+SLACK = 1.5  # in a smooth halo, the probability may vary by this factor at one radius and latitude
+FALSE_ALARM = 0.01  # the probability that any star is removed from a smooth sample
+LEAST_CERTAIN = 2  # nothing is removed unless at least this many stars exceed the threshold
+FEW = 5000  # a smaller sample has coarse controls, so it uses the threshold for this many stars
 RELIEF = 4.0  # once substructure is certain, the threshold of ln likelihood ratio falls by up to this
 OUTSKIRTS = 3.0  # the ln likelihood ratio that suffices for a star that is linked to a group
 PASSES = 2
@@ -53,7 +53,7 @@ class Pools(NamedTuple):
 def _pools(points: Array, tree: KDTree, size: int, order: Indices) -> Pools:
     """The `size` points of the tree that are nearest to a centre near each point.
 
-    In `order` near points follow one another. That spreads the centres evenly, and suits the cache.
+    `order` lists nearby points consecutively, which spreads the centres evenly and uses the cache well.
     """
     size = min(size, tree.n)
     ordered = points[order]
@@ -65,7 +65,7 @@ def _pools(points: Array, tree: KDTree, size: int, order: Indices) -> Pools:
 
 
 def excess(on: NDArray, neighbours: NDArray, off: Array, controls: Array) -> NDArray:
-    """The ln likelihood ratio for on/neighbours being a greater chance than off/controls; 0 within 1σ."""
+    """The ln likelihood ratio that the rate on/neighbours exceeds off/controls, or 0 if it is within 1σ."""
     expected = neighbours * (off / controls).astype(np.float32)
     result = np.zeros(expected.shape, np.float32)
     variance = expected * np.maximum(1 - off / controls, 0).astype(np.float32)
@@ -78,7 +78,7 @@ def excess(on: NDArray, neighbours: NDArray, off: Array, controls: Array) -> NDA
 
 
 def uncrowded(position: Array, lot: Array) -> Mask:
-    """Thin the cells that hold far more stars than the rest of their ring, so that no satellite rules it."""
+    """Thin the cells that hold far more stars than the rest of their ring, so that no satellite dominates."""
     outward, log_radius = split_vectors(position)
     shell = ((log_radius - log_radius.min()) / 0.25).astype(int)
     ring = 4 * shell + np.minimum(4 * np.abs(outward[:, 2]), 3).astype(int)
@@ -90,7 +90,7 @@ def uncrowded(position: Array, lot: Array) -> Mask:
 
 
 class Search:
-    """The counts for one `PhaseSpace`, in which near stars should follow one another."""
+    """The neighbour counts for one `PhaseSpace`, whose rows should list nearby stars consecutively."""
 
     def __init__(self, space: PhaseSpace, position: Array, rng: np.random.Generator) -> None:
         self.count = len(space.rows)
@@ -105,7 +105,7 @@ class Search:
 
         variance = space.variance / dispersion[:, None] ** 2
         squares = WINDOWS[:, None] ** 2 + ERROR_REACH * variance[:, None]
-        # The share of a Gaussian halo that a window at its peak holds, roughly.
+        # The approximate fraction of a Gaussian halo's stars that lie in a window centred on its peak.
         self.volume = np.prod(1 + 2.4 / squares, axis=2) ** -0.5
         unit = np.median(dispersion)
         self.inverse_squares = _singles(np.maximum((unit / dispersion[:, None, None]) ** 2 / squares, 1e-30))
@@ -182,7 +182,7 @@ class Search:
         return members[pool_of, self.rng.integers(members.shape[1], size=(MATCHES, self.count))]
 
     def _among_controls(self, usable: Mask) -> tuple[Array, Array]:
-        """m and M, each (N, TRIED). Where m is small it comes from a wider window, and M grows to match."""
+        """m and M, each (N, TRIED). If m is small, it is counted in a wider window, and M is scaled up."""
         pools = self._controls
         outward = np.where(usable[:, None], self.outward, np.nan)
         stars = np.argsort(pools.pool_of)
@@ -197,10 +197,11 @@ class Search:
         return np.take_along_axis(counts, used, 1) + 1, counts[:, -1:] * growth + 2
 
     def _among_matches(self, usable: Mask, chosen: Mask) -> Array:
-        """A lower limit to each chance, (N, neighbourhoods, TRIED), for those `chosen` (N, neighbourhoods).
+        """Lower limits on the probabilities, (N, neighbourhoods, TRIED), where `chosen` (N, neighbourhoods).
 
-        Each neighbour's velocity is replaced by those of a few controls that are very like it. That follows
-        what is too thin for all the controls to resolve, such as a disc or the edge of the sample.
+        Each neighbour's velocity is replaced by those of a few closely matched controls. This captures
+        features that are too thin for the full set of controls to resolve, such as a disc or the edge of the
+        sample.
         """
         velocity = [self.motion[0]]
         outward = [self.outward]
@@ -225,7 +226,7 @@ class Search:
         return chance
 
     def groups(self) -> Indices:
-        """(N,): a label above 0 for each star to remove. A pass's stars are not the next one's controls."""
+        """(N,): a positive label for each star to remove. Each pass omits earlier finds from its controls."""
         group = np.zeros(self.count, np.intp)
         for _ in range(PASSES):
             group = self._pass(group == 0)
@@ -249,7 +250,7 @@ class Search:
         if certain < LEAST_CERTAIN:
             return np.zeros(self.count, np.intp)
         core = score > threshold - min(np.log(certain), RELIEF)
-        # The smallest window that shows an excess says best how much of it is at the star itself.
+        # The smallest window that shows an excess gives the best estimate of the excess at the star itself.
         best = (evidence >= np.minimum(score, 2 * OUTSKIRTS)[:, None]).argmax(axis=1)
         label = self._link(score, core, *np.divmod(best, TRIED))
         # Only the neighbours outside the group tell how many smooth stars there are.
@@ -259,7 +260,10 @@ class Search:
         return np.where(self.lot > smooth[np.arange(self.count), best], label, 0)
 
     def _link(self, score: Array, core: Mask, neighbourhood: Indices, window: Indices) -> Indices:
-        """Join likely stars to their likeliest friends, and core stars to others. A group needs a core."""
+        """Link stars into groups, and keep only the groups that contain a core star.
+
+        Each likely member is linked to the highest-scoring star in its window, and each core star to another.
+        """
         edges = []
         for chosen, merit in ((score > OUTSKIRTS, score), (core, self.lot)):
             rank = np.where(chosen, merit, 0)

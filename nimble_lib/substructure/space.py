@@ -11,26 +11,26 @@ from nimble_lib.core.frames import Sun, angles, direction, sky_basis
 from nimble_lib.core.units import KMS_PER_MASYR_KPC, Array
 
 LN_DISTANCE_PER_MAGNITUDE = np.log(10) / 5
-DEPTH = 0.08  # errors in ln distance beyond this make distance count for less than direction
+DEPTH = 0.08  # if the error in ln distance exceeds this, distance gets less weight than direction
 DISC_HEIGHT = 3.0  # kpc: the greatest height of a catalogue's disc stars
 DISC_RADIUS = 20.0  # kpc
 DISC_SPEED = 120.0  # km/s: their greatest departure from the Sun's rotation
-ROTATING = 0.1  # particles have a disc if the mean of the inner orbits' poles is longer than this
+ROTATING = 0.1  # particles have a disc if the mean of the inner orbits' unit pole vectors is longer than this
 
 
 @dataclass(frozen=True)
 class PhaseSpace:
-    """Stars that have the same components of velocity. Vectors are in Galactocentric axes."""
+    """Stars for which the same components of velocity are measured. Vectors are in Galactocentric axes."""
 
     rows: NDArray[np.intp]  # (N,), in the sample
-    judged: NDArray[np.bool_]  # (N,): False for a star that has more components, and is judged on those
+    judged: NDArray[np.bool_]  # (N,): False for a star that is judged in a space with more components
     position: Array  # (N, 3), kpc
     outward: Array  # (N, 3): from the centre or, if only part of the velocity is known, from the Sun
     frame: Array  # (N, 3, 3): rows along `outward`, east and north, reversed where symmetry reverses them
     velocity: Array  # (N, 3), km/s, in the Galactic rest frame; zero along an axis that is not measured
     axes: Array  # (N, 3, 3): rows along the principal axes of the velocity's error
     variance: Array  # (N, 3): the squared errors along them; infinite where nothing is measured
-    in_disc: NDArray[np.bool_]  # (N,): positioned and moving like the disc, of which a survey sees one side
+    in_disc: NDArray[np.bool_]  # (N,): True if a star moves with the disc, of which a survey sees one side
 
     @property
     def components(self) -> int:
@@ -51,7 +51,7 @@ def _frame(vectors: Array) -> Array:
 
 
 def positions(sample: Catalogue | Particles) -> Array:
-    """(N, 4): the direction and the ln distance, from the Sun or the centre. Neighbours are near in these."""
+    """(N, 4): the direction and ln distance, from the Sun or the centre, in which neighbours are sought."""
     if isinstance(sample, Particles):
         return np.column_stack(split_vectors(sample.position))
     blur = LN_DISTANCE_PER_MAGNITUDE * np.median(sample.distance_modulus_error)
@@ -61,7 +61,7 @@ def positions(sample: Catalogue | Particles) -> Array:
 
 
 def velocities(sample: Catalogue | Particles) -> Array:
-    """(N, 3): as measured, in units of about their dispersion, and 0 where they are missing."""
+    """(N, 3): the measured velocities, in units of roughly their dispersion. Missing values are 0."""
     if isinstance(sample, Particles):
         values = sample.velocity
     else:
@@ -71,7 +71,7 @@ def velocities(sample: Catalogue | Particles) -> Array:
 
 
 def phase_spaces(sample: Catalogue | Particles, sun: Sun) -> Iterator[PhaseSpace]:
-    """One space for each kind of star: with a whole velocity, only a proper motion, or only a redshift."""
+    """Yield a space for each kind of star: full velocity, proper motion only, or line of sight only."""
     if isinstance(sample, Catalogue):
         yield from _observed_spaces(sample, sun)
         return
@@ -95,7 +95,7 @@ def phase_spaces(sample: Catalogue | Particles, sun: Sun) -> Iterator[PhaseSpace
 
 
 def _disc_axes(particles: Particles) -> Array:
-    """Axes, as columns, with z normal to the particles' disc, if any: a simulation's may lie any way."""
+    """Axes, as columns, with z normal to the particles' disc, if any. A simulated disc may be inclined."""
     inner = particles.select(particles.radius <= np.median(particles.radius))
     poles = split_vectors(np.cross(inner.position, inner.velocity))[0]
     # Each octant has one vote, so that a satellite is not taken for a disc.

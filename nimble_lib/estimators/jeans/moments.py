@@ -20,7 +20,7 @@ from nimble_lib.estimators.estimate import STEP
 from nimble_lib.estimators.priors import Prior, loosen, speed_prior, with_slope_prior
 from nimble_lib.survey.patches import PATCHES, sky_patch
 
-BINS = 4096  # so narrow in ln r that taking a particle to its bin's centre changes no result
+BINS = 4096  # the bins in ln r are so narrow that moving a particle to its bin's centre changes no result
 CHUNK = 500_000
 POOL = 500  # stars over which the velocities' fourth moments are averaged
 
@@ -79,7 +79,7 @@ class Moments:
 class MomentFit:
     """The spline for ln v_c that balances the sums."""
 
-    curve: Callable[[Array], Array]  # v_c² on the grid from coefficients, held to a rising mass
+    curve: Callable[[Array], Array]  # maps coefficients to v_c² on the grid, with M(<r) forced to rise
     basis: SplineBasis
     middle: float  # s of the median star
     coefficients: Array  # (K,)
@@ -93,14 +93,15 @@ class MomentFit:
 
     @property
     def p_value(self) -> float:
-        """The chance of so large a χ² from tracers in equilibrium in a smooth spherical potential."""
+        """The probability of a χ² this large for tracers in equilibrium in a smooth spherical potential."""
         return float(chdtrc(self.freedom, self.chi_squared))
 
 
 def weight_functions(moments: Moments, least: int) -> SplineBasis:
-    """B-splines whose inner members are the w: about 6 for 1,000 stars and 10 for 30,000.
+    """The B-spline basis whose interior functions are the windows w.
 
-    Their knots lie halfway between equal steps in s and equal numbers of stars.
+    There are about 6 windows for 1,000 stars, and 10 for 30,000. The knots are a compromise between equal
+    steps in s and equal numbers of stars.
     """
     count = max(least, int(np.clip(np.rint(2.7 * np.log10(moments.effective_count) - 2), 4, 12)))
     ramp = np.linspace(0, 1, len(moments.s))
@@ -172,10 +173,10 @@ def fit_moments(
 
 
 def _pooled(moments: Moments, typical: Array) -> Array:
-    """Σ m mᵀ in each bin, from the fourth moments of many neighbours in units of the typical second ones.
+    """Σ m mᵀ in each bin, from fourth moments that are averaged over many stars at similar radii.
 
-    Were each star to set its own error, the fast ones would count for less, and small samples would come
-    out light.
+    The moments are scaled by the typical second moments before they are averaged. If each star set its own
+    error, fast stars would get less weight, and the masses of small samples would be biased low.
     """
     units = typical[:, :, None] * typical[:, None, :]
     weight = moments.products[:, 0, 0]
