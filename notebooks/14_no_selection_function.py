@@ -311,7 +311,8 @@ def best_log_likelihood(stars, vcirc):
 # %% [markdown]
 # We try it on the stars from 12 to 36 kpc. Then we impose a harsh selection, which keeps a star with a chance
 # that falls as $r^{-3}$. The counts now give a slope that is wrong by 3, which would double a Jeans mass. The
-# toy's answer should stay where it was, with a wider peak because there are fewer stars.
+# toy's answer moves far less. It does move a little, because the toy's flat curve and stiff polynomial are
+# not quite right, and the selection changes which radii count most.
 
 # %%
 trial_vcirc = np.arange(150.0, 291, 20)
