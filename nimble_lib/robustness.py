@@ -224,7 +224,11 @@ def _judge(
         # With the same stars, another prior may rightly move the scale.
         if np.ptp(before) > 0 and np.ptp(after) > 0 and stars != first.settings["stars"]:
             shift = float(np.median(after) - np.median(before))
-            scales.append([float(np.expm1(shift)), shift / float(_chance(before.std(), after.std()))])
+            spread = after.std()
+            if variation and variation.part and variation.part[0] == "random":
+                # A random half has half the information, even where a poor model understates its error.
+                spread = max(spread, np.sqrt(2) * before.std())
+            scales.append([float(np.expm1(shift)), shift / float(_chance(before.std(), spread))])
     scale = max(scales, key=lambda scale: abs(scale[1]), default=None)
     return Outcome(name, stars, _shifts(radius, np.log(varied / mass), chance), scale)
 
