@@ -86,7 +86,10 @@ def test_fitting_a_reflex_hides_neither_wrong_distances_nor_blue_stragglers(flag
 
 def test_a_true_reflex_is_not_blamed_on_the_distances():
     stars = survey_mock(ReflexHalo(SphericalHalo()), 3000, np.random.default_rng(6))
-    assert codes(fit(stars, survey="desi")) == ["reflex"]
+    assert codes(fit(stars, survey="desi")) == [
+        "reflex",
+        "reflex_not_lmc",
+    ]  # this drift is 55° from the LMC's
 
 
 def test_a_motion_that_the_data_hardly_see_is_not_quoted(rng):

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import nimble_lib
-from nimble_lib import InputError, fitting
+from nimble_lib import InputError
 from nimble_lib.core.findings import Finding
 from nimble_lib.core.units import G
+from nimble_lib.estimators.jeans.error_free import ErrorFreeFit
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +55,6 @@ def test_a_files_name_stays_text(clean, tmp_path):
 
 def test_a_fit_that_constrains_no_radius_is_refused(clean, stars, monkeypatch):
     narrow = replace(clean.estimate, profile=replace(clean.profile, constrained=(21.0, 21.0)))
-    monkeypatch.setattr(fitting, "_estimate", lambda *_: (narrow, [], []))
+    monkeypatch.setattr(ErrorFreeFit, "estimate", lambda *_: narrow)
     with pytest.raises(InputError, match="no range of radii"):
         nimble_lib.fit(stars, keep_clumps=True)

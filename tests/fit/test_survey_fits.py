@@ -164,7 +164,8 @@ def test_reflex(halo, observed, shift):
     moving = perturb.ReflexHalo(halo)
     assert says(fit(observed(moving), survey="desi"), "--reflex")
     result = fit(observed(moving), survey="desi", reflex=True)
-    assert shift(result) < 0.03 and result.warnings == ()
+    assert shift(result) < 0.03
+    assert [finding.code for finding in result.findings] == ["reflex_not_lmc"]  # it is 55° from the LMC's
     assert result.diagnostics["reflex"]["speed"] == pytest.approx(moving.speed, abs=15)
     assert degrees_from(result.diagnostics["reflex"], moving.towards) < 20
 

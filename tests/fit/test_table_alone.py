@@ -88,7 +88,11 @@ def test_the_spread_of_published_densities_is_that_of_fitting_each(stars):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"method": "direct"}, "--method df"), ({"method": "df", "density": "power:-3"}, "would be ignored")],
+    [
+        ({"method": "direct"}, "--method df"),
+        ({"method": "direct", "density": "none"}, "option of --method df"),
+        ({"density": "counts"}, "--survey"),
+    ],
 )
 def test_a_method_and_a_selection_that_do_not_go_together_are_refused(table, options, cause):
     with pytest.raises(InputError, match=cause):
@@ -97,8 +101,13 @@ def test_a_method_and_a_selection_that_do_not_go_together_are_refused(table, opt
 
 def test_the_methods_claim_the_density_prior_only_where_it_applied(rng):
     galaxy = smooth_galaxy(rng)
-    by_df, by_direct = nimble_lib.fit(galaxy.survey(1000, rng)), nimble_lib.fit(galaxy.particles(20_000, rng))
-    joint = nimble_lib.combine({"stars": by_df, "particles": by_direct})
-    assert joint.settings["prior_from"] == "particles"
-    claims = ["density that $f$ implies" in " ".join(one.methods().split()) for one in (by_df, joint)]
-    assert claims == [True, False]
+    stars = galaxy.survey(1000, rng)
+    by_direct = nimble_lib.fit(galaxy.particles(20_000, rng), cross_check=False)
+    for density, applied in ((None, True), ("none", False)):
+        by_df = nimble_lib.fit(stars, density=density)
+        joint = nimble_lib.combine({"stars": by_df, "particles": by_direct})
+        assert joint.settings["prior_from"] == "particles"
+        for result in (by_df, joint):
+            assert (
+                "slope of the density that $f$ implies is" in " ".join(result.methods().split())
+            ) == applied
