@@ -53,8 +53,8 @@ def test_a_files_name_stays_text(clean, tmp_path):
     assert "&lt;script&gt;" in named._repr_html_() and (tmp_path / "mass_profile.png").stat().st_size
 
 
-def test_a_fit_that_constrains_no_radius_is_refused(clean, stars, monkeypatch):
+def test_a_fit_that_constrains_no_radius_is_refused(clean, halo, rng, monkeypatch):
     narrow = replace(clean.estimate, profile=replace(clean.profile, constrained=(21.0, 21.0)))
     monkeypatch.setattr(ErrorFreeFit, "estimate", lambda *_: narrow)
     with pytest.raises(InputError, match="no range of radii"):
-        nimble_lib.fit(stars, keep_clumps=True)
+        nimble_lib.fit(halo.sample(500, rng), keep_clumps=True)
