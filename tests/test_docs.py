@@ -25,11 +25,11 @@ from nimble_lib.tables.write import write_catalogue, write_particles
 
 PAGES = [checkout() / "README.md", *sorted(checkout().glob("docs/*.md"))]
 BLOCK = re.compile(r"^(?:<!-- not run: (\S.*?) -->\s*?\n)? *```(\w*)\n((?s:.*?))^ *```$", re.MULTILINE)
-COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S*/)?python -m nimble_lib ((?:fit|combine) .*)$", re.MULTILINE)
+COMMAND = re.compile(r"^\s*(?:\$ )?(?:\S*/)?python -m nimble_lib ((?:fit|combine|example) .*)$", re.MULTILINE)
 
 
 def examples(text):
-    """(kind, code, whether to run it) for each Python block and each `fit` or `combine` line, in order."""
+    """(kind, code, whether to run it) for each Python block and each command of `nimble_lib`, in order."""
     for reason, language, body in BLOCK.findall(text):
         if language == "python":
             yield "python", textwrap.dedent(body), not reason
