@@ -248,7 +248,8 @@ def test_total_draws_have_the_quoted_errors_and_their_correlation(rng):
     for name in ("m200", "m200_contracted", "vcirc_sun", "dark_density_sun"):
         quoted = np.hypot(half_band(statistical[name].value), result.halo.systematic[name])
         assert half_band(total[name].value) == pytest.approx(quoted, rel=0.12)
-    assert np.corrcoef(total["m200"].value, total["mass"].value[:, 1])[0, 1] > 0.2
+    outermost = result.draws(100, total=True)["mass"]
+    assert np.corrcoef(total["m200"].value, outermost.value)[0, 1] > 0.7
     assert np.array_equal(result.draws(30, total=True)["mass"], total["mass"][:, 1])
     assert np.asarray(total["beta"][0]) == pytest.approx(np.log([15, 30]) / 10)
     with pytest.raises(InputError, match="no systematic error"):
