@@ -122,6 +122,8 @@ class MassProfile:
     systematic: Array | None = None
     # (R,), from 0 to 1: how much of the answer is the prior's
     prior_share: Array | None = None
+    # (R,), from 0 to 1: the share of the systematic variance that moves all radii together
+    level_share: Array | None = None
 
     @property
     def circular_velocity(self) -> Array:

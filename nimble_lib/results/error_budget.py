@@ -10,7 +10,7 @@ from nimble_lib.core.data import MassProfile, half_band
 from nimble_lib.core.units import Array
 from nimble_lib.estimators.estimate import Estimate
 from nimble_lib.results.summary import summarise
-from nimble_lib.results.systematics import systematic_fraction
+from nimble_lib.results.systematics import level_variance, systematic_fraction
 
 # (inner slope, outer slope, break in kpc) of the Milky Way's stellar halo
 PUBLISHED_DENSITIES = {
@@ -49,10 +49,12 @@ def with_error_budget(estimate: Estimate, method: str, kind: str, notes: Mapping
     fraction = systematic_fraction(method, kind, profile.radius)
     if kind == "density" and method != "df":  # the velocities test the density that "df" is given
         fraction = np.hypot(fraction, density_spread(profile))
-    systematic = fraction * np.abs(np.median(mass, axis=0))
+    size = np.abs(np.median(mass, axis=0))
+    systematic = fraction * size
     if profile.systematic is not None:  # from a calibration that the estimator does not fit
         systematic = np.hypot(systematic, profile.systematic)
-    profile = replace(profile, mass=mass, formal_error=formal, systematic=systematic)
+    level_share = level_variance(method, kind, profile.radius) * np.nan_to_num(size / systematic) ** 2
+    profile = replace(profile, mass=mass, formal_error=formal, systematic=systematic, level_share=level_share)
     diagnostics = {**estimate.diagnostics, **summarise(estimate, profile), **notes}
     return replace(estimate, profile=profile, likelihood=likelihood, diagnostics=diagnostics)
 

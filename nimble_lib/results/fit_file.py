@@ -120,9 +120,10 @@ class FitRecord:
     @cached_property
     def systematic_modes(self) -> Array:
         """(K, R): how far ln M moves for 1σ of each independent part of the systematic error."""
-        usual = self.correlation is None
-        correlation = systematic_correlation(self.profile.radius) if usual else self.correlation
-        return systematic_modes(self.profile, np.asarray(correlation))
+        correlation = self.correlation
+        if correlation is None:
+            correlation = systematic_correlation(self.profile.radius, level_share=self.profile.level_share)
+        return systematic_modes(self.profile, correlation)
 
     @cached_property
     def halo(self) -> HaloFit | None:

@@ -176,7 +176,8 @@ class JointFit:
         distances = [measured.distance_from(self.radius) / EVIDENCE_REACH for measured in self.evidence]
         floor = self._least * np.min([np.ones(len(self.radius)), *distances], axis=0)
         lacking = np.sqrt(np.maximum(floor**2 - np.diag(covariance), 1e-18))
-        covariance += np.outer(lacking, lacking) * systematic_correlation(self.radius)
+        modes = lacking[:, None] * self._systematic_modes(self.samples[0])
+        covariance += modes @ modes.T
         return covariance + truth @ self._covariance_from("excess") @ truth.T
 
     def _profile(self, log_vcirc: Array) -> MassProfile:
@@ -274,11 +275,17 @@ class JointFit:
         whole = sample.systematic(self.radius)
         common = np.sqrt(shared_correlation(False)) * np.minimum(self._least, whole)
         rest = np.sqrt(whole**2 - common**2)
+        modes = self._systematic_modes(sample)
         return (
-            self._term("common", common[:, None] * self._modes, "systematic")
-            + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * self._modes, "systematic")
+            self._term("common", common[:, None] * modes, "systematic")
+            + self._term(f"{sample.method}, {sample.kind}", rest[:, None] * modes, "systematic")
             + self._excess_error(index)
         )
+
+    def _systematic_modes(self, sample: Tracers) -> Array:
+        """(R, K + 1): the shapes of a fit's systematic error. The last one moves all radii together."""
+        share = sample.level_share(self.radius)[:, None]
+        return np.hstack([np.sqrt(1 - share) * self._modes, np.sqrt(share)])
 
     def _excess_error(self, index: int) -> Array:
         return self._term(f"excess {index}", self._excess[index, :, None] * self._modes, "excess")

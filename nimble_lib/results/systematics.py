@@ -50,6 +50,20 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
     -------
     ndarray, shape (R,)
     """
+    return np.maximum(*_ensemble_and_floor(method, kind, radius))
+
+
+def level_variance(method: str, kind: str, radius: ArrayLike) -> Array:
+    """The part of the square of `systematic_fraction` that moves all radii together.
+
+    It is what the floor adds to the ensemble's error. The outside galaxies need that floor for their masses,
+    but not for the slopes of their circular velocities, as notebook 15 shows.
+    """
+    ensemble, floor = _ensemble_and_floor(method, kind, radius)
+    return np.maximum(floor**2 - ensemble**2, 0)
+
+
+def _ensemble_and_floor(method: str, kind: str, radius: ArrayLike) -> tuple[Array, float]:
     table = systematics_table()
     if method == "df" and kind == "survey":  # the counts measure the density
         kind = "density"
@@ -57,11 +71,12 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
         known = "; ".join(f"{name} with {', '.join(kinds)}" for name, kinds in table["fraction"].items())
         raise InputError(f"No systematic error is known for {method!r} with {kind!r}. Choose {known}.")
     ensemble = np.interp(_log(radius), np.log(table["radius"]), table["fraction"][method][kind])
-    floor = table["particle_floor" if kind == "particles" else "floor"][method]
-    return np.maximum(ensemble, floor)
+    return ensemble, table["particle_floor" if kind == "particles" else "floor"][method]
 
 
-def systematic_correlation(radius: ArrayLike, length: float | None = None) -> Array:
+def systematic_correlation(
+    radius: ArrayLike, length: float | None = None, level_share: Array | None = None
+) -> Array:
     """The correlation of the systematic error between radii: (1 + d) exp(−d), with d = |Δ ln r| / length.
 
     Parameters
@@ -70,6 +85,8 @@ def systematic_correlation(radius: ArrayLike, length: float | None = None) -> Ar
         In kpc.
     length : float, optional
         By default, the measured one.
+    level_share : ndarray, shape (R,), optional
+        This share of the variance is fully correlated instead. By default there is none.
 
     Returns
     -------
@@ -78,7 +95,12 @@ def systematic_correlation(radius: ArrayLike, length: float | None = None) -> Ar
     """
     s = np.atleast_1d(_log(radius))
     gap = np.abs(s[:, None] - s) / (length or systematics_table()["correlation_length"])
-    return (1 + gap) * np.exp(-gap)
+    correlation = (1 + gap) * np.exp(-gap)
+    if level_share is None:
+        return correlation
+    level = np.sqrt(level_share)
+    local = np.sqrt(1 - level_share)
+    return np.outer(level, level) + np.outer(local, local) * correlation
 
 
 def shared_correlation(same_method: bool = True) -> float:

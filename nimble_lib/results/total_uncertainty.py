@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nimble_lib.core.data import MassProfile
+from nimble_lib.core.data import MassProfile, half_band
 from nimble_lib.core.units import Array
 
 SMALLEST_MODE = 1e-4  # of the largest variance: smaller modes are dropped
@@ -37,10 +37,13 @@ def unit_deviates(draws: int, modes: int, seed: int) -> Array:
 def with_systematic_error(profile: MassProfile, log_shifts: Array) -> MassProfile:
     """The profile with each draw's ln M moved by its row of `log_shifts` (S, R).
 
-    A draw that rose with radius still does: any dip is levelled, as much from above as from below.
+    A draw that rose with radius still does. Any dip is levelled working away from the best-known radius, so
+    that poorly known radii give way to it and cannot widen its error.
     """
     mass = profile.mass * np.exp(log_shifts)
     rose = np.all(np.diff(profile.mass) >= 0, axis=1)
-    from_above = np.maximum.accumulate(mass, axis=1)
-    from_below = np.minimum.accumulate(mass[:, ::-1], axis=1)[:, ::-1]
-    return replace(profile, mass=np.where(rose[:, None], (from_above + from_below) / 2, mass))
+    best = int(np.argmin(half_band(mass) / np.abs(np.median(mass, axis=0))))
+    inward = np.minimum.accumulate(mass[:, best::-1], axis=1)
+    outward = np.maximum.accumulate(mass[:, best:], axis=1)
+    levelled = np.hstack([inward[:, :0:-1], outward])
+    return replace(profile, mass=np.where(rose[:, None], levelled, mass))

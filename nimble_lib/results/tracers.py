@@ -41,6 +41,13 @@ class Tracers:
         fraction = np.nan_to_num(profile.systematic_at(profile.radius) / np.median(profile.mass, axis=0))
         return np.interp(radius, profile.radius, np.abs(fraction) / 2)
 
+    def level_share(self, radius: Array) -> Array:
+        """The share of the systematic variance that moves all radii together."""
+        profile = self.estimate.profile
+        if profile.level_share is None:
+            return np.zeros(len(radius))
+        return np.interp(radius, profile.radius, profile.level_share)
+
     @property
     def calibration(self) -> dict[str, Array]:
         return self.estimate.calibration[0] if self.estimate.calibration else {}

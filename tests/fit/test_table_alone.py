@@ -10,7 +10,7 @@ from nimble_lib.cli import main
 from nimble_lib.core.frames import galactic_from_equatorial
 from nimble_lib.mocks.accreted import smooth_galaxy
 from nimble_lib.results.error_budget import PUBLISHED_DENSITIES, density_spread
-from nimble_lib.results.systematics import systematic_fraction
+from nimble_lib.results.systematics import systematic_correlation, systematic_fraction, systematics_table
 from nimble_lib.tables.write import write_catalogue
 
 FIELD, MEMBERS = 2500, 150
@@ -65,6 +65,17 @@ def test_the_systematic_error_is_the_calibrated_share_of_the_mass(folder):
     profile = Table.read(folder / "mass_profile.ecsv")
     expected = systematic_fraction("df", "sky", profile["r"]) * profile["mass_p50"]
     assert np.allclose(profile["mass_systematic"], expected, rtol=1e-6) and expected.min() > 0
+
+
+def test_the_floor_of_the_systematic_error_moves_the_mass_and_not_its_slope(folder):
+    result = nimble_lib.load(folder)
+    radius = np.array([15.0, 30.0])
+    added = np.log(result.draws(radius, total=True)["mass"] / result.draws(radius)["mass"]).value
+    table = systematics_table()
+    steps = np.interp(radius, table["radius"], table["fraction"]["df"]["sky"]) * [-1, 1]
+    of_the_ensemble = np.sqrt(steps @ systematic_correlation(radius) @ steps)
+    assert added.std(axis=0) == pytest.approx(systematic_fraction("df", "sky", radius), rel=0.06)
+    assert np.diff(added).std() == pytest.approx(of_the_ensemble, rel=0.06)
 
 
 @pytest.mark.parametrize("options", [{"keep_clumps": True}, {"method": "paper"}])

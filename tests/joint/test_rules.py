@@ -13,12 +13,25 @@ from nimble_lib import InputError, combine
 from nimble_lib.core.data import half_band
 from nimble_lib.core.host import Host
 from nimble_lib.core.rotation_curve import RotationCurve
+from nimble_lib.results.systematics import systematic_correlation
 
 one_galaxy = pytest.mark.parametrize("galaxy", [0], indirect=True)
 
 
 def codes(result):
     return [finding.code for finding in result.findings]
+
+
+@one_galaxy
+@pytest.mark.parametrize("share", [0.0, 0.7])
+def test_a_joint_fit_keeps_the_part_of_the_systematic_error_that_moves_all_radii_together(galaxy, share):
+    alone = galaxy.fit(galaxy.observe(3000))
+    profile = replace(alone.profile, level_share=np.full(len(alone.profile.radius), share))
+    alone = replace(alone, estimate=replace(alone.estimate, profile=profile))
+    expected = share + (1 - share) * systematic_correlation([10, 40])[0, 1]
+    for result in (alone, combine([alone])):
+        added = np.log(result.draws([10, 40], total=True)["mass"] / result.draws([10, 40])["mass"])
+        assert np.corrcoef(added.value.T)[0, 1] == approx(expected, abs=0.06)  # 3σ for 2,000 pairs
 
 
 def test_one_result_comes_back_unchanged(galaxy, figures):
