@@ -179,6 +179,27 @@ for number in numbers:
         trial("df, hidden selection", number, galaxy, stars, calibration["distance_scale"])
 
 # %% [markdown]
+# ### What a flattened dark halo does
+#
+# These galaxies' dark halos are a little flattened, with equipotentials whose axis ratios run from 0.92 to 1.
+# A flattened halo exerts a torque, so $L$ changes along an orbit, and $f(E, L)$ is no longer exact. The error
+# that results has one sign near the plane and the other near the poles, so a survey of high latitudes does
+# not average it away. To measure it, we make each galaxy's dark halo round, and survey and fit it again.
+
+# %%
+for number in numbers:
+    rng = work.rng(f"no selection: galaxy {number} of any density, with {STARS} stars")
+    galaxy = replace(smooth_galaxy(rng, wide=True, any_density=True), reflex=None)
+    galaxy = replace(galaxy, host=replace(galaxy.host, halo_shape=np.eye(3)))
+    stars, calibration = miscalibrate(galaxy.observe(STARS, rng, DEEP), rng)
+    trials = {"df, the prior": {}}
+    if not quick:
+        trials["df, no density"] = {"density": "none"}
+        trials["df, measured density"] = with_profile | {"density": measured_density(galaxy, rng)}
+    for name, options in trials.items():
+        trial(f"{name}, round dark halo", number, galaxy, stars, calibration["distance_scale"], **options)
+
+# %% [markdown]
 # ### Where it must fail
 #
 # If the velocities are Gaussian, $f \propto e^{-E/\sigma^2}$ factors into a part in $v$ and a part in $\Phi$,
@@ -498,6 +519,8 @@ report = f"""These are fits of {origin}.
 The galaxies' densities owe nothing to the prior: the outer slopes run from −3 to −6, and a third are cored.
 The method's settings were chosen on other galaxies of this same family, and on the halos of an N-body model.
 The slopes of each measured density err by {slope_error:g}, as its fit is told.
+The dark halos' equipotentials have axis ratios from 0.92 to 1. The last rows show the same galaxies with
+round dark halos.
 
 ![The error of each fit](no_selection.png)
 

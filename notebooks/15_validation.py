@@ -40,6 +40,7 @@ from nimble_lib.results import systematics_table
 
 work = Workspace(out_dir, quick)
 radius = np.array([5.0, 7, 10, 15, 20, 30, 50, 70, 100])  # kpc: where our own galaxies are scored
+SLOPE_RADII = np.array([15.0, 30.0])  # kpc: the slope of v_c is measured between these
 particle_count = 3_000 if quick else 10_000
 star_count = 1_500 if quick else 5_000
 COLOURS = {"binned Jeans": "0.5", "paper": "C1", "direct": "C0", "df": "C2", "df with the density": "C3"}
@@ -242,9 +243,19 @@ Scores(rows).save(work.product(f"evidence/validation_{batch}.ecsv"))
 # scored as it is given, at every radius of its `truth.csv`. Where neither its selection nor its density is
 # known, the Jeans methods borrow the density of the Milky Way's RR Lyrae (Medina et al. 2024), as a user
 # would have to. Error-free particles are also surveyed from several positions of the Sun, and those fits are
-# scored where they are constrained.
+# scored where they are constrained. We also keep the error in the slope of $v_c$ from 15 to 30 kpc.
+
 
 # %%
+def slope_score(profile, case):
+    """The error of the median slope, and its statistical 1σ. Both are NaN if the truth stops short."""
+    truth = np.interp(np.log(SLOPE_RADII), np.log(case.radius), np.log(case.mass), np.nan, np.nan)
+    if profile is None or not np.all(profile.mass_at(SLOPE_RADII) > 0):
+        return {"slope_error": np.nan, "slope_width": np.nan}
+    errors = np.diff(np.log(profile.mass_at(SLOPE_RADII)) - truth) / (2 * np.diff(np.log(SLOPE_RADII)))
+    return {"slope_error": np.median(errors), "slope_width": errors.std()}
+
+
 outside = []
 for case in cases:
     options = {"limits": (0.999 * case.radius[0], 1.001 * case.radius[-1])}
@@ -258,6 +269,7 @@ for case in cases:
         for fit_name in fits:
             method, kind, profile, _ = fit_by(fit_name, stars, survey, **options)
             labels = {"galaxy": case.galaxy, "sample": sample, "view": view, "fit": fit_name}
+            labels |= slope_score(profile, case)
             outside.append(labels | scored(method, kind, profile, case.mass, case.radius, view == 0))
 
 # %% [markdown]
@@ -535,6 +547,41 @@ if outside:
 Markdown(by_outside)
 
 # %% [markdown]
+# ### Does the floor belong to the slope too?
+#
+# The floor is set by the errors of masses. If it varied with radius as the ensemble's error does, it would
+# also make every slope of $v_c$ far less certain. The library takes it instead to move all radii together.
+# The slopes of the outside galaxies tell which is right. Only `df` has a floor, so only its fits are used.
+
+
+# %% tags=["nbval-ignore-output"]
+def slope_systematic(kind, floor):
+    """The 1σ error of the slope of v_c, from a systematic error that varies as the ensemble's does."""
+    inner, outer = table_error("df", kind, SLOPE_RADII, floor)
+    span = np.ptp(np.log(SLOPE_RADII))
+    gap = span / library["correlation_length"]
+    correlation = (1 + gap) * np.exp(-gap)
+    return np.sqrt(inner**2 + outer**2 - 2 * correlation * inner * outer) / (2 * span)
+
+
+by_slope = "No outside galaxy gave a slope."
+sloped = [row for row in outside_fits if row["method"] == "df" and np.isfinite(row["slope_error"])]
+if sloped:
+    names = ("galaxy", "sample", "kind", "slope_error", "slope_width")
+    fits = Scores([{name: row[name] for name in names} for row in sloped])
+    added = {
+        "nothing": 0.0,
+        "the ensemble's error": [slope_systematic(kind, 0.0) for kind in fits["kind"]],
+        "that and a floor that varies with radius": [slope_systematic(kind, None) for kind in fits["kind"]],
+    }
+    rows = []
+    for name, systematic in added.items():
+        covered = np.abs(fits["slope_error"]) < np.hypot(fits["slope_width"], systematic)
+        rows.append([name, len(fits.distinct("galaxy")), f"{mean_of(fits, covered):.0%}"])
+    by_slope = markdown_table(["added to the statistical error", "galaxies", "covers the slope"], rows)
+Markdown(by_slope)
+
+# %% [markdown]
 # ### What unmixed debris does to `direct`
 #
 # This is the experiment of Part 1. Each entry is the mean error over the positions of the Sun. Where cleaning
@@ -580,6 +627,9 @@ sections = [
     "All of these galaxies were looked at while the methods were developed, so none is a blind test. "
     "The last column of the first table is for the samples as they were given, from 20 to 30 kpc.",
     by_outside,
+    "## The slope of the circular velocity from 15 to 30 kpc, by `df`, on the outside galaxies",
+    "The library uses the second row, so its floor moves all radii together.",
+    by_slope,
     "## What unmixed debris does to `direct`",
     "These are mean errors over the positions of the Sun. A galaxy that is cleaned first loses the whole "
     "orbits of its debris before it is surveyed, which no observer could arrange.",

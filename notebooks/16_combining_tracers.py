@@ -179,7 +179,7 @@ MAKERS = {"smooth": smooth_galaxy, "lumpy": lumpy_galaxy}
 rows = []
 for index in range(5 * batch, 5 * batch + (1 if quick else 5)):
     for family, make in MAKERS.items():
-        rng = work.rng(f"two surveys of {STARS} stars, held out: {family} galaxy {index}")
+        rng = work.rng(f"two surveys of {STARS} stars: held-out {family} galaxy {index}")
         galaxy = make(rng, wide=True)
         first, second, truth = two_surveys(galaxy, rng)
         try:

@@ -51,8 +51,8 @@ def find_substructure(sample: Catalogue | Particles, sun: Sun, for_jeans: bool =
         The observer of a catalogue.
     for_jeans : bool
         Whether the sample is for a Jeans fit. Debris is found where it is slow and dense, and the part that
-        is missed violates the Jeans equation. So for particles, whole orbits are removed. A survey sees only
-        part of each orbit, so for a survey half of each stream is removed.
+        is missed violates the Jeans equation. So for particles, whole orbits are removed, apart from a
+        random 15% of their stars. A survey sees only part of each orbit, so half of each stream is removed.
 
     Returns
     -------

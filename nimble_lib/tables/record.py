@@ -42,7 +42,7 @@ def _changes(draft: Draft) -> Iterator[str]:
     for role, choice in choices.items():
         if choice.index is None and role != "extinction":
             amount = f"{choice.constant:g} {choice.unit}".strip()
-            yield f"The quantity {role} was set to {amount} for every row."
+            yield f"Every row was given the same {role}, of {amount}."
         if "gsr" in choice.words:
             yield f"The quantity {role} was converted from the Galactic rest frame to the Sun's."
         if choice.words & set(NO_COSINE.values()):
