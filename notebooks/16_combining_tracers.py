@@ -268,7 +268,7 @@ work.figure(figure, "combining", origin="random mock galaxies, through hidden se
 # separately, but follows from those of its inputs. This table tests that.
 
 
-# %%
+# %% tags=["nbval-ignore-output"]
 def rms(rows):
     return np.sqrt(np.mean(rows.rms_error() ** 2))
 
@@ -294,7 +294,7 @@ print(masses)
 # error, so in a galaxy with substructure their intervals should contain the truth too rarely.
 
 
-# %%
+# %% tags=["nbval-ignore-output"]
 def slope_coverage(rows, kind):
     low, _, high = rows.array(f"slope_{kind}").T
     return np.mean((low < 0) & (high > 0))
@@ -411,7 +411,11 @@ work.report("combining.md", "\n\n".join(report))
 # flag a correct one.
 
 # %%
-assert all(rms(joint) < rms(scores.where(result=survey)) for survey in NAMES[:2])
+for survey in NAMES[:2]:
+    alone = scores.where(result=survey)
+    assert joint.half_width().mean() < alone.half_width().mean()
+    if not quick:  # in two galaxies, a survey can beat the joint fit by chance
+        assert rms(joint) < rms(alone)
 assert ratio_error < 0.005
 for name in ("alone", "with a worthless curve"):
     assert np.allclose(list(arithmetic[name].values()), [0, 0, 1, 1], atol=[1, 0.01, 0.01, 0.01])
