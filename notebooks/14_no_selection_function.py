@@ -577,7 +577,11 @@ if not quick:  # a quick run's chain is too short to judge by
 # The velocities alone give the mass near the middle of the sample, whatever the selection. They say little
 # of its slope, so far out the answer comes from what is known of the density. If you have measured the
 # density of these very tracers, give it to `df`. If you know the selection, ask for `counts`. If you have
-# neither, keep the default and do not borrow a density. Notebook 15 tries halos that are not in equilibrium.
+# neither, keep the default and do not borrow a density.
+#
+# The bias of a few per cent near 20 kpc is due to the flattening of the dark halo, since it vanishes when
+# that halo is made round. The statistical error omits it, but the systematic error does not. Notebook 15
+# measures that error, on halos that are neither round nor in equilibrium.
 #
 # ## Things to try
 #

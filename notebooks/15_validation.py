@@ -550,8 +550,9 @@ Markdown(by_outside)
 # ### Does the floor belong to the slope too?
 #
 # The floor is set by the errors of masses. If it varied with radius as the ensemble's error does, it would
-# also make every slope of $v_c$ far less certain. The library takes it instead to move all radii together.
-# The slopes of the outside galaxies tell which is right. Only `df` has a floor, so only its fits are used.
+# also make every slope of $v_c$ less certain. The library takes it instead to move all radii together, and
+# notebook 16 tests that on mocks. Here we try both choices on the outside galaxies, although they are too few
+# to decide between them. Only `df` has a floor, so only its fits are used.
 
 
 # %% tags=["nbval-ignore-output"]
@@ -577,7 +578,9 @@ if sloped:
     rows = []
     for name, systematic in added.items():
         covered = np.abs(fits["slope_error"]) < np.hypot(fits["slope_width"], systematic)
-        rows.append([name, len(fits.distinct("galaxy")), f"{mean_of(fits, covered):.0%}"])
+        share = mean_of(fits, covered)
+        galaxies = len(fits.distinct("galaxy"))
+        rows.append([name, galaxies, f"{share:.0%} ± {np.sqrt(share * (1 - share) / galaxies):.0%}"])
     by_slope = markdown_table(["added to the statistical error", "galaxies", "covers the slope"], rows)
 Markdown(by_slope)
 

@@ -215,7 +215,7 @@ right.errorbar(RADII, 100 * scatter, 100 * noise * scatter, fmt="ko", label=f"sc
 left.set(ylabel="error of $M(<r)$ [%]", ylim=(0, None))
 for axes in (left, right):
     log_radius_axis(axes, (9, 55))
-    axes.legend(loc="upper left")
+    axes.legend(loc="lower left")
 plan = f"{stars:,} stars to G = {depth:g} at |b| > {latitude:g}°, with Gaia {release.upper()}"
 work.figure(figure, "forecast", origin=f"a smooth mock galaxy; {plan}")
 plt.show()

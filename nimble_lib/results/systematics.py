@@ -56,8 +56,8 @@ def systematic_fraction(method: str, kind: str, radius: ArrayLike) -> Array:
 def level_variance(method: str, kind: str, radius: ArrayLike) -> Array:
     """The part of the square of `systematic_fraction` that moves all radii together.
 
-    It is what the floor adds to the ensemble's error. The outside galaxies need that floor for their masses,
-    but not for the slopes of their circular velocities, as notebook 15 shows.
+    It is what the floor adds to the ensemble's error. The floor is measured from masses alone. If it varied
+    with radius, the slopes of v_c would be less certain than they prove to be on mock galaxies.
     """
     ensemble, floor = _ensemble_and_floor(method, kind, radius)
     return np.maximum(floor**2 - ensemble**2, 0)
