@@ -7,6 +7,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 import textwrap
 
@@ -97,17 +98,27 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def versions_of(report):
+    """A report as it is now, and as it was committed. A user's own run may have rewritten it."""
+    text = (checkout() / report).read_text(encoding="utf-8")
+    if shutil.which("git"):
+        shown = subprocess.run(["git", "show", f"HEAD:./{report}"], cwd=checkout(), capture_output=True)
+        text += shown.stdout.decode()
+    return text
+
+
 def unsupported(text):
     """The measured figures that a table's row or a paragraph quotes, and the report it links to lacks."""
     passages = [part for paragraph in text.split("\n\n") for part in re.split(r"\n(?=\|)", paragraph)]
     for passage in passages:
         if link := re.search(r"\]\((figures/\w+\.md)", passage):
-            report = (checkout() / link[1]).read_text(encoding="utf-8")
+            report = versions_of(link[1])
             for figure in re.findall(r"\d+\.\d+(?: ± [\d.]*\d)*%?|\d+%|(?<=meet )\d+|\d+ are \w+", passage):
                 if not re.search(rf"(?<![\d.]){re.escape(figure)}(?!\d)", report):
                     yield figure
 
 
 def test_the_readme_quotes_the_committed_reports():
-    assert list(unsupported(PAGES[0].read_text(encoding="utf-8"))) == []
+    missing = list(unsupported(PAGES[0].read_text(encoding="utf-8")))
+    assert missing == [], "The README quotes figures that its reports in figures/ no longer hold."
     assert list(unsupported("| [mocks](figures/calibration.md) | 12.34% |")) == ["12.34%"]
