@@ -133,6 +133,7 @@ def _write_example(path: Path) -> int:
     for radius in EXAMPLE_RADII:
         print(f"  M(<{radius} kpc) = {float(galaxy.enclosed_mass(radius)) / 1e11:.2f}e11 Msun")
     print(f"To weigh it, run: python -m nimble_lib fit {shlex.quote(str(path))} --out result")
+    print("Then compare result/masses.ecsv with these. They should agree to about its total uncertainty.")
     return 0
 
 

@@ -61,6 +61,10 @@ def reproduce(work: Settings, args: argparse.Namespace) -> int:
     if not work.quick:
         record_versions(work)
     print(f"The figures are in {work.figures}")
+    if any(job.notebook.startswith("06") for job in jobs):
+        print("The verdicts on the paper's claims are in claims.md there.")
+        if not work.m12b:
+            print("They leave out the Latte galaxy m12b, which --download fetches.")
     for job in jobs:
         if job.part == "gather" and not job.skip and (flags := missing_flags(job.row, work)):
             print(

@@ -233,10 +233,10 @@ def _why_uncorrected(record: dict[str, Any]) -> str:
         return "the outer halo drifts in another direction than its reflex would"
     limit = record.get("mass_upper_limit")
     if not limit:
-        return "the outer halo shows no reflex of it"
+        return "the reflex is too weak to show one"
     if limit > USUAL_LMC:
         return "these tracers cannot show its reflex (give --lmc MASS, or add distant ones)"
-    return f"the outer halo shows no reflex of it (its mass is under {limit / 1e11:.1f} x 1e11 Msun, at 95%)"
+    return f"the reflex is too weak to show one (its mass is under {limit / 1e11:.1f} x 1e11 Msun, at 95%)"
 
 
 def _lmc_mass(percentiles: list[float]) -> str:
