@@ -13,7 +13,7 @@
 # velocities alone weigh a galaxy, and how much further out can we weigh it once the density is known?
 #
 # **Reads** nothing. **Writes** `evidence/no_selection_<batch>.ecsv`, the figures `distribution_function`,
-# `toy_fit` and `no_selection`, and `no_selection.md`. **Takes** about two minutes for each batch at full
+# `toy_fit` and `no_selection`, and `no_selection.md`. **Takes** about three minutes for each batch at full
 # size. The evidence itself, from `python run_all.py --calibrate`, is in
 # [figures/no_selection.md](../figures/no_selection.md).
 
